@@ -1,0 +1,34 @@
+"""Fast ridge regression with adaptively sketched preconditioners.
+
+The estimators are in `sketchprecond.estimators`, and the plots in
+`sketchprecond.plot`.
+"""
+
+from ._operators import AugmentedMatrix, RidgeHessian, SketchedHessianInverse
+from ._sketches import SRHT, GaussianSketch, SparseSignSketch, fwht
+from ._solvers import (
+    ConvergenceWarning,
+    PathResult,
+    RidgeResult,
+    Status,
+    adaptive_ihs,
+    ridge_path,
+)
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "SRHT",
+    "AugmentedMatrix",
+    "ConvergenceWarning",
+    "GaussianSketch",
+    "PathResult",
+    "RidgeHessian",
+    "RidgeResult",
+    "SketchedHessianInverse",
+    "SparseSignSketch",
+    "Status",
+    "adaptive_ihs",
+    "fwht",
+    "ridge_path",
+]

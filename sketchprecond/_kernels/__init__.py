@@ -1,0 +1,1 @@
+"""Numba loops, arrays in and out, and the thread pool that runs them."""

@@ -1,0 +1,112 @@
+"""Products with a CSR matrix, given as ``(indptr, indices, data)``.
+
+They mirror those in `dense`. `indptr` may be a slice, for a range of rows.
+Positions are made unsigned, which spares Numba a test for negative ones.
+"""
+
+import numpy as np
+from numpy import uintp
+
+from .jit import Array, kernel, strict_kernel
+
+Compressed = tuple[Array, Array, Array]
+
+CANONICAL, DUPLICATES, CORRUPT = range(3)
+
+
+@kernel
+def inspect(indptr: Array, indices: Array, width: int) -> int:
+    """Say whether the other kernels, which check no bounds, can use a matrix."""
+    last_row = np.full(width, -1)
+    verdict = CANONICAL
+    for i in range(len(indptr) - 1):
+        if not 0 <= indptr[i] <= indptr[i + 1] <= len(indices):
+            return CORRUPT
+        for e in range(uintp(indptr[i]), uintp(indptr[i + 1])):
+            j = uintp(indices[e])
+            if j >= uintp(width):
+                return CORRUPT
+            if last_row[j] == i:
+                verdict = DUPLICATES
+            last_row[j] = i
+    return verdict
+
+
+@kernel
+def _row_dot(a: Compressed, i: int, x: Array) -> float:
+    indptr, indices, data = a
+    total = x.dtype.type(0)
+    for e in range(uintp(indptr[i]), uintp(indptr[i + 1])):
+        total += data[e] * x[uintp(indices[e])]
+    return total
+
+
+@kernel
+def _add_row(a: Compressed, i: int, factor: float, out: Array) -> None:
+    indptr, indices, data = a
+    for e in range(uintp(indptr[i]), uintp(indptr[i + 1])):
+        out[uintp(indices[e])] += factor * data[e]
+
+
+@kernel
+def multiply(a: Compressed, first: int, x: Array, y: Array) -> None:
+    """Set y = a x."""
+    for c in range(len(x)):
+        vector = x[c]
+        for i in range(len(a[0]) - 1):
+            y[c, first + i] = _row_dot(a, i, vector)
+
+
+@kernel
+def add_adjoint(a: Compressed, first: int, y: Array, out: Array) -> None:
+    """Add aᵀy to `out`."""
+    for c in range(len(y)):
+        total = out[c]
+        for i in range(len(a[0]) - 1):
+            _add_row(a, i, y[c, first + i], total)
+
+
+@kernel
+def add_normal(
+    a: Compressed, first: int, x: Array, scale: Array, y: Array, out: Array
+) -> None:
+    """With B = diag(scale) a: replace y by B x - y, and add Bᵀy to `out`."""
+    for c in range(len(x)):
+        vector, total = x[c], out[c]
+        for i in range(len(a[0]) - 1):
+            residual = scale[first + i] * _row_dot(a, i, vector) - y[c, first + i]
+            y[c, first + i] = residual
+            _add_row(a, i, scale[first + i] * residual, total)
+
+
+@strict_kernel
+def add_column_squares(a: Compressed, first: int, scale: Array, out: Array) -> None:
+    """Add the squared column norms of diag(scale) a to `out`."""
+    indptr, indices, data = a
+    for i in range(len(indptr) - 1):
+        for e in range(uintp(indptr[i]), uintp(indptr[i + 1])):
+            out[uintp(indices[e])] += (scale[first + i] * data[e]) ** 2
+
+
+@strict_kernel
+def row_squares(a: Compressed, first: int, scale: Array, out: Array) -> None:
+    """Set `out` to the squared row norms of a diag(scale)."""
+    indptr, indices, data = a
+    for i in range(len(indptr) - 1):
+        total = 0.0
+        for e in range(uintp(indptr[i]), uintp(indptr[i + 1])):
+            total += (scale[uintp(indices[e])] * data[e]) ** 2
+        out[first + i] = total
+
+
+@strict_kernel
+def add_half_gram(a: Compressed, first: int, scale: Array, out: Array) -> None:
+    """With B = diag(scale) a: add to `out` a matrix G such that G + Gᵀ = BᵀB."""
+    indptr, indices, data = a
+    for i in range(len(indptr) - 1):
+        stop, s = uintp(indptr[i + 1]), scale[first + i]
+        for e in range(uintp(indptr[i]), stop):
+            j, factor = uintp(indices[e]), s * data[e] * s
+            out[j, j] += 0.5 * factor * data[e]
+            for f in range(e + uintp(1), stop):
+                out[j, uintp(indices[f])] += factor * data[f]

@@ -1,0 +1,79 @@
+"""Products of a stored matrix `a` with a very sparse matrix S.
+
+Each output entry is summed by one thread in a fixed order, so the result does
+not depend on the number of threads.
+"""
+
+import numpy as np
+from numpy import uintp
+
+from .jit import Array, kernel, strict_kernel
+from .simd import LANES, broadcast, load, load_strided, store
+from .sparse import Compressed
+
+
+@kernel
+def add_dense_rows(S: Compressed, a: Array, out: Array) -> None:
+    """Add S a to `out`, for S in CSR form and C-ordered `a`."""
+    indptr, sources, values = S
+    for t in range(len(indptr) - 1):
+        stop = indptr[t + 1]
+        tail = stop - (stop - indptr[t]) % 4
+        for e in range(indptr[t], tail, 4):
+            i0, i1 = uintp(sources[e]), uintp(sources[e + 1])
+            i2, i3 = uintp(sources[e + 2]), uintp(sources[e + 3])
+            v0, v1, v2, v3 = values[e], values[e + 1], values[e + 2], values[e + 3]
+            for j in range(a.shape[1]):
+                out[t, j] += (
+                    v0 * a[i0, j] + v1 * a[i1, j] + v2 * a[i2, j] + v3 * a[i3, j]
+                )
+        for e in range(tail, stop):
+            i0, v0 = uintp(sources[e]), values[e]
+            for j in range(a.shape[1]):
+                out[t, j] += v0 * a[i0, j]
+
+
+@kernel
+def dense_columns(S: Compressed, a: Array, out: Array) -> None:
+    """Set `out` to a Sᵀ, for S in CSC form and `a` with at least eight rows.
+
+    Eight rows fill the lanes of a vector, so they share each random access.
+    """
+    indptr, targets, values = S
+    height, width = a.shape
+    sums = np.empty(out.shape[1] * LANES, out.dtype)
+    for group in range(0, height, LANES):
+        i = min(group, height - LANES)
+        sums[:] = 0
+        for j in range(width):
+            column = load_strided(a, i * width + j, width, sums)
+            for e in range(uintp(indptr[j]), uintp(indptr[j + 1])):
+                at = targets[e] * LANES
+                store(sums, at, load(sums, at) + broadcast(values[e]) * column)
+        for t in range(out.shape[1]):
+            for lane in range(LANES):
+                out[i + lane, t] = sums[t * LANES + lane]
+
+
+@strict_kernel
+def add_sparse_rows(S: Compressed, a: Compressed, out: Array) -> None:
+    """Add S a to `out`, for S and `a` in CSR form."""
+    starts, sources, values = S
+    indptr, indices, data = a
+    for t in range(len(starts) - 1):
+        for s in range(starts[t], starts[t + 1]):
+            i, value = sources[s], values[s]
+            for e in range(uintp(indptr[i]), uintp(indptr[i + 1])):
+                out[t, uintp(indices[e])] += value * data[e]
+
+
+@strict_kernel
+def add_sparse_columns(S: Compressed, a: Compressed, out: Array) -> None:
+    """Add a Sᵀ to `out`, for S in CSC form and `a` in CSR form."""
+    starts, targets, values = S
+    indptr, indices, data = a
+    for i in range(len(indptr) - 1):
+        for e in range(uintp(indptr[i]), uintp(indptr[i + 1])):
+            j = indices[e]
+            for s in range(uintp(starts[j]), uintp(starts[j + 1])):
+                out[i, uintp(targets[s])] += values[s] * data[e]

@@ -1,0 +1,138 @@
+"""What the rest of the package may ask of a matrix."""
+
+import operator
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+from scipy.linalg.blas import dsyrk
+from scipy.sparse import csc_array
+
+from .._kernels import twofold
+from .._kernels.jit import Array
+from .._kernels.threads import in_parallel, slices
+from .costs import Costs
+
+T = TypeVar("T")
+
+EPS = float(np.finfo(np.float64).eps)
+ALL = slice(None)
+# Entries of a dense piece of A that may be copied at one time.
+TILE_ENTRIES = 1 << 22
+
+
+class Matrix(ABC):
+    """A real n by d matrix A, which is never written to.
+
+    Vectors are the *rows* of C-ordered 2-D arrays, and products are computed in
+    their type. `left` is a vector of row factors: it means diag(left) A for A.
+    Results are new arrays, unless stated otherwise.
+    """
+
+    shape: tuple[int, int]
+    dtype: np.dtype[Any]
+    #: Relative rounding error of a product with float64 vectors.
+    epsilon = EPS
+    #: Whether there are entries to read, as opposed to products alone.
+    has_entries = True
+    is_sparse = False
+    #: Whether the matrix is in this process, as a single block.
+    is_local = True
+
+    @property
+    @abstractmethod
+    def T(self) -> "Matrix":
+        """The transpose, with no copy."""
+
+    @property
+    @abstractmethod
+    def costs(self) -> Costs:
+        """What the operations cost."""
+
+    @abstractmethod
+    def apply(self, X: Array) -> Array:
+        """Return A x for each row x of X."""
+
+    @abstractmethod
+    def squared_norms(self, left: Array) -> Array:
+        """Return the squared column norms, in float64."""
+
+    def apply_adjoint(self, Y: Array) -> Array:
+        """Return Aᵀy for each row y of Y."""
+        return self.T.apply(Y)
+
+    def normal(self, X: Array, left: Array, Y: Array) -> Array:
+        """Overwrite each y with the residual r = A x - y, and return Aᵀr."""
+        np.subtract(left * self.apply(X), Y, out=Y)
+        return self.apply_adjoint(left * Y)
+
+    def columns(self, columns: slice) -> Array:
+        """Return a dense panel of columns."""
+        if not self.is_local or not self.has_entries:
+            count = columns.stop - columns.start
+            return self.apply(np.eye(count, self.shape[1], columns.start)).T
+        return np.array(self.block(ALL, columns).toarray())
+
+    def map_blocks(
+        self,
+        task: Callable[..., T],
+        row_data: Sequence[Array] = (),
+        combine: Callable[[T, T], T] = operator.add,
+    ) -> T:
+        """Run `task` on each block of rows, where it is stored, and combine in order.
+
+        The call is ``task(block, first_row, *row_data)``, with the last axis of
+        each array cut to the block. A matrix in memory is a single block. The
+        methods below are only ever called on such a block.
+        """
+        return task(self, 0, *row_data)
+
+    def block(self, rows: slice, columns: slice = ALL) -> "Matrix":
+        """Return a submatrix."""
+        raise NotImplementedError
+
+    def toarray(self) -> Array:
+        """Return the entries in float64, perhaps as a read-only view."""
+        raise NotImplementedError
+
+    def premultiply(self, S: csc_array) -> Array:
+        """Return S A in the type of S, which has a few entries in each column."""
+        raise NotImplementedError
+
+    def shifted(self, shift: Array) -> "Matrix":
+        """Return A - shift, entry by entry, for `shift` of shape (1, d) or (n, 1)."""
+        raise NotImplementedError
+
+    def tiles(self, min_rows: int = 1) -> Iterator[tuple[slice, Array]]:
+        """Yield ranges of rows with their dense entries."""
+        n, d = self.shape
+        for rows in slices(n, max(min_rows, TILE_ENTRIES // d)):
+            yield rows, self.block(rows).toarray()
+
+    def gram(self, left: Array) -> Array:
+        """Return the upper triangle of AᵀA, in float64 and Fortran order."""
+        gram = np.zeros((self.shape[1],) * 2, order="F")
+        is_scaled = (left != 1).any()
+        for rows, entries in self.tiles(min_rows=256):
+            tile = left[rows, None] * entries if is_scaled else entries
+            factor, trans = (tile.T, 0) if tile.flags.c_contiguous else (tile, 1)
+            gram = dsyrk(1.0, factor, 1.0, gram, trans=trans, overwrite_c=True)
+        return gram
+
+    def precise_adjoint(self, Y: Array) -> Array:
+        """Return Aᵀy in twice the precision, for a twofold array of vectors."""
+        n, d = self.shape
+
+        def multiply(part: slice) -> Array:
+            out = np.zeros((2, Y.shape[1], d))
+            # Small tiles, since those of a transpose are rearranged.
+            for rows in slices(part.stop, max(8, (1 << 17) // d), part.start):
+                tile = np.array(self.block(rows).toarray(), order="C")
+                twofold.add_dense_adjoint(tile, Y[:, :, rows].copy(), out)
+            return out
+
+        total, *others = in_parallel(multiply, n, n * d)
+        for other in others:
+            total = twofold.add(total, other)
+        return total

@@ -1,0 +1,137 @@
+"""NumPy arrays."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.sparse import csc_array
+
+from .._kernels import dense, sparse_sign
+from .._kernels.jit import Array, Kernel, frozen
+from .._kernels.simd import LANES
+from .._kernels.threads import in_parallel, slices
+from .base import ALL, TILE_ENTRIES, Matrix
+from .checks import float_type
+from .costs import Costs, dense_costs
+from .sparse import compressed
+from .stored import Stored
+
+# A converted piece of this many entries is still in cache for the kernel.
+_PIECE_ENTRIES = 1 << 17
+# From this many vectors on, BLAS beats the kernels although it reads A twice.
+_BLAS_VECTORS = 40
+
+
+class Dense(Stored):
+    """An array of any real type and layout, less an optional `shift`.
+
+    Contiguous float32 and float64 arrays go to the kernels as they are. Others
+    are converted piece by piece, on every pass.
+    """
+
+    _kernels = dense
+
+    def __init__(self, array: Array, shift: Array | None = None) -> None:
+        self._array = frozen(array)
+        self._shift = None if shift is None else np.broadcast_to(shift, array.shape)
+        self.shape = array.shape
+        self.dtype = float_type(array.dtype)
+        self._entries = array.size
+        flags, strides = array.flags, array.strides
+        self._by_rows = flags.c_contiguous or (
+            not flags.f_contiguous and abs(strides[0]) >= abs(strides[1])
+        )
+        self._is_native = (
+            flags.forc and flags.aligned and array.dtype == self.dtype and shift is None
+        )
+
+    @property
+    def T(self) -> "Dense":
+        return Dense(self._array.T, None if self._shift is None else self._shift.T)
+
+    @property
+    def costs(self) -> Costs:
+        return dense_costs(*self.shape, self.dtype.itemsize, self._by_rows)
+
+    def block(self, rows: slice, columns: slice = ALL) -> "Dense":
+        shift = None if self._shift is None else self._shift[rows, columns]
+        return Dense(self._array[rows, columns], shift)
+
+    def shifted(self, shift: Array) -> Matrix:
+        return Dense(self._array, shift)
+
+    def toarray(self) -> Array:
+        if self._shift is None:
+            return self._array.astype(np.float64, copy=False)
+        return np.subtract(self._array, self._shift, dtype=np.float64)
+
+    def _stored_rows(self, rows: slice) -> Array:
+        index = (rows, ALL) if self._by_rows else (ALL, rows)
+        piece = self._array[index] if self._is_native else self.block(*index).toarray()
+        piece = piece if self._by_rows else piece.T
+        return frozen(np.require(piece, requirements=["C", "A"]))
+
+    def _pieces(self, rows: slice) -> Iterator[tuple[Array, int]]:
+        height, width = self._stored_shape
+        if not self._is_native:
+            height = LANES * max(1, _PIECE_ENTRIES // (LANES * width))
+        for part in slices(rows.stop, height, rows.start):
+            yield self._stored_rows(part), part.start
+
+    def _normal_kernel(self, vectors: int) -> Kernel:
+        return dense.add_normal_single if vectors == 1 else dense.add_normal
+
+    def apply(self, X: Array) -> Array:
+        if len(X) < _BLAS_VECTORS:
+            return super().apply(X)
+        if self._is_native and X.dtype == self.dtype:
+            return X @ self._array.T
+        out = np.empty((len(X), self.shape[0]), X.dtype)
+        for rows, tile in self.tiles():
+            out[:, rows] = X @ tile.T
+        return out
+
+    def normal(self, X: Array, left: Array, Y: Array) -> Array:
+        if len(X) < _BLAS_VECTORS:
+            return super().normal(X, left, Y)
+        return Matrix.normal(self, X, left, Y)
+
+    def premultiply(self, S: csc_array) -> Array:
+        return self._mix_rows(S) if self._by_rows else self._mix_columns(S).T
+
+    def _mix_rows(self, S: csc_array) -> Array:
+        (m, n), d = S.shape, self.shape[1]
+        out = np.zeros((m, d), S.dtype)
+        # Each row is read several times: from cache, if that costs few sweeps of out.
+        height = max(16 * m, (1 << 20) // d) if self._is_native else TILE_ENTRIES // d
+        for rows in slices(n, height):
+            _add_rows(S[:, rows], self._stored_rows(rows), out)
+        return out
+
+    def _mix_columns(self, S: csc_array) -> Array:
+        d = self.shape[1]
+        out = np.empty((d, S.shape[0]), S.dtype)
+        mixer = compressed(S)
+
+        def run(groups: slice) -> None:
+            rows = slice(groups.start * LANES, min(groups.stop * LANES, d))
+            for piece, first in self._pieces(rows):
+                target = out[first : first + len(piece)]
+                if len(piece) >= LANES:
+                    sparse_sign.dense_columns(mixer, piece, target)
+                else:
+                    padded = frozen(np.resize(piece, (LANES, piece.shape[1])))
+                    result = np.empty((LANES, S.shape[0]), S.dtype)
+                    sparse_sign.dense_columns(mixer, padded, result)
+                    target[:] = result[: len(piece)]
+
+        in_parallel(run, -(-d // LANES), self._entries)
+        return out
+
+
+def _add_rows(S: csc_array, piece: Array, out: Array) -> None:
+    by_rows = S.tocsr()
+
+    def run(targets: slice) -> None:
+        sparse_sign.add_dense_rows(compressed(by_rows, targets), piece, out[targets])
+
+    in_parallel(run, len(out), piece.size)

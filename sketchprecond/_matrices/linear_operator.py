@@ -1,0 +1,57 @@
+"""SciPy's `LinearOperator`, in terms of this package's convention for vectors."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from .._kernels.jit import Array
+from .checks import float_type, real_array
+
+
+class RowOperator(LinearOperator):
+    """An operator whose subclasses map vectors given as float64 rows."""
+
+    def _forward(self, X: Array) -> Array:
+        raise NotImplementedError
+
+    def _backward(self, Y: Array) -> Array:
+        raise NotImplementedError
+
+    def _on_columns(self, function: Callable[[Array], Array], operand: Any) -> Array:
+        columns = real_array(operand, "The operand")
+        rows = np.moveaxis(columns, -2, -1)  # SciPy may add leading batch axes
+        dtype = np.result_type(self.dtype, float_type(columns.dtype))
+        flat = np.ascontiguousarray(rows.reshape(-1, rows.shape[-1]), np.float64)
+        result = function(flat).astype(dtype, copy=False)
+        return np.moveaxis(result.reshape(*rows.shape[:-1], result.shape[1]), -1, -2)
+
+    def _matmat(self, X: Any) -> Array:
+        return self._on_columns(self._forward, X)
+
+    def _rmatmat(self, X: Any) -> Array:
+        return self._on_columns(self._backward, X)
+
+    def _matvec(self, x: Any) -> Array:
+        return self._matmat(_as_column(x, self.shape[1]))[..., 0]
+
+    def _rmatvec(self, x: Any) -> Array:
+        return self._rmatmat(_as_column(x, self.shape[0]))[..., 0]
+
+
+def _as_column(x: Any, length: int) -> Array:
+    x = np.asarray(x)
+    return x if x.shape == (length, 1) else x[..., None]
+
+
+class SymmetricOperator(RowOperator):
+    """An operator that is its own adjoint."""
+
+    def _backward(self, Y: Array) -> Array:
+        return self._forward(Y)
+
+    def _adjoint(self) -> LinearOperator:
+        return self
+
+    _transpose = _adjoint

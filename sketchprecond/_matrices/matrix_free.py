@@ -1,0 +1,109 @@
+"""Objects with `shape`, `matvec` and `rmatvec`."""
+
+import copy
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from scipy.linalg import norm
+
+from .._kernels.jit import Array
+from .base import EPS, Matrix
+from .checks import check_shape, float_type, require_finite, require_real
+from .costs import STEP_OVERHEAD, Costs
+
+_NORM_PROBES = 2
+
+
+class MatrixFree(Matrix):
+    """An operator, trusted with nothing but products with single vectors."""
+
+    has_entries = False
+
+    def __init__(self, operator: Any, name: str) -> None:
+        self._name = name
+        self.shape = check_shape(tuple(operator.shape), name)
+        declared = np.dtype(getattr(operator, "dtype", None))
+        require_real(declared, name)
+        self.dtype = float_type(declared)
+        self._operator = operator
+        self._methods = "matvec", "rmatvec"
+        self.epsilon = self._measure_rounding()
+
+    def _measure_rounding(self) -> float:
+        """Compare yᵀ(Ax) with (Aᵀy)ᵀx: a dtype does not tell the inner precision."""
+        rng = np.random.default_rng(0)
+        x, y = (rng.standard_normal((1, size)) for size in self.shape[::-1])
+        Ax, ATy = self.apply(x)[0], self.apply_adjoint(y)[0]
+        size = norm(Ax) + norm(ATy)
+        mismatch = abs(y[0] @ Ax - ATy @ x[0]) / size if size else 0.0
+        if mismatch > 1e-2:
+            raise ValueError(
+                f"{self._name}.rmatvec is not the adjoint of {self._name}.matvec: "
+                f"y @ matvec(x) and rmatvec(y) @ x differ by {mismatch:.0%}."
+            )
+        if mismatch < 1e-13:
+            return EPS
+        is_single = self.dtype == np.float32 or mismatch > 1e-10
+        return max(2 * mismatch, float(np.finfo(np.float32).eps) if is_single else EPS)
+
+    @property
+    def T(self) -> "MatrixFree":
+        transpose = copy.copy(self)
+        transpose.shape, transpose._methods = self.shape[::-1], self._methods[::-1]
+        return transpose
+
+    @property
+    def costs(self) -> Costs:
+        # A product is assumed to be as cheap as an FFT, the worst case for a sketch.
+        n, d = self.shape
+        product = 1000.0 * (n + d) + STEP_OVERHEAD / 4
+        return Costs(
+            read=product,
+            normal=2 * product,
+            vector=product,
+            sparse_sign=0.0,
+            sketch_row=product,
+            gram=d * product + float(n) * d * d,
+            storage=0.0,
+        )
+
+    def apply(self, X: Array) -> Array:
+        out = np.empty((len(X), self.shape[0]), X.dtype)
+        for x, row in zip(X, out, strict=True):
+            row[:] = self._product(x) if x.any() else 0
+        return out
+
+    def _product(self, x: Array) -> Array:
+        label = f"{self._name}.{self._methods[0]}"
+        try:
+            # A copy, since some operators write to their argument.
+            y = np.asarray(getattr(self._operator, self._methods[0])(x.astype(float)))
+        except NotImplementedError as error:
+            raise TypeError(
+                f"{label} is not implemented: an operator needs its adjoint too."
+            ) from error
+        if y.size != self.shape[0]:
+            raise ValueError(f"{label} returned {y.size} values, not {self.shape[0]}.")
+        if np.isfinite(x).all():
+            require_finite(y, f"The result of {label}")
+        # A real filter built on a complex FFT leaves an imaginary rounding error.
+        if y.dtype.kind == "c":
+            tolerance = 1e4 * np.finfo(y.dtype).eps
+            if np.abs(y.imag).max() > tolerance * np.abs(y.real).max():
+                raise TypeError(f"{label} returned complex values; they must be real.")
+        return y.real.reshape(-1)
+
+    def squared_norms(self, left: Array) -> Array:
+        """Return an unbiased but rough estimate."""
+        probes = np.random.default_rng(0).standard_normal((_NORM_PROBES, len(left)))
+        largest = left.max() or 1.0  # applied last, so that A sees ordinary numbers
+        images = largest * self.apply_adjoint(probes * (left / largest))
+        return np.mean(images**2, axis=0)
+
+    def toarray(self) -> Array:
+        n, d = self.shape
+        return self.apply(np.eye(d)).T if d <= n else self.apply_adjoint(np.eye(n))
+
+    def tiles(self, min_rows: int = 1) -> Iterator[tuple[slice, Array]]:
+        yield slice(None), self.toarray()

@@ -1,0 +1,105 @@
+"""SciPy sparse arrays."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csc_array, csr_array
+
+from .._kernels import sparse, sparse_sign, twofold
+from .._kernels.jit import Array, frozen
+from .._kernels.threads import in_parallel, slices
+from .base import ALL, TILE_ENTRIES, Matrix
+from .costs import READ, Costs
+from .stored import Stored
+
+
+def compressed(array: Any, lines: slice | None = None) -> sparse.Compressed:
+    """Return rows of a CSR array, or columns of a CSC one, in the kernels' form."""
+    indptr = array.indptr[lines.start : lines.stop + 1] if lines else array.indptr
+    return frozen(indptr), frozen(array.indices), frozen(array.data)
+
+
+class Sparse(Stored):
+    """A CSR or CSC array of floats, with valid indices and no duplicates."""
+
+    _kernels = sparse
+    is_sparse = True
+
+    def __init__(self, array: Any) -> None:
+        self._array = array
+        self.shape = array.shape
+        self.dtype = array.dtype
+        self._entries = array.nnz
+        self._by_rows = array.format == "csr"
+
+    @cached_property
+    def T(self) -> "Sparse":
+        return Sparse(self._array.T)
+
+    @cached_property
+    def costs(self) -> Costs:
+        (n, d), array = self.shape, self._array
+        row_lengths = (
+            np.diff(array.indptr) if self._by_rows else np.bincount(array.indices)
+        )
+        read = 2 * READ * array.nnz + 200.0 * (n + d)
+        return Costs(
+            read=read,
+            normal=2 * read,
+            vector=0.8 * read,
+            sparse_sign=16 * read + 5000.0 * n,
+            sketch_row=4 * READ * d,
+            gram=READ * (float(np.square(row_lengths, dtype=float).sum()) + 8 * d * d),
+            storage=array.data.nbytes + array.indices.nbytes,
+        )
+
+    def _pieces(self, rows: slice) -> Iterator[tuple[sparse.Compressed, int]]:
+        yield compressed(self._array, rows), rows.start
+
+    def block(self, rows: slice, columns: slice = ALL) -> "Sparse":
+        return Sparse(self._array[rows, columns])
+
+    def toarray(self) -> Array:
+        return self._array.toarray().astype(np.float64, copy=False)
+
+    def shifted(self, shift: Array) -> Matrix:
+        if shift.shape[0] > 1:
+            return self.T.shifted(shift.T).T
+        filled = csc_array(np.ones((self.shape[0], 1))) @ csr_array(shift)
+        return Sparse((self._array - filled).asformat(self._array.format))
+
+    def premultiply(self, S: csc_array) -> Array:
+        m, d = S.shape[0], self.shape[1]
+        out = np.zeros((m, d) if self._by_rows else (d, m), S.dtype)
+        mixer = S.tocsr() if self._by_rows else S
+
+        def run(part: slice) -> None:
+            if self._by_rows:
+                operands = compressed(mixer, part), compressed(self._array)
+                sparse_sign.add_sparse_rows(*operands, out[part])
+            else:
+                operands = compressed(mixer), compressed(self._array, part)
+                sparse_sign.add_sparse_columns(*operands, out[part])
+
+        in_parallel(run, len(out), self._entries)
+        return out if self._by_rows else out.T
+
+    def gram(self, left: Array) -> Array:
+        n, d = self.shape
+        if self._by_rows:
+            half = self._sum(sparse.add_half_gram, (d, d), frozen(left))
+            return np.triu(half + half.T).copy(order="F")
+        gram = np.zeros((d, d), order="F")
+        height = n if self._entries < TILE_ENTRIES else n // 4 + 1
+        for rows in slices(n, height):
+            gram += Sparse(self._array[rows].tocsr()).gram(left[rows])
+        return gram
+
+    def precise_adjoint(self, Y: Array) -> Array:
+        entries = self._array.tocoo(copy=False)
+        out = np.zeros((2, Y.shape[1], self.shape[1]))
+        coordinates = map(frozen, (entries.row, entries.col, entries.data))
+        twofold.add_sparse_adjoint(*coordinates, np.ascontiguousarray(Y), out)
+        return out

@@ -1,0 +1,78 @@
+"""What dense and sparse storage share: kernels run over rows, on threads."""
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from .._kernels.jit import Array, Kernel, frozen
+from .._kernels.threads import in_parallel
+from .base import Matrix
+
+
+class Stored(Matrix):
+    """A matrix that is stored row after row, or the transpose of one."""
+
+    _kernels: ModuleType
+    _by_rows: bool
+    _entries: int
+
+    @abstractmethod
+    def _pieces(self, rows: slice) -> Iterator[tuple[Any, int]]:
+        """Yield stored rows in the kernels' form, with the position of the first."""
+
+    @property
+    def _stored_shape(self) -> tuple[int, int]:
+        return self.shape if self._by_rows else self.shape[::-1]
+
+    def _fill(self, kernel: Kernel, argument: Array, out: Array) -> Array:
+        """Run a kernel that writes one entry of `out` for each stored row."""
+        argument = frozen(np.ascontiguousarray(argument))
+
+        def run(rows: slice) -> None:
+            for piece, first in self._pieces(rows):
+                kernel(piece, first, argument, out)
+
+        in_parallel(run, self._stored_shape[0], self._entries)
+        return out
+
+    def _sum(self, kernel: Kernel, shape: tuple[int, ...], *arguments: Array) -> Array:
+        """Run a kernel that adds each stored row's share to a total."""
+
+        def run(rows: slice) -> Array:
+            total = np.zeros(shape, arguments[0].dtype)
+            for piece, first in self._pieces(rows):
+                kernel(piece, first, *arguments, total)
+            return total
+
+        # Each thread has its own total, which must stay small beside A.
+        height = self._stored_shape[0]
+        work = self._entries if self._entries > 4 * np.prod(shape) else 0
+        total, *others = in_parallel(run, height, work)
+        for other in others:
+            total += other
+        return total
+
+    def apply(self, X: Array) -> Array:
+        shape = len(X), self.shape[0]
+        if self._by_rows:
+            return self._fill(self._kernels.multiply, X, np.empty(shape, X.dtype))
+        X = frozen(np.ascontiguousarray(X))
+        return self._sum(self._kernels.add_adjoint, shape, X)
+
+    def _normal_kernel(self, vectors: int) -> Kernel:
+        return self._kernels.add_normal
+
+    def normal(self, X: Array, left: Array, Y: Array) -> Array:
+        if not self._by_rows:
+            return super().normal(X, left, Y)
+        X = frozen(np.ascontiguousarray(X))
+        return self._sum(self._normal_kernel(len(X)), X.shape, X, frozen(left), Y)
+
+    def squared_norms(self, left: Array) -> Array:
+        d = self.shape[1]
+        if self._by_rows:
+            return self._sum(self._kernels.add_column_squares, (d,), frozen(left))
+        return self._fill(self._kernels.row_squares, left, np.empty(d))

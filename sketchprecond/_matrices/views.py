@@ -1,0 +1,168 @@
+"""Weighted and centred matrices, with no copy of the entries."""
+
+import operator
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csc_array
+
+from .._kernels import twofold
+from .._kernels.jit import Array
+from .base import ALL, Matrix, T
+from .costs import Costs
+from .dense import Dense
+
+
+class _View(Matrix):
+    """A base matrix modified by one vector along its rows and one along its columns."""
+
+    def __init__(self, base: Matrix, rows: Array, columns: Array) -> None:
+        self._base, self._rows, self._columns = base, rows, columns
+        self.shape, self.dtype, self.epsilon = base.shape, base.dtype, base.epsilon
+        self.has_entries, self.is_sparse = base.has_entries, base.is_sparse
+        self.is_local = base.is_local
+
+    @cached_property
+    def T(self) -> Matrix:
+        return type(self)(self._base.T, self._columns, self._rows)
+
+    @property
+    def costs(self) -> Costs:
+        return self._base.costs
+
+    def block(self, rows: slice, columns: slice = ALL) -> Matrix:
+        base = self._base.block(rows, columns)
+        return type(self)(base, self._rows[rows], self._columns[columns])
+
+    def map_blocks(
+        self,
+        task: Callable[..., T],
+        row_data: Sequence[Array] = (),
+        combine: Callable[[T, T], T] = operator.add,
+    ) -> T:
+        on_view = partial(_run_on_view, type(self), self._columns, task)
+        return self._base.map_blocks(on_view, (self._rows, *row_data), combine)
+
+
+def _run_on_view(
+    view: type[_View],
+    columns: Array,
+    task: Callable[..., T],
+    block: Matrix,
+    first_row: int,
+    rows: Array,
+    *row_data: Any,
+) -> T:
+    return task(view(block, rows, columns), first_row, *row_data)
+
+
+class Scaled(_View):
+    """diag(rows) A diag(columns)."""
+
+    def __init__(self, base: Matrix, rows: Array, columns: Array) -> None:
+        # Only row factors reach the kernels before they square, so those must
+        # carry the magnitude.
+        exponent = np.frexp(columns.max())[1] - 1
+        if abs(exponent) > 8:
+            rows, columns = np.ldexp(rows, exponent), np.ldexp(columns, -exponent)
+        super().__init__(base, rows, columns)
+
+    def apply(self, X: Array) -> Array:
+        out = self._base.apply(X * self._columns.astype(X.dtype))
+        out *= self._rows
+        return out
+
+    def normal(self, X: Array, left: Array, Y: Array) -> Array:
+        columns = self._columns.astype(X.dtype)
+        left = (left * self._rows).astype(X.dtype)
+        return self._base.normal(X * columns, left, Y) * columns
+
+    def squared_norms(self, left: Array) -> Array:
+        return self._base.squared_norms(left * self._rows) * self._columns**2
+
+    def toarray(self) -> Array:
+        out = self._base.toarray() * self._rows[:, None]
+        out *= self._columns
+        return out
+
+    def tiles(self, min_rows: int = 1) -> Iterator[tuple[slice, Array]]:
+        for rows, tile in self._base.tiles(min_rows):
+            yield rows, tile * self._rows[rows, None] * self._columns
+
+    def premultiply(self, S: csc_array) -> Array:
+        data = (S.data * np.repeat(self._rows, np.diff(S.indptr))).astype(S.dtype)
+        out = self._base.premultiply(csc_array((data, S.indices, S.indptr), S.shape))
+        if (self._columns != 1).any():
+            out *= self._columns
+        return out
+
+    def gram(self, left: Array) -> Array:
+        gram = self._base.gram(left * self._rows)
+        gram *= self._columns
+        gram *= self._columns[:, None]
+        return gram
+
+    def precise_adjoint(self, Y: Array) -> Array:
+        image = self._base.precise_adjoint(twofold.scale(Y, self._rows))
+        return twofold.scale(image, self._columns)
+
+
+class Centred(_View):
+    """A - rows columnsᵀ, where the term taken off is at most a few times the rest."""
+
+    #: Bound on a mean, in standard deviations. Rounding errors grow by as much.
+    MAX_MEAN = 10.0
+
+    def __init__(self, base: Matrix, rows: Array, columns: Array) -> None:
+        super().__init__(base, rows, columns)
+        self.epsilon = 3 * base.epsilon
+
+    def _taken_off(self, X: Array) -> Array:
+        return np.outer(np.einsum("kd,d->k", X, self._columns), self._rows)
+
+    def apply(self, X: Array) -> Array:
+        out = self._base.apply(X)
+        out -= self._taken_off(X)
+        return out
+
+    def normal(self, X: Array, left: Array, Y: Array) -> Array:
+        Y += left * self._taken_off(X)
+        out = self._base.normal(X, left, Y)
+        out -= np.outer(np.einsum("kn,n->k", Y, left * self._rows), self._columns)
+        return out
+
+    def _cross_terms(self, left: Array) -> Array:
+        """Return c such that the Gram matrix is the base's less c vᵀ + v cᵀ."""
+        u = left * self._rows
+        v = self._columns
+        return self._base.apply_adjoint((left * u)[None])[0] - 0.5 * (u @ u) * v
+
+    def squared_norms(self, left: Array) -> Array:
+        uncentred = self._base.squared_norms(left)
+        centred = uncentred - 2 * self._cross_terms(left) * self._columns
+        return np.maximum(centred, self.epsilon * uncentred)
+
+    def toarray(self) -> Array:
+        return self._base.toarray() - np.outer(self._rows, self._columns)
+
+    def premultiply(self, S: csc_array) -> Array:
+        out = self._base.premultiply(S)
+        for row, factor in zip(out, S @ self._rows, strict=True):
+            row -= factor * self._columns
+        return out
+
+    def gram(self, left: Array) -> Array:
+        if not self.is_sparse:
+            return super().gram(left)
+        # Dense tiles would cost n d² here. MAX_MEAN bounds the cancellation.
+        correction = np.outer(self._cross_terms(left), self._columns)
+        return np.asfortranarray(
+            self._base.gram(left) - np.triu(correction + correction.T)
+        )
+
+    def precise_adjoint(self, Y: Array) -> Array:
+        factors = Dense(self._rows[:, None]).precise_adjoint(Y)
+        taken_off = Dense(self._columns[None]).precise_adjoint(factors)
+        return twofold.add(self._base.precise_adjoint(Y), taken_off, -1.0)

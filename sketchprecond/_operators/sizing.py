@@ -1,0 +1,78 @@
+"""Choosing a sketch size without a right-hand side."""
+
+import numpy as np
+
+from .._matrices import Dense, Normalised
+from .._matrices.products import row_dots
+from .approximations import SVD_LIMIT, Approximation, Root, exact
+from .factorizations import Factorization
+from .rank import keeps_rank, rank_tolerance
+from .supply import SketchSupply, divisors
+
+# With m = 6 d_e the condition number is about ((√6 + 1) / (√6 - 1))² = 5.7.
+_ROWS_PER_DIMENSION = 6
+# Small sketches fluctuate more.
+_EXTRA_ROWS = 8
+_MAX_PILOT = 1024
+
+
+def factor_exactly(
+    scaled: Normalised, nu: float
+) -> tuple[Approximation, Factorization]:
+    """Factor H itself: by Cholesky if that is sound, and otherwise by QR."""
+    matrix = scaled.matrix
+    tolerance = rank_tolerance(matrix.shape, matrix.epsilon)
+    approximation = exact(matrix)
+    factorization = approximation.factor(nu, tolerance)
+    if factorization is None:
+        approximation = exact(matrix, stable=True)
+        factorization = approximation.factor(nu, tolerance)
+    assert factorization is not None
+    return approximation, factorization
+
+
+def _estimate_dimension(supply: SketchSupply, nu: float, reserve: int) -> float:
+    m = min((size for size in divisors(reserve) if size >= 24), default=reserve)
+    while True:
+        curve = supply.pilot(m, nu, reserve)
+        is_accurate = curve.is_resolved and curve.effective_dimension <= 0.7 * m
+        if is_accurate or 2 * m > min(_MAX_PILOT, supply.max_size):
+            return curve.effective_dimension
+        m = min((size for size in divisors(reserve) if size >= 1.9 * m), default=2 * m)
+
+
+def _own_dimension(SA: Dense, factorization: Factorization) -> float:
+    """Estimate tr(SA H_S⁻¹ SAᵀ) from a few random vectors."""
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (8, SA.shape[0]))
+    probes = SA.apply_adjoint(signs)
+    return float(row_dots(probes, factorization.solve(probes)).mean())
+
+
+def find_sketch(
+    scaled: Normalised, nu: float, supply: SketchSupply
+) -> tuple[Root, Factorization] | None:
+    """Return a sketch that preconditions well, or None if that takes all the rows."""
+    matrix = scaled.matrix
+    d = matrix.shape[1]
+    if supply.max_size < 1:
+        return None
+    reserve = supply.generous_size(40 * supply.costs.step(1))
+    is_singular = nu <= SVD_LIMIT * scaled.frobenius_norm
+    dimension = d if is_singular else _estimate_dimension(supply, nu, reserve)
+    wanted = int(_ROWS_PER_DIMENSION * dimension) + _EXTRA_ROWS
+    m = min(
+        (k for k in divisors(reserve) if wanted <= k <= 1.7 * wanted), default=wanted
+    )
+    while m <= supply.max_size or not supply.allows_exact:
+        m = min(m, supply.max_size)
+        root = Root(supply.take(m))
+        supply.release()
+        factorization = root.factor(nu, rank_tolerance(matrix.shape, matrix.epsilon))
+        if m == supply.max_size and not supply.allows_exact:
+            return root, factorization
+        # The estimate may have been an extrapolation.
+        is_large_enough = _own_dimension(Dense(root.array), factorization) <= m / 4.5
+        if is_large_enough and keeps_rank(factorization, matrix, scaled.squared_norms):
+            return root, factorization
+        m *= 2
+    return None

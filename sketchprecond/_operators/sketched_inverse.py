@@ -1,0 +1,375 @@
+"""The public preconditioner."""
+
+import operator
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from .._kernels.jit import Array
+from .._matrices import EPS, Dense, Normalised
+from .._matrices.checks import (
+    check_flag,
+    check_number,
+    check_option,
+    check_rng,
+    check_shape,
+    check_vectors,
+    float_type,
+    real_array,
+)
+from .._matrices.linear_operator import RowOperator, SymmetricOperator
+from .._matrices.normalised import scale_nu
+from .._matrices.products import row_dots
+from .._persistence import Persistent, public
+from .._sketches import KINDS
+from .approximations import Approximation, Diagonal, Gram, Root
+from .custom_sketch import apply_custom_sketch
+from .dimension import plain_dimension, sketched_dimension
+from .factorizations import Factorization
+from .hessian import oriented
+from .rank import rank_tolerance
+from .sizing import factor_exactly, find_sketch
+from .supply import SketchSupply, check_sizes
+
+_APPROXIMATIONS = {kind.name: kind for kind in (Diagonal, Gram, Root)}
+
+
+@public
+class SketchedHessianInverse(Persistent, SymmetricOperator):
+    """The preconditioner H_S⁻¹ = ((SA)ᵀSA + ν²I)⁻¹, as a `LinearOperator`.
+
+    It approximates the inverse of the `RidgeHessian`, which is what SciPy's `cg`
+    and `minres` take as ``M``. It is immutable, can be shared between threads,
+    and keeps no reference to A.
+
+    Parameters
+    ----------
+    A : array_like, sparse array, operator or Dask array
+        The n by d matrix.
+    nu : float
+        The regularisation ν, finite and not negative.
+    weights : array_like of shape (n,), optional
+        Row weights w: A stands for diag(√w) A.
+    sketch : {"sparse_sign", "srht", "gaussian"} or operator, optional
+        The kind of S, or S itself, of shape (m, n), or (m, d) in the dual.
+    sketch_size : int, optional
+        The number of rows m. By default, one at which H_S⁻¹H has a condition
+        number of about 10 or less. A size of n or more means S = I.
+    max_sketch_size : int, optional
+        A cap on the default size. With none, the sketch and its factor stay
+        within the larger of A's own storage and 1 GiB.
+    dual : bool, optional
+        Approximate the inverse of AAᵀ + ν²I instead, by sketching Aᵀ.
+    rng : int or numpy.random.Generator, optional
+        Anything that `numpy.random.default_rng` takes.
+
+    Raises
+    ------
+    numpy.linalg.LinAlgError
+        If `nu` is zero and H_S is singular. This is a `ValueError`.
+    MemoryError
+        If the sketch cannot fit in memory.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from scipy.sparse.linalg import cg
+    >>> from sketchprecond import RidgeHessian, SketchedHessianInverse
+    >>> rng = np.random.default_rng(0)
+    >>> A = rng.standard_normal((2000, 200)) * 0.9 ** np.arange(200)
+    >>> b = rng.standard_normal(2000)
+    >>> M = SketchedHessianInverse(A, 0.1, rng=0)
+    >>> x, info = cg(RidgeHessian(A, 0.1), A.T @ b, M=M, rtol=1e-10, maxiter=40)
+    >>> info
+    0
+    """
+
+    def __init__(
+        self,
+        A: Any,
+        nu: float,
+        *,
+        weights: Any = None,
+        sketch: Any = "sparse_sign",
+        sketch_size: int | None = None,
+        max_sketch_size: int | None = None,
+        dual: bool = False,
+        rng: Any = None,
+    ) -> None:
+        nu, rng = check_number(nu, "nu"), check_rng(rng)
+        size, cap = check_sizes(sketch_size, max_sketch_size)
+        if isinstance(sketch, str):
+            check_option(sketch, KINDS, "sketch")
+        scaled = Normalised.of(oriented(A, weights, dual), nu)
+        matrix, scaled_nu = scaled.matrix, float(scale_nu(nu, scaled.exponent))
+        n = matrix.shape[0]
+
+        found: tuple[Approximation, Factorization | None] | None = None
+        if not isinstance(sketch, str):
+            found = Root(apply_custom_sketch(sketch, matrix, size, cap)), None
+        elif size is None:
+            found = find_sketch(
+                scaled, scaled_nu, SketchSupply(matrix, sketch, cap, rng)
+            )
+        elif size < n:
+            found = Root(SketchSupply(matrix, sketch, cap, rng).take(size)), None
+        approximation, factorization = found or factor_exactly(scaled, scaled_nu)
+        rows = len(approximation.array) if found else n
+        state = describe(
+            approximation, scaled, nu, bool(dual), rows, is_random=bool(found)
+        )
+        self._restore(state, factorization)
+        self._require_invertible()
+
+    def _restore(
+        self, state: dict[str, Any], factorization: Factorization | None = None
+    ) -> None:
+        self._description = state
+        self._approximation = _APPROXIMATIONS[state["form"]](state["array"])
+        self._exponent: int = state["exponent"]
+        d = state["array"].shape[-1]
+        RowOperator.__init__(self, np.dtype(state["dtype"]), (d, d))
+        if factorization is not None:
+            self.__dict__["_factorization"] = factorization
+
+    def _state(self) -> dict[str, Any]:
+        return self._description
+
+    @classmethod
+    def _from_state(
+        cls, state: dict[str, Any], factorization: Factorization | None = None
+    ) -> Self:
+        inverse = cls.__new__(cls)
+        inverse._restore(state, factorization)
+        return inverse
+
+    @property
+    def _scaled_nu(self) -> float:
+        return float(scale_nu(self.nu, self._exponent))
+
+    @cached_property
+    def _factorization(self) -> Factorization:
+        approximation, tolerance = self._approximation, self._description["tolerance"]
+        if isinstance(approximation, Root):
+            return approximation.widened().factor(self._scaled_nu, tolerance)
+        factorization = approximation.factor(self._scaled_nu, tolerance)
+        if factorization is None:
+            assert isinstance(approximation, Gram)
+            return approximation.as_root().factor(self._scaled_nu, tolerance)
+        return factorization
+
+    def _require_invertible(self) -> Self:
+        if self._factorization.null_space is not None:
+            raise np.linalg.LinAlgError(
+                "nu is 0 and the sketched Hessian is singular. Use a positive nu, or "
+                "a larger sketch_size if A has full rank. adaptive_ihs accepts any rank."
+            )
+        return self
+
+    @classmethod
+    def from_sketch(cls, SA: Any, nu: float, *, dual: bool = False) -> Self:
+        """Build the preconditioner from a sketch that you made.
+
+        Parameters
+        ----------
+        SA : array_like of shape (m, d)
+            The sketch of A, or of Aᵀ in the dual, with E[SᵀS] = I. It is copied.
+        nu : float
+            The regularisation ν.
+        dual : bool, optional
+            Whether `SA` is a sketch of Aᵀ.
+
+        Returns
+        -------
+        SketchedHessianInverse
+            The inverse of (SA)ᵀSA + ν²I.
+
+        Examples
+        --------
+        >>> from sketchprecond import SketchedHessianInverse
+        >>> SketchedHessianInverse.from_sketch([[2, 0]], nu=1) @ [5, 5]
+        array([1., 5.])
+        """
+        nu, dual, array = (
+            check_number(nu, "nu"),
+            check_flag(dual, "dual"),
+            real_array(SA, "SA"),
+        )
+        m, _ = check_shape(array.shape, "SA")
+        scaled = Normalised.of(Dense(array), nu, "SA")
+        root = Root(np.array(scaled.matrix.toarray()))
+        state = describe(root, scaled, nu, dual, m, is_random=True)
+        return cls._from_state(state)._require_invertible()
+
+    def with_nu(self, nu: float) -> Self:
+        """Factor the same sketch for another ν, with no pass over A.
+
+        Parameters
+        ----------
+        nu : float
+            The new regularisation. A smaller one may need a larger sketch to
+            precondition as well.
+
+        Returns
+        -------
+        SketchedHessianInverse
+            A new preconditioner.
+
+        Examples
+        --------
+        >>> from sketchprecond import SketchedHessianInverse
+        >>> SketchedHessianInverse.from_sketch([[2, 0]], nu=1).with_nu(2) @ [8, 8]
+        array([1., 2.])
+        """
+        state = {**self._description, "nu": check_number(nu, "nu")}
+        return self._from_state(state)._require_invertible()
+
+    def _unscaled(self, X: Array) -> Array:
+        return np.ldexp(X, -self._exponent) if self._exponent else X
+
+    def _forward(self, X: Array) -> Array:
+        return self._unscaled(self._factorization.solve(self._unscaled(X)))
+
+    def solve(self, g: Any) -> Array:
+        """Return H_S⁻¹g, as ``M @ g`` does, after checking that g is finite.
+
+        Parameters
+        ----------
+        g : array_like of shape (d,) or (d, k)
+            A vector or a block of columns.
+
+        Returns
+        -------
+        ndarray
+            An array of the same shape.
+
+        Examples
+        --------
+        >>> from sketchprecond import SketchedHessianInverse
+        >>> SketchedHessianInverse.from_sketch([[2, 0]], nu=1).solve([5, 5])
+        array([1., 5.])
+        """
+        g = check_vectors(g, self.shape[0], "g")
+        return self._matmat(g.reshape(len(g), -1)).reshape(g.shape)
+
+    def newton_decrement(self, g: Any) -> float | Array:
+        """Return the sketched Newton decrement ½ gᵀH_S⁻¹g.
+
+        For a gradient g it estimates f(x) - f(x*).
+
+        Parameters
+        ----------
+        g : array_like of shape (d,) or (d, k)
+            A vector or a block of columns.
+
+        Returns
+        -------
+        float or ndarray of shape (k,)
+            One value for each column.
+
+        Examples
+        --------
+        >>> from sketchprecond import SketchedHessianInverse
+        >>> M = SketchedHessianInverse.from_sketch([[2, 0]], nu=1)
+        >>> round(M.newton_decrement([5, 5]), 12)
+        15.0
+        """
+        g = check_vectors(g, self.shape[0], "g")
+        rows = self._unscaled(np.ascontiguousarray(g.reshape(len(g), -1).T, np.float64))
+        values = 0.5 * row_dots(rows, self._factorization.solve(rows))
+        return float(values[0]) if g.ndim == 1 else values
+
+    def sqrt(self) -> LinearOperator:
+        """Return a square operator P, with an adjoint, such that PPᵀ = H_S⁻¹.
+
+        Returns
+        -------
+        scipy.sparse.linalg.LinearOperator
+            The right preconditioner for `lsqr` and `lsmr`. It need not be symmetric.
+
+        Examples
+        --------
+        >>> from sketchprecond import SketchedHessianInverse
+        >>> P = SketchedHessianInverse.from_sketch([[2, 0]], nu=1).sqrt()
+        >>> P @ (P.T @ [5, 5])
+        array([1., 5.])
+        """
+        return _SquareRoot(self)
+
+    @property
+    def nu(self) -> float:
+        """The regularisation ν."""
+        return self._description["nu"]
+
+    @property
+    def dual(self) -> bool:
+        """Whether this preconditions AAᵀ + ν²I."""
+        return self._description["dual"]
+
+    @property
+    def sketch_size(self) -> int:
+        """The number of rows of S: all of them for S = I, and 0 for a diagonal."""
+        return self._description["sketch_size"]
+
+    @property
+    def effective_dimension(self) -> float:
+        """An estimate of tr(A H⁻¹Aᵀ), accurate while it is at most half the size."""
+        return self._effective_dimension
+
+    @cached_property
+    def _effective_dimension(self) -> float:
+        nu = self._scaled_nu
+        if nu == 0:
+            dropped = self._factorization.null_space
+            return float(self.shape[0] - (0 if dropped is None else len(dropped)))
+        eigenvalues = self._approximation.eigenvalues(nu)
+        if self._description["is_random"]:
+            return sketched_dimension(eigenvalues, self.sketch_size, nu)
+        return float(plain_dimension(eigenvalues, nu**2))
+
+    def __repr__(self) -> str:
+        return (
+            f"SketchedHessianInverse(shape={self.shape}, nu={self.nu:g}, "
+            f"sketch_size={self.sketch_size}, dual={self.dual})"
+        )
+
+
+def describe(
+    approximation: Approximation,
+    scaled: Normalised,
+    nu: float,
+    dual: bool,
+    sketch_size: int,
+    *,
+    is_random: bool,
+) -> dict[str, Any]:
+    """Return all that defines a preconditioner. Pickles store this dict."""
+    matrix = scaled.matrix
+    return {
+        "form": approximation.name,
+        "array": approximation.array,
+        "exponent": scaled.exponent,
+        "tolerance": rank_tolerance(matrix.shape, matrix.epsilon),
+        "dtype": matrix.dtype.name,
+        "nu": nu,
+        "dual": dual,
+        "sketch_size": sketch_size,
+        "is_random": is_random,
+    }
+
+
+class _SquareRoot(RowOperator):
+    def __init__(self, inverse: SketchedHessianInverse) -> None:
+        super().__init__(inverse.dtype, inverse.shape)
+        self._inverse = inverse
+
+    def _forward(self, X: Array) -> Array:
+        return self._inverse._unscaled(self._inverse._factorization.root(X))
+
+    def _backward(self, Y: Array) -> Array:
+        return self._inverse._unscaled(self._inverse._factorization.root_adjoint(Y))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return operator.methodcaller("sqrt"), (self._inverse,)

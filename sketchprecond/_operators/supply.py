@@ -1,0 +1,130 @@
+"""Sketches of growing size, with as few passes over A as possible."""
+
+from typing import Any
+
+import numpy as np
+
+from .._kernels.jit import Array
+from .._matrices import Matrix
+from .._matrices.checks import check_count
+from .._matrices.memory import GIB, total_memory
+from .._sketches import KINDS
+from .approximations import Root
+from .dimension import DimensionCurve
+
+# The default sketch and its factor take this share of A's storage, or 64 MiB.
+_MEMORY_SHARE = 0.19
+
+
+def check_sizes(
+    sketch_size: Any, max_sketch_size: Any
+) -> tuple[int | None, int | None]:
+    """Return the first size and the cap."""
+    first, cap = (
+        None if value is None else check_count(value, name)
+        for value, name in [
+            (sketch_size, "sketch_size"),
+            (max_sketch_size, "max_sketch_size"),
+        ]
+    )
+    if first is not None and cap is not None and first > cap:
+        raise ValueError(
+            f"sketch_size ({first}) must not exceed max_sketch_size ({cap})."
+        )
+    return first, cap
+
+
+class SketchSupply:
+    """Draws one large sketch, and cuts smaller ones out of it."""
+
+    def __init__(
+        self,
+        matrix: Matrix,
+        kind: str,
+        cap: int | None,
+        rng: np.random.Generator,
+        dtype: Any = np.float64,
+    ) -> None:
+        self.matrix, self.kind, self.dtype = matrix, kind, np.dtype(dtype)
+        self.costs = matrix.costs
+        self._type, self._rng = KINDS[kind], rng
+        self._stock: Array | None = None
+
+        n, d = matrix.shape
+        budget = min(max(self.costs.storage, GIB), total_memory() / 2)
+        exact_rows = 2 * min(n, d) if matrix.has_entries else n + d
+        #: Whether S = I is allowed, and the largest size of any other sketch.
+        self.allows_exact = 8.0 * exact_rows * d <= budget if cap is None else cap >= n
+        self.max_size = min(cap or self._rows_within(budget), n - 1)
+
+    def _rows_within(self, budget: float) -> int:
+        """Return the largest m whose sketch and factor fit in `budget` bytes."""
+        d, entries = self.matrix.shape[1], budget / self.dtype.itemsize
+        if entries >= 2 * d * d:
+            return int(entries / d - d)
+        return max(1, int(((d * d + 4 * entries) ** 0.5 - d) / 2))
+
+    def factoring_cost(self, m: float) -> float:
+        """Return the cost of the Gram matrix and Cholesky factor of m rows."""
+        d = self.matrix.shape[1]
+        side = min(m, d)
+        return 1.15 * m * d * side + 0.7 * side**3 + 3000.0 * side**2
+
+    def reading_cost(self, m: int) -> float:
+        """Return the cost of drawing a new sketch of m rows."""
+        fixed = self._type._cost(self.matrix, m) if self.matrix.has_entries else 0.0
+        return self.costs.latency + fixed + m * self.costs.sketch_row
+
+    def cost(self, m: int) -> float:
+        """Return the cost of `take`."""
+        return 0.0 if self._is_stocked(m) else self.reading_cost(m)
+
+    def generous_size(self, work: float) -> int:
+        """Return a size that is cheap to draw and that `work` operations can factor."""
+        n = self.matrix.shape[0]
+        memory = max(_MEMORY_SHARE * self.costs.storage, GIB / 16)
+        limit = min(self.max_size, max(n // 2, 1), self._rows_within(memory))
+        m = min(limit, 24)
+        while (
+            m < limit
+            and self.factoring_cost(m) < work
+            and self.reading_cost(m) < 1.5 * self.reading_cost(1)
+        ):
+            m = min(limit, int(1.05 * m) + 1)
+        # A size with many divisors can be folded to many others.
+        return m - m % next(step for step in (96, 24, 1) if m >= 4 * step or step == 1)
+
+    def _is_stocked(self, m: int) -> bool:
+        return self._stock is not None and self._type._can_shrink(len(self._stock), m)
+
+    def take(self, m: int, reserve: int = 0) -> Array:
+        """Return SA with m rows. If A must be read, draw up to `reserve` for later."""
+        if not self._is_stocked(m):
+            self.release()
+            n = self.matrix.shape[0]
+            sketch = self._type(max(m, reserve - reserve % m), n, rng=self._rng)
+            self._stock = sketch._sketch(self.matrix, self.dtype)
+        assert self._stock is not None
+        return (
+            self._stock if m == len(self._stock) else self._type._shrink(self._stock, m)
+        )
+
+    def release(self) -> None:
+        """Free the large sketch."""
+        self._stock = None
+
+    def pilot(self, m: int, nu: float, reserve: int) -> DimensionCurve:
+        """Estimate the effective dimension from a sketch of m rows."""
+        eigenvalues = Root(self.take(m, reserve)).eigenvalues(nu)
+        return DimensionCurve(eigenvalues, m, min(self.matrix.shape), nu)
+
+    def pilot_cost(self, m: int) -> float:
+        """Return the cost of `pilot`."""
+        side = min(m, self.matrix.shape[1])
+        return self.cost(m) + self.factoring_cost(m) + 5.0 * side**3
+
+
+def divisors(number: int) -> list[int]:
+    """Return the divisors of a positive number, in increasing order."""
+    small = [k for k in range(1, int(number**0.5) + 1) if number % k == 0]
+    return sorted({*small, *(number // k for k in small)})

@@ -1,0 +1,15 @@
+"""Random embeddings, one kind to a file."""
+
+from .base import Sketch
+from .gaussian import GaussianSketch
+from .sparse_sign import SparseSignSketch
+from .srht import SRHT
+from .transform import fwht
+
+KINDS: dict[str, type[Sketch]] = {
+    "sparse_sign": SparseSignSketch,
+    "srht": SRHT,
+    "gaussian": GaussianSketch,
+}
+
+__all__ = ["KINDS", "SRHT", "GaussianSketch", "Sketch", "SparseSignSketch", "fwht"]

@@ -1,0 +1,106 @@
+"""What all sketches share."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._kernels.jit import Array
+from .._kernels.threads import slices
+from .._matrices import Dense, Matrix, as_matrix
+from .._matrices.base import TILE_ENTRIES
+from .._matrices.checks import check_count, check_rng, real_array
+from .._matrices.linear_operator import RowOperator
+from .._matrices.memory import require_memory
+from .._persistence import Persistent
+
+
+class Sketch(Persistent, RowOperator):
+    """A random m by n matrix S that a seed determines, with E[SᵀS] = I."""
+
+    def __init__(self, m: int, n: int, *, rng: Any = None) -> None:
+        shape = check_count(m, "m"), check_count(n, "n")
+        RowOperator.__init__(self, np.dtype(np.float64), shape)
+        self._seed = int(check_rng(rng).integers(1 << 63))
+
+    def _state(self) -> dict[str, Any]:
+        return {"shape": self.shape, "seed": self._seed}
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        RowOperator.__init__(self, np.dtype(np.float64), state["shape"])
+        self._seed = state["seed"]
+
+    def _random_words(self, stream: int, start: int, count: int) -> Array:
+        """Return 64-bit words that depend on the seed and their position alone."""
+        return np.random.PCG64([self._seed, stream]).advance(start).random_raw(count)
+
+    def _sketch_block(self, dtype: np.dtype[Any], block: Matrix, first: int) -> Array:
+        """Multiply `block` by the columns of S that start at `first`."""
+        raise NotImplementedError
+
+    def _row_groups(self) -> Iterator[Array]:
+        """Yield the rows of S as dense arrays, a few at a time."""
+        m, n = self.shape
+        for rows in slices(m, TILE_ENTRIES // n):
+            yield self._backward(np.eye(rows.stop - rows.start, m, rows.start))
+
+    @staticmethod
+    def _cost(matrix: Matrix, m: int) -> float:
+        """Return the cost of reading a matrix with entries for a sketch of m rows."""
+        raise NotImplementedError
+
+    @staticmethod
+    def _can_shrink(rows: int, m: int) -> bool:
+        """Say whether a sketch with `rows` rows contains one with `m`."""
+        return m <= rows
+
+    @staticmethod
+    def _shrink(SA: Array, m: int) -> Array:
+        """Return a sketch of m rows of the same kind, without reading A."""
+        return SA[:m] * (len(SA) / m) ** 0.5
+
+    def _sketch(self, matrix: Matrix, dtype: np.dtype[Any]) -> Array:
+        m, d = self.shape[0], matrix.shape[1]
+        require_memory(dtype.itemsize * m * d, f"A sketch of shape ({m}, {d})")
+        if matrix.has_entries:
+            return matrix.map_blocks(partial(self._sketch_block, dtype))
+        groups = map(matrix.apply_adjoint, self._row_groups())
+        return np.concatenate(list(groups), dtype=dtype)
+
+    def _forward(self, X: Array) -> Array:
+        return self._sketch(Dense(X.T), X.dtype).T
+
+    def dot(self, x: Any) -> Any:
+        """Return ``S @ x`` as a dense array.
+
+        Parameters
+        ----------
+        x : array_like, sparse array, operator or Dask array
+            A vector or a matrix with n rows.
+
+        Returns
+        -------
+        ndarray
+            The product, in float32 if `x` is float32 and in float64 otherwise.
+        """
+        if np.isscalar(x):
+            return super().dot(x)
+        if not hasattr(x, "shape"):
+            x = real_array(x, "A")
+        is_vector = len(x.shape) == 1
+        matrix = as_matrix(real_array(x, "A")[:, None] if is_vector else x)
+        if matrix.shape[0] != self.shape[1]:
+            raise ValueError(
+                f"A has {matrix.shape[0]} rows, but the sketch takes {self.shape[1]}."
+            )
+        product = self._sketch(matrix, matrix.dtype)
+        return product[:, 0] if is_vector else product
+
+    def __matmul__(self, other: Any) -> Any:
+        return super().__matmul__(other) if np.isscalar(other) else self.dot(other)
+
+
+def signs_from(words: Array) -> Array:
+    """Return ±1 by the lowest bit of each word."""
+    return 1.0 - 2.0 * (words & np.uint64(1))

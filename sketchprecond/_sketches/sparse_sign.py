@@ -1,0 +1,93 @@
+"""Sparse sign sketches."""
+
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csc_array
+
+from .._kernels.jit import Array
+from .._matrices import Matrix
+from .._matrices.checks import check_count
+from .._persistence import public
+from .base import Sketch, signs_from
+
+# With fewer, rare levels of one-hot columns collide and the sketch loses rank.
+_DEFAULT_NNZ = 4
+
+
+@public
+class SparseSignSketch(Sketch):
+    """A matrix with a few entries ±1/√k in each column, as a `LinearOperator`.
+
+    The rows form k bands of nearly equal height, and each column has one entry
+    in each band. ``S @ A`` costs about k passes over the non-zeros of A.
+
+    Parameters
+    ----------
+    m, n : int
+        The shape of the sketch.
+    nnz_per_column : int, optional
+        The number k, at most m. The default is 4, or m if that is less.
+    rng : int or numpy.random.Generator, optional
+        Anything that `numpy.random.default_rng` takes.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sketchprecond import SparseSignSketch
+    >>> S = SparseSignSketch(20, 5, rng=0)
+    >>> np.count_nonzero(S @ np.eye(5), axis=0)
+    array([4, 4, 4, 4, 4])
+    """
+
+    def __init__(
+        self, m: int, n: int, *, nnz_per_column: int | None = None, rng: Any = None
+    ) -> None:
+        super().__init__(m, n, rng=rng)
+        if nnz_per_column is None:
+            nnz_per_column = min(_DEFAULT_NNZ, m)
+        self._nnz = check_count(nnz_per_column, "nnz_per_column")
+        if self._nnz > m:
+            raise ValueError(
+                f"nnz_per_column must be at most m = {m}, not {self._nnz}."
+            )
+
+    def _state(self) -> dict[str, Any]:
+        return {**super()._state(), "nnz_per_column": self._nnz}
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        super()._restore(state)
+        self._nnz = state["nnz_per_column"]
+
+    def _columns(self, first: int, count: int, dtype: Any = np.float64) -> csc_array:
+        m, k = self.shape[0], self._nnz
+        words = self._random_words(0, first * k, count * k)
+        edges = np.arange(k + 1) * m // k
+        draws = (words >> np.uint64(33)).view(np.int64).reshape(count, k)
+        rows = edges[:-1] + (draws * np.diff(edges) >> 31)
+        values = (signs_from(words) * k**-0.5).astype(dtype, copy=False)
+        indptr = np.arange(0, count * k + 1, k)
+        return csc_array((values, rows.reshape(-1), indptr), shape=(m, count))
+
+    def _sketch_block(self, dtype: np.dtype[Any], block: Matrix, first: int) -> Array:
+        return block.premultiply(self._columns(first, block.shape[0], dtype))
+
+    def _backward(self, Y: Array) -> Array:
+        return np.ascontiguousarray(Y @ self._columns(0, self.shape[1]))
+
+    @staticmethod
+    def _cost(matrix: Matrix, m: int) -> float:
+        return matrix.costs.sparse_sign
+
+    @staticmethod
+    def _can_shrink(rows: int, m: int) -> bool:
+        return rows % m == 0
+
+    @staticmethod
+    def _shrink(SA: Array, m: int) -> Array:
+        # Adding neighbouring rows merges buckets, whose signs are already random.
+        fold = len(SA) // m
+        out = SA[::fold].copy(order="K")
+        for offset in range(1, fold):
+            out += SA[offset::fold]
+        return out

@@ -1,0 +1,170 @@
+"""The main entry point."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any, Literal
+
+import numpy as np
+
+from .._kernels.jit import Array
+from .._matrices.checks import check_non_negative, check_vectors
+from .monitor import monitored
+from .options import check_options
+from .problem import Problem
+from .results import ConvergenceWarning, RidgeResult, Status
+from .solve import Solver
+
+
+def adaptive_ihs(
+    A: Any,
+    b: Any,
+    nu: Any,
+    *,
+    weights: Any = None,
+    method: Literal["cg", "polyak", "gradient"] = "cg",
+    sketch: Any = "auto",
+    sketch_size: int | None = None,
+    max_sketch_size: int | None = None,
+    rho: float | None = None,
+    eta: float | None = None,
+    dual: bool | None = None,
+    x0: Any = None,
+    M: Any = None,
+    rtol: float | None = None,
+    maxiter: int | None = None,
+    callback: Callable[[Array], object] | None = None,
+    progress: bool = False,
+    rng: Any = None,
+) -> RidgeResult:
+    """Minimise ½‖Ax - b‖² + ½ν²‖x‖² by the adaptive iterative Hessian sketch.
+
+    The solver preconditions with a random sketch of A, and finds its size by
+    itself. With Ā = [A; νI], it stops once ‖Ā(x - x*)‖ ≤ rtol·‖Āx*‖.
+
+    Parameters
+    ----------
+    A : array_like, sparse array, operator or Dask array
+        The real n by d matrix. An operator needs `shape`, `matvec` and `rmatvec`.
+    b : array_like of shape (n,) or (n, k)
+        The targets. Each column meets `rtol` by itself.
+    nu : float or array_like of shape (k,)
+        The regularisation ν. At 0, the result is the shortest least-squares
+        solution at the numerical rank.
+    weights : array_like of shape (n,), optional
+        Row weights w, not negative: A and b stand for diag(√w) A and √w·b.
+    method : {"cg", "polyak", "gradient"}, optional
+        ``"cg"`` takes the best step and momentum at each step. ``"polyak"`` is
+        Algorithm 1 of Lacotte and Pilanci (2020), and ``"gradient"`` its variant
+        without momentum.
+    sketch : {"auto", "sparse_sign", "srht", "gaussian"} or operator, optional
+        The kind of sketch. With ``"auto"``, ``"cg"`` takes the cheapest of the
+        diagonal, a sparse sign sketch and the exact Hessian, and the other
+        methods take ``"srht"``. An operator is a first sketch, treated like `M`.
+    sketch_size, max_sketch_size : int, optional
+        The first size and the cap. Equal values fix the size. A cap below the
+        number of rows also rules out the exact Hessian. With no cap, the
+        preconditioner stays within the larger of A's own storage and 1 GiB.
+    rho, eta : float, optional
+        The paper's parameters, not for ``"cg"``. For the SRHT, `rho` is in (0, 1)
+        with default 0.25, and `eta` has no effect. For other sketches, `rho` is
+        in (0, 0.18] and `eta` in (0, 0.01], and the defaults are the upper ends.
+    dual : bool, optional
+        Whether to work with AAᵀ + ν²I. By default the solver does so if n < d,
+        and finishes in the primal form should the dual stall.
+    x0 : array_like of shape (d,) or (d, k), optional
+        A starting hint. It never changes the problem.
+    M : operator, optional
+        A preconditioner to start from, such as an earlier result's. A poor one
+        only costs steps. It is not used at ν = 0.
+    rtol : float, optional
+        The relative error to reach: by default 1e-8, or 1e-4 for float32 A.
+    maxiter : int, optional
+        The most steps to take. By default, steps go on while they make progress.
+    callback : callable, optional
+        Called as ``callback(x)`` after each accepted step. Raising
+        `StopIteration` ends the solve with a result.
+    progress : bool, optional
+        Show a progress bar.
+    rng : int or numpy.random.Generator, optional
+        Anything that `numpy.random.default_rng` takes.
+
+    Returns
+    -------
+    RidgeResult
+        The solution ``x``, with its ``error_estimate`` and ``status``.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If `rtol` was missed, unless the callback stopped the solve.
+
+    See Also
+    --------
+    ridge_path : Many values of ν for the price of a few.
+
+    Examples
+    --------
+    >>> from sketchprecond import adaptive_ihs
+    >>> result = adaptive_ihs([[1, 0], [0, 2], [0, 0]], [2, 5, 7], nu=1)
+    >>> result.x
+    array([1., 2.])
+    >>> result.converged
+    True
+    """
+    nus = check_non_negative(nu, "nu")
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be callable, not {type(callback).__name__}.")
+    problem = Problem(A, b, weights, float(nus.min()) if nus.size else 0.0)
+    d, k = problem.shape[1], problem.b.shape[1]
+    if nus.shape not in ((), (k,)):
+        raise ValueError(f"nu must be a number or have shape ({k},), not {nus.shape}.")
+    options = check_options(
+        problem,
+        method=method,
+        sketch=sketch,
+        sketch_size=sketch_size,
+        max_sketch_size=max_sketch_size,
+        rho=rho,
+        eta=eta,
+        dual=dual,
+        M=M,
+        rtol=rtol,
+        maxiter=maxiter,
+        rng=rng,
+    )
+    x = np.zeros((d,) if problem.is_vector else (d, k), problem.dtype)
+    if x0 is not None:
+        x0 = check_vectors(x0, d, "x0")
+        if x0.shape != x.shape:
+            raise ValueError(f"x0 must have the shape of x, {x.shape}, not {x0.shape}.")
+        x0 = x0.reshape(d, k)
+
+    def store(indices: Array, rows: Array) -> Array:
+        x.reshape(d, k)[:, indices] = rows.T
+        return x
+
+    with monitored(progress, options.rtol) as monitor:
+        if callback is not None:
+            monitor.callback = lambda indices, rows: callback(
+                store(indices, rows).copy()
+            )
+        solver = Solver(problem, options, monitor)
+        for solved in solver.solve(np.arange(k), np.broadcast_to(nus, k), x0):
+            store(solved.indices, solved.x)
+    if complaint := solver.complaint():
+        warnings.warn(complaint, ConvergenceWarning, stacklevel=2)
+
+    history = monitor.history()
+    return RidgeResult(
+        x=x,
+        error_estimate=solver.error_estimate,
+        converged=solver.status is Status.CONVERGED,
+        status=solver.status,
+        iterations=len(history),
+        rejections=solver.rejections,
+        dual=solver.is_dual,
+        sketch_size=solver.rung.size or None,
+        preconditioner_kind=solver.rung.kind,
+        preconditioner=solver.preconditioner(),
+        history=history,
+    )

@@ -1,0 +1,108 @@
+"""The solvers' keyword arguments, checked."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._matrices.checks import (
+    check_count,
+    check_flag,
+    check_number,
+    check_option,
+    check_rng,
+)
+from .._operators.custom_sketch import as_operator
+from .._operators.supply import check_sizes
+from .._sketches import KINDS
+from .paper import PaperConstants, paper_constants
+from .problem import Problem
+
+_METHODS = "cg", "polyak", "gradient"
+
+
+@dataclass(frozen=True)
+class Options:
+    """How to solve."""
+
+    method: str
+    kind: str  # of the sketches that the solver draws
+    must_sketch: bool  # False if the diagonal and the exact Hessian may stand in
+    custom_sketch: Any
+    first_size: int | None
+    cap: int | None
+    constants: PaperConstants | None
+    dual: bool
+    may_change_form: bool
+    M: Any
+    rtol: float
+    maxiter: float
+    rng: np.random.Generator
+
+
+def check_options(
+    problem: Problem,
+    *,
+    method: Any = "cg",
+    sketch: Any = "auto",
+    sketch_size: Any = None,
+    max_sketch_size: Any = None,
+    rho: Any = None,
+    eta: Any = None,
+    dual: Any = None,
+    M: Any = None,
+    rtol: Any = None,
+    maxiter: Any = None,
+    rng: Any = None,
+) -> Options:
+    """Check the arguments of `adaptive_ihs`, and fill in the defaults."""
+    method = check_option(method, _METHODS, "method")
+    custom_sketch = None
+    if not isinstance(sketch, str):
+        custom_sketch, sketch = as_operator(sketch, "sketch"), "auto"
+    kind = check_option(sketch, ("auto", *KINDS), "sketch")
+    if kind == "auto":
+        kind = "sparse_sign" if method == "cg" else "srht"
+    if method == "cg" and (rho is not None or eta is not None):
+        raise ValueError(
+            "rho and eta belong to method='polyak' and 'gradient', not 'cg'."
+        )
+
+    n, d = problem.shape
+    is_dual = n < d if dual is None else check_flag(dual, "dual")
+    if M is not None:
+        _check_preconditioner(M, n if is_dual else d, is_dual)
+    if rtol is None:
+        rtol = 1e-4 if problem.primal.matrix.dtype == np.float32 else 1e-8
+    if check_number(rtol, "rtol") == 0:
+        raise ValueError("rtol must be positive, not 0.")
+    first_size, cap = check_sizes(sketch_size, max_sketch_size)
+    return Options(
+        method=method,
+        kind=kind,
+        must_sketch=sketch != "auto" or method != "cg",
+        custom_sketch=custom_sketch,
+        first_size=first_size,
+        cap=cap,
+        constants=None if method == "cg" else paper_constants(kind, rho, eta),
+        dual=is_dual,
+        may_change_form=dual is None,
+        M=M,
+        rtol=float(rtol),
+        maxiter=np.inf if maxiter is None else check_count(maxiter, "maxiter", 0),
+        rng=check_rng(rng),
+    )
+
+
+def _check_preconditioner(M: Any, size: int, dual: bool) -> None:
+    shape = as_operator(M, "M").shape
+    form = "dual" if dual else "primal"
+    if getattr(M, "dual", dual) != dual:
+        raise ValueError(
+            f"M was built with dual={M.dual}, but this solve is in the {form} form. "
+            f"Pass dual={M.dual}, or another M."
+        )
+    if shape != (size, size):
+        raise ValueError(
+            f"M must have shape {(size, size)} in the {form} form, not {shape}."
+        )

@@ -1,0 +1,112 @@
+"""Regularisation paths."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from .._matrices.checks import check_non_negative
+from .monitor import monitored
+from .options import check_options
+from .problem import Problem
+from .results import ConvergenceWarning, PathResult
+from .solve import Solver
+
+
+def ridge_path(
+    A: Any,
+    b: Any,
+    nus: Any,
+    *,
+    weights: Any = None,
+    sketch: Any = "auto",
+    sketch_size: int | None = None,
+    max_sketch_size: int | None = None,
+    dual: bool | None = None,
+    M: Any = None,
+    rtol: float | None = None,
+    maxiter: int | None = None,
+    progress: bool = False,
+    rng: Any = None,
+) -> PathResult:
+    """Solve the ridge problem for many values of ν.
+
+    All ν share one sketch and one search space, and each pass over A serves
+    them all, so this is much faster than a loop over `adaptive_ihs`.
+
+    Parameters
+    ----------
+    A : array_like, sparse array, operator or Dask array
+        The real n by d matrix.
+    b : array_like of shape (n,) or (n, k)
+        The targets. Each is solved at every ν.
+    nus : array_like of shape (p,)
+        The values of ν, in any order, repeats and zero allowed.
+    weights, sketch, sketch_size, max_sketch_size, dual, M : optional
+        As in `adaptive_ihs`.
+    rtol, maxiter, progress, rng : optional
+        As in `adaptive_ihs`.
+
+    Returns
+    -------
+    PathResult
+        The solutions ``x``, with a leading axis in the order of `nus`.
+
+    Warns
+    -----
+    ConvergenceWarning
+        Once, if `rtol` was missed at any ν.
+
+    Examples
+    --------
+    >>> from sketchprecond import ridge_path
+    >>> ridge_path([[1, 0], [0, 2], [0, 0]], [2, 5, 7], [1, 0]).x
+    array([[1. , 2. ],
+           [2. , 2.5]])
+    """
+    nus = check_non_negative(nus, "nus")
+    if nus.ndim != 1 or not nus.size:
+        raise ValueError(f"nus must be 1-D and not empty, but has shape {nus.shape}.")
+    problem = Problem(A, b, weights, float(nus.min()))
+    options = check_options(
+        problem,
+        sketch=sketch,
+        sketch_size=sketch_size,
+        max_sketch_size=max_sketch_size,
+        dual=dual,
+        M=M,
+        rtol=rtol,
+        maxiter=maxiter,
+        rng=rng,
+    )
+    distinct, firsts, copies = np.unique(nus, return_index=True, return_inverse=True)
+    d, k = problem.shape[1], problem.b.shape[1]
+    # The ν of one target are neighbours, so that they share a batch.
+    targets, levels = np.divmod(np.arange(k * len(distinct)), len(distinct))
+    x = np.empty((len(nus), d, k), problem.dtype)
+    estimates, residual_norms = np.empty((2, len(distinct), k))
+
+    with monitored(progress, options.rtol) as monitor:
+        solver = Solver(problem, options, monitor)
+        for solved in solver.solve(targets, distinct[levels]):
+            level, target = levels[solved.indices], targets[solved.indices]
+            x[firsts[level], :, target] = solved.x
+            estimates[level, target] = solved.estimate
+            residual_norms[level, target] = solved.residual_norm
+    if complaint := solver.complaint():
+        warnings.warn(complaint, ConvergenceWarning, stacklevel=2)
+
+    for position, first in enumerate(firsts[copies]):
+        x[position] = x[first]
+    error_estimate = estimates.max(axis=1)[copies]
+    target_axis = 0 if problem.is_vector else slice(None)
+    return PathResult(
+        nus=nus,
+        x=x[..., target_axis],
+        converged=error_estimate <= options.rtol,
+        error_estimate=error_estimate,
+        residual_norm=residual_norms[copies, target_axis],
+        iterations=len(monitor.history()),
+        sketch_size=solver.rung.size or None,
+        preconditioner=solver.preconditioner(),
+    )

@@ -1,0 +1,206 @@
+"""What the solvers return."""
+
+import enum
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._kernels.jit import Array
+from .._persistence import Persistent, public
+
+
+@public
+class ConvergenceWarning(RuntimeWarning):
+    """A solve did not reach `rtol`. The message says what to change.
+
+    Examples
+    --------
+    Turn a missed tolerance into an error:
+
+    >>> import warnings
+    >>> from sketchprecond import ConvergenceWarning, adaptive_ihs
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", ConvergenceWarning)
+    ...     result = adaptive_ihs([[1, 0], [0, 2]], [2, 5], nu=1)
+    """
+
+
+@public
+class Status(enum.Enum):
+    """Why a solve ended.
+
+    Examples
+    --------
+    >>> from sketchprecond import Status, adaptive_ihs
+    >>> adaptive_ihs([[1, 0], [0, 2]], [2, 5], nu=1).status is Status.CONVERGED
+    True
+    """
+
+    #: The error is within `rtol`.
+    CONVERGED = "converged"
+    #: The solve took `maxiter` steps.
+    MAXITER = "maxiter"
+    #: Rounding errors stopped the progress.
+    STALLED = "stalled"
+    #: Progress stopped, and no stronger preconditioner was allowed.
+    SKETCH_LIMIT = "sketch_limit"
+    #: The callback raised `StopIteration`.
+    CALLBACK = "callback"
+
+
+_REMEDIES = {
+    Status.MAXITER: "it reached the limit on steps. Raise maxiter",
+    Status.STALLED: (
+        "rounding errors stopped the progress. Raise rtol or nu, use float64 data, "
+        "or centre and scale the columns"
+    ),
+    Status.SKETCH_LIMIT: (
+        "the largest sketch allowed is too weak. Raise max_sketch_size, rtol or nu"
+    ),
+}
+
+
+def explain(status: Status, error_estimate: float, rtol: float) -> str:
+    """Return the text of the warning for a missed tolerance."""
+    return (
+        f"The solve did not converge (error estimate {error_estimate:.1e}, "
+        f"rtol {rtol:.1e}): {_REMEDIES[status]}."
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    """One entry for each accepted step, for the worst column."""
+
+    decrement: Array
+    error_estimate: Array
+    sketch_size: Array
+
+    def __len__(self) -> int:
+        return len(self.decrement)
+
+
+@public
+@dataclass(frozen=True, eq=False, repr=False)
+class RidgeResult(Persistent):
+    """The outcome of `adaptive_ihs`.
+
+    Attributes
+    ----------
+    x : ndarray of shape (d,) or (d, k)
+        The best solution found.
+    error_estimate : float
+        A bound on ‖Ā(x - x*)‖ / ‖Āx*‖ that holds with high probability; the
+        worst over the columns.
+    converged : bool
+        Whether ``error_estimate <= rtol``.
+    status : Status
+        Why the solve ended.
+    iterations : int
+        The number of accepted steps.
+    rejections : int
+        How often the preconditioner was replaced by a stronger one.
+    dual : bool
+        Whether the solve ended in the dual form.
+    sketch_size : int or None
+        The final m, or None if the last preconditioner was no sketch.
+    preconditioner_kind : str
+        ``"diagonal"``, ``"sparse_sign"``, ``"srht"``, ``"gaussian"``, ``"exact"``
+        or ``"user"``.
+    preconditioner : scipy.sparse.linalg.LinearOperator
+        The last preconditioner: your own `M`, or a `SketchedHessianInverse`, at
+        the smallest ν if there are several.
+    history : object
+        Holds the arrays ``decrement``, ``error_estimate`` and ``sketch_size``
+        (0 for none), with one entry for each accepted step, for the worst column.
+
+    Examples
+    --------
+    >>> from sketchprecond import adaptive_ihs
+    >>> result = adaptive_ihs([[1, 0], [0, 2], [0, 0]], [2, 5, 7], nu=1)
+    >>> result.converged, result.preconditioner_kind
+    (True, 'exact')
+    """
+
+    x: Array
+    error_estimate: float
+    converged: bool
+    status: Status
+    iterations: int
+    rejections: int
+    dual: bool
+    sketch_size: int | None
+    preconditioner_kind: str
+    preconditioner: Any
+    history: History
+
+    def _state(self) -> dict[str, Any]:
+        return {**vars(self), "history": vars(self.history)}
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, history=History(**state["history"]))
+
+    def __repr__(self) -> str:
+        return (
+            f"RidgeResult(status={self.status.name}, "
+            f"error_estimate={self.error_estimate:.1e}, iterations={self.iterations}, "
+            f"preconditioner_kind={self.preconditioner_kind!r}, "
+            f"sketch_size={self.sketch_size}, x.shape={self.x.shape})"
+        )
+
+
+@public
+@dataclass(frozen=True, eq=False, repr=False)
+class PathResult(Persistent):
+    """The outcome of `ridge_path`. Arrays follow the order of `nus`.
+
+    Attributes
+    ----------
+    nus : ndarray of shape (p,)
+        The values of ν.
+    x : ndarray of shape (p, d) or (p, d, k)
+        The solutions.
+    converged : ndarray of shape (p,)
+        Whether ``error_estimate <= rtol``.
+    error_estimate : ndarray of shape (p,)
+        Bounds on the relative errors; the worst over the targets.
+    residual_norm : ndarray of shape (p,) or (p, k)
+        The weighted ‖Ax - b‖.
+    iterations : int
+        The number of steps, each for all unfinished ν together.
+    sketch_size : int or None
+        The final m, or None if the last preconditioner was no sketch.
+    preconditioner : scipy.sparse.linalg.LinearOperator
+        The last preconditioner: your own `M`, or a `SketchedHessianInverse` at
+        the smallest ν.
+
+    Examples
+    --------
+    >>> from sketchprecond import ridge_path
+    >>> ridge_path([[1, 0], [0, 2]], [2, 5], [1, 10]).converged
+    array([ True,  True])
+    """
+
+    nus: Array
+    x: Array
+    converged: Array
+    error_estimate: Array
+    residual_norm: Array
+    iterations: int
+    sketch_size: int | None
+    preconditioner: Any
+
+    def _state(self) -> dict[str, Any]:
+        return vars(self)
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+
+    def __repr__(self) -> str:
+        return (
+            f"PathResult(converged={np.sum(self.converged)}/{len(self.nus)}, "
+            f"error_estimate={self.error_estimate.max():.1e}, "
+            f"iterations={self.iterations}, sketch_size={self.sketch_size}, "
+            f"x.shape={self.x.shape})"
+        )

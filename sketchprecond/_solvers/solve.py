@@ -1,0 +1,172 @@
+"""Solving any number of columns, in batches of bounded memory."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._kernels.jit import Array
+from .._kernels.threads import slices
+from .._matrices.normalised import scale_nu
+from .._operators.approximations import SVD_LIMIT
+from .driver import Best, Climber, Driver
+from .dual import Dual
+from .growth import Doubling, GrowthPolicy
+from .ladder import Ladder
+from .monitor import Monitor
+from .options import Options
+from .planning import CostPolicy
+from .preconditioners import Preconditioner
+from .primal import Primal
+from .problem import Problem
+from .results import Status, explain
+
+_MAX_BATCH = 256
+_BATCH_ENTRIES = 1 << 22
+# Where ν is of no help, the primal form of a wide problem needs a d by d factor.
+_MAX_WIDE_SINGULAR = 2048
+# When batches end differently, the first of these is reported.
+_PRIORITY = (
+    Status.CALLBACK,
+    Status.MAXITER,
+    Status.SKETCH_LIMIT,
+    Status.STALLED,
+    Status.CONVERGED,
+)
+
+
+class Solved(NamedTuple):
+    """The solutions of some columns, in the user's units."""
+
+    indices: Array
+    x: Array  # one row for each column
+    estimate: Array
+    residual_norm: Array
+
+
+class Solver:
+    """Solves the columns ``(b[:, targets[i]], nus[i])``, sharing preconditioners."""
+
+    def __init__(self, problem: Problem, options: Options, monitor: Monitor) -> None:
+        self._problem, self._options, self._monitor = problem, options, monitor
+        self.status = Status.CONVERGED
+        self.error_estimate = 0.0
+        self.rejections = 0
+        self._rungs: dict[bool, Preconditioner] = {}  # the latest, for each form
+        self._last: tuple[Ladder, Climber, float]
+
+    def solve(
+        self, targets: Array, nus: Array, x0: Array | None = None
+    ) -> Iterator[Solved]:
+        """Yield the batches as they are solved. `x0` has a column for each target."""
+        n, d = self._problem.shape
+        width = min(_MAX_BATCH, max(_BATCH_ENTRIES // (n + d), min(n, d) // 16, 1))
+        for group in self._groups(nus):
+            stages: dict[bool, tuple[Ladder, Climber]] = {}
+            for part in slices(len(group), width):
+                indices = group[part]
+                # Overflow and 0/0 end up as a failed test, and are reported as that.
+                with np.errstate(all="ignore"):
+                    best = Best(
+                        self._problem.batch(targets[indices], nus[indices]), indices
+                    )
+                    start = (
+                        None
+                        if x0 is None
+                        else best.batch.from_user(x0.T[targets[indices]])
+                    )
+                    for dual in self._forms(best):
+                        if dual not in stages:
+                            stages[dual] = self._stage(nus[group], len(indices), dual)
+                        self._last = *stages[dual], float(nus[group].min())
+                        status = self._run(best, *stages[dual], start)
+                        start = best.x
+                        if status not in (Status.STALLED, Status.SKETCH_LIMIT):
+                            break
+                    solved = self._conclude(best, status)
+                yield solved
+
+    def _groups(self, nus: Array) -> Iterator[Array]:
+        """Yield the columns that can share a factorization, by decreasing ν."""
+        primal = self._problem.primal
+        is_tiny = scale_nu(nus, primal.exponent) <= SVD_LIMIT * primal.frobenius_norm
+        if not is_tiny.all():
+            yield np.flatnonzero(~is_tiny)
+        for nu in np.unique(nus[is_tiny])[::-1]:
+            yield np.flatnonzero(nus == nu)
+
+    def _forms(self, best: Best) -> Iterator[bool]:
+        """Yield `dual` for each attempt: the primal has the lower rounding floor."""
+        options, problem = self._options, self._problem
+        yield options.dual
+        is_affordable = (
+            problem.shape[1] <= _MAX_WIDE_SINGULAR
+            or best.batch.nus.min() > SVD_LIMIT * problem.primal.frobenius_norm
+        )
+        is_attainable = options.rtol > np.finfo(problem.dtype).eps
+        if options.dual and options.may_change_form and is_affordable and is_attainable:
+            yield False
+
+    def _stage(self, nus: Array, width: int, dual: bool) -> tuple[Ladder, Climber]:
+        """Set up the preconditioners of a group of columns in one form."""
+        options, problem = self._options, self._problem
+        if dual != options.dual:
+            options = replace(options, dual=dual, M=None, custom_sketch=None)
+        scaled = problem.dual if dual else problem.primal
+        ladder = Ladder(scaled, np.unique(scale_nu(nus, scaled.exponent)), options)
+        policy: GrowthPolicy
+        if options.method == "cg":
+            policy = CostPolicy(ladder, options, len(nus), width)
+        else:
+            policy = Doubling(ladder, options)
+        earlier = self._rungs.get(dual)
+        rung = (earlier and ladder.carry_over(earlier)) or policy.first()
+        return ladder, Climber(policy, rung, ladder.is_benign)
+
+    def _run(
+        self, best: Best, ladder: Ladder, climber: Climber, start: Array | None
+    ) -> Status:
+        options, batch, dual = self._options, best.batch, ladder.is_dual
+        if dual and start is not None:
+            # The dual cannot start from x, but x may be the answer already.
+            columns, bottom = np.arange(len(start)), ladder.diagonal()
+            best.offer(
+                columns,
+                Primal(batch, ladder.dtype, options.rtol).start(columns, start, bottom),
+            )
+        form = (Dual if dual else Primal)(batch, ladder.dtype, options.rtol)
+        before = climber.climbs
+        status = Driver(form, best, climber, options, self._monitor).run(start)
+        self.rejections += climber.climbs - before
+        self._rungs[dual] = climber.rung
+        return status
+
+    def _conclude(self, best: Best, status: Status) -> Solved:
+        self.status = min(self.status, status, key=_PRIORITY.index)
+        self.error_estimate = max(self.error_estimate, float(best.estimate.max()))
+        residual_norm = np.ldexp(best.residual_norm, best.batch.exponents)
+        return Solved(
+            best.indices, best.batch.to_user(best.x), best.estimate, residual_norm
+        )
+
+    @property
+    def rung(self) -> Preconditioner:
+        """The last preconditioner."""
+        return self._last[1].rung
+
+    @property
+    def is_dual(self) -> bool:
+        """Whether the last form was the dual."""
+        return self._last[0].is_dual
+
+    def preconditioner(self) -> Any:
+        """Return the last preconditioner as a public operator."""
+        ladder, climber, nu = self._last
+        return ladder.publish(climber.rung, nu)
+
+    def complaint(self) -> str | None:
+        """Return the warning that the solve has earned, if any."""
+        if self.status in (Status.CONVERGED, Status.CALLBACK):
+            return None
+        return explain(self.status, self.error_estimate, self._options.rtol)
