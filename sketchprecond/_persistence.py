@@ -14,7 +14,7 @@ C = TypeVar("C", bound=type)
 
 def public(cls: C) -> C:
     """Make pickles and reprs name the class by its public path."""
-    cls.__module__ = "sketchprecond"
+    cls.__module__ = cls.__module__.split("._")[0]
     return cls
 
 

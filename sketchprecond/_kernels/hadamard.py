@@ -7,7 +7,7 @@ the flat data: entries `stride` apart, then twice that, and so on up to `span`.
 from functools import partial
 
 from .jit import Array, kernel
-from .simd import LANES, butterfly_1, butterfly_2, butterfly_4, load, store
+from .simd import EIGHT, LANES, butterfly_1, butterfly_2, butterfly_4, load, store
 from .threads import in_parallel
 
 # Entries that fit the first, second and third level of cache.
@@ -18,7 +18,7 @@ _CACHE_SIZES = (1 << 12, 1 << 15, 1 << 19)
 def _within_lanes(x: Array, start: int, stop: int, stride: int) -> None:
     """Do the stages from `stride`, which is 1, 2 or 4, up to 8."""
     for i in range(start, stop, LANES):
-        vector = load(x, i)
+        vector = load(x, i, EIGHT)
         if stride == 1:
             vector = butterfly_1(vector)
         if stride <= 2:
@@ -32,7 +32,7 @@ def _radix_2(x: Array, start: int, stop: int, h: int, first: int, last: int) -> 
     tail = last - (last - first) % LANES
     for group in range(start, stop, 2 * h):
         for i in range(group + first, group + tail, LANES):
-            a, b = load(x, i), load(x, i + h)
+            a, b = load(x, i, EIGHT), load(x, i + h, EIGHT)
             store(x, i, a + b)
             store(x, i + h, a - b)
         for i in range(group + tail, group + last):
@@ -45,8 +45,8 @@ def _radix_4(x: Array, start: int, stop: int, h: int, first: int, last: int) -> 
     tail = last - (last - first) % LANES
     for group in range(start, stop, 4 * h):
         for i in range(group + first, group + tail, LANES):
-            a, b = load(x, i), load(x, i + h)
-            c, d = load(x, i + 2 * h), load(x, i + 3 * h)
+            a, b = load(x, i, EIGHT), load(x, i + h, EIGHT)
+            c, d = load(x, i + 2 * h, EIGHT), load(x, i + 3 * h, EIGHT)
             a, b, c, d = a + b, a - b, c + d, c - d
             store(x, i, a + c)
             store(x, i + h, b + d)

@@ -1,31 +1,42 @@
-"""Explicit vectors of eight numbers, for loops that LLVM does not vectorise.
+"""Explicit vectors of numbers, for loops that LLVM does not vectorise well.
 
 LLVM maps them to whatever registers the processor has. They support ``+``,
-``-`` and ``*``. Positions are flat offsets into contiguous arrays, unchecked.
+``-`` and ``*``. A width is given as a tuple of that length, which makes it part
+of a kernel's type. Positions are unchecked offsets into contiguous arrays.
 """
 
+import math
 import operator
 from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core.cgutils import pack_array, unpack_tuple
 from numba.extending import intrinsic, models, overload, register_model
 
+Width = tuple[int, ...]
+
 LANES = 8
+EIGHT: Width = (0,) * LANES
+_FUSE = ("contract",)
 _INDEX = ir.IntType(32)
 
 
 class _Vector(types.Type):
-    def __init__(self, dtype: Any) -> None:
-        self.dtype = dtype
-        super().__init__(name=f"Vector({dtype})")
+    def __init__(self, dtype: Any, lanes: int) -> None:
+        self.dtype, self.lanes = dtype, lanes
+        super().__init__(name=f"Vector({dtype}, {lanes})")
 
 
 @register_model(_Vector)
 class _VectorModel(models.PrimitiveModel):
+    """An array of LLVM vectors, since LLVM takes apart a single one of 12 lanes."""
+
     def __init__(self, manager: Any, vector: _Vector) -> None:
         element = manager.lookup(vector.dtype).get_value_type()
-        super().__init__(manager, vector, ir.VectorType(element, LANES))
+        lanes = math.gcd(vector.lanes, LANES)
+        parts = ir.ArrayType(ir.VectorType(element, lanes), vector.lanes // lanes)
+        super().__init__(manager, vector, parts)
 
 
 def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -33,33 +44,39 @@ def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     return builder.gep(array.data, [args[1]])
 
 
-def _shuffle(builder: Any, vector: Any, lanes: list[int]) -> Any:
-    mask = ir.Constant(ir.VectorType(_INDEX, LANES), lanes)
-    return builder.shuffle_vector(vector, vector, mask)
+def _part_addresses(builder: Any, address: Any, parts: Any) -> list[Any]:
+    first = builder.bitcast(address, parts.element.as_pointer())
+    return [builder.gep(first, [_INDEX(index)]) for index in range(parts.count)]
+
+
+def _shuffle(builder: Any, part: Any, lanes: list[int]) -> Any:
+    return builder.shuffle_vector(part, part, ir.VectorType(_INDEX, len(lanes))(lanes))
 
 
 @intrinsic
-def load(_: Any, array: Any, position: Any) -> Any:
-    """Read eight neighbouring entries."""
+def load(_: Any, array: Any, position: Any, width: Any) -> Any:
+    """Read neighbouring entries."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        pointer = context.get_value_type(signature.return_type).as_pointer()
-        address = _address(context, builder, signature, args)
-        return builder.load(builder.bitcast(address, pointer), align=1)
+        parts = context.get_value_type(signature.return_type)
+        start = _address(context, builder, signature, args)
+        addresses = _part_addresses(builder, start, parts)
+        return pack_array(builder, [builder.load(at, align=1) for at in addresses])
 
-    return _Vector(array.dtype)(array, types.intp), generate
+    return _Vector(array.dtype, len(width))(array, types.intp, width), generate
 
 
 @intrinsic
 def store(_: Any, array: Any, position: Any, vector: Any) -> Any:
-    """Write eight neighbouring entries."""
+    """Write neighbouring entries."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        address = _address(context, builder, signature, args)
-        pointer = builder.bitcast(address, args[2].type.as_pointer())
-        builder.store(args[2], pointer, align=1)
+        start = _address(context, builder, signature, args)
+        addresses = _part_addresses(builder, start, args[2].type)
+        for part, at in zip(unpack_tuple(builder, args[2]), addresses, strict=True):
+            builder.store(part, at, align=1)
 
-    return types.void(array, types.intp, _Vector(array.dtype)), generate
+    return types.void(array, types.intp, _Vector(array.dtype, vector.lanes)), generate
 
 
 @intrinsic
@@ -68,46 +85,50 @@ def load_strided(_: Any, array: Any, position: Any, stride: Any, like: Any) -> A
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         address = _address(context, builder, signature, args)
-        vector = ir.Constant(context.get_value_type(signature.return_type), None)
+        part = context.get_value_type(signature.return_type).element(None)
         for lane in range(LANES):
-            entry = builder.load(address)
-            entry = context.cast(builder, entry, array.dtype, like.dtype)
-            vector = builder.insert_element(vector, entry, _INDEX(lane))
+            entry = context.cast(
+                builder, builder.load(address), array.dtype, like.dtype
+            )
+            part = builder.insert_element(part, entry, _INDEX(lane))
             address = builder.gep(address, [args[2]])
-        return vector
+        return pack_array(builder, [part])
 
-    return _Vector(like.dtype)(array, types.intp, types.intp, like), generate
+    return _Vector(like.dtype, LANES)(array, types.intp, types.intp, like), generate
 
 
 @intrinsic
-def broadcast(_: Any, number: Any) -> Any:
-    """Repeat a number in every lane."""
+def broadcast(_: Any, number: Any, like: Any) -> Any:
+    """Repeat a number to make a vector of the same type as `like`."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        empty = ir.Constant(context.get_value_type(signature.return_type), None)
-        first = builder.insert_element(empty, args[0], _INDEX(0))
-        return _shuffle(builder, first, [0] * LANES)
+        parts = args[1].type
+        entry = context.cast(builder, args[0], number, like.dtype)
+        first = builder.insert_element(parts.element(None), entry, _INDEX(0))
+        part = _shuffle(builder, first, [0] * parts.element.count)
+        return pack_array(builder, [part] * parts.count)
 
-    return _Vector(number)(number), generate
+    return like(number, like), generate
 
 
 def _lane_butterfly(distance: int) -> Any:
+    signs = [-1.0 if lane & distance else 1.0 for lane in range(LANES)]
+    partners = [lane ^ distance for lane in range(LANES)]
+
     @intrinsic
     def butterfly(_: Any, vector: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            signs = [-1.0 if lane & distance else 1.0 for lane in range(LANES)]
-            partners = [lane ^ distance for lane in range(LANES)]
-            flags = ("contract",)
-            signed = builder.fmul(args[0], args[0].type(signs), flags=flags)
-            swapped = _shuffle(builder, args[0], partners)
-            return builder.fadd(signed, swapped, flags=flags)
+            (part,) = unpack_tuple(builder, args[0])
+            signed = builder.fmul(part, part.type(signs), flags=_FUSE)
+            swapped = _shuffle(builder, part, partners)
+            return pack_array(builder, [builder.fadd(signed, swapped, flags=_FUSE)])
 
         return vector(vector), generate
 
     return butterfly
 
 
-# Each replaces the lanes (a, b) that lie 1, 2 or 4 apart by (a + b, a - b).
+# Of eight lanes, each replaces those (a, b) that lie 1, 2 or 4 apart by (a + b, a - b).
 butterfly_1, butterfly_2, butterfly_4 = map(_lane_butterfly, (1, 2, 4))
 
 
@@ -115,7 +136,9 @@ def _define_operator(python_operator: Any, instruction: str) -> None:
     @intrinsic
     def lanewise(_: Any, left: Any, right: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            return getattr(builder, instruction)(*args, flags=("contract",))
+            pairs = zip(*(unpack_tuple(builder, arg) for arg in args), strict=True)
+            emit = getattr(builder, instruction)
+            return pack_array(builder, [emit(*pair, flags=_FUSE) for pair in pairs])
 
         return left(left, right), generate
 

@@ -105,8 +105,17 @@ def add_half_gram(a: Compressed, first: int, scale: Array, out: Array) -> None:
     indptr, indices, data = a
     for i in range(len(indptr) - 1):
         stop, s = uintp(indptr[i + 1]), scale[first + i]
-        for e in range(uintp(indptr[i]), stop):
+        # Two entries at a time share the loads of those that follow.
+        for e in range(uintp(indptr[i]), stop, uintp(2)):
             j, factor = uintp(indices[e]), s * data[e] * s
             out[j, j] += 0.5 * factor * data[e]
-            for f in range(e + uintp(1), stop):
-                out[j, uintp(indices[f])] += factor * data[f]
+            other = e + uintp(1)
+            if other == stop:
+                break
+            k, second_factor = uintp(indices[other]), s * data[other] * s
+            out[j, k] += factor * data[other]
+            out[k, k] += 0.5 * second_factor * data[other]
+            for f in range(other + uintp(1), stop):
+                column, entry = uintp(indices[f]), data[f]
+                out[j, column] += factor * entry
+                out[k, column] += second_factor * entry

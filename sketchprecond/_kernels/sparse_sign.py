@@ -8,7 +8,7 @@ import numpy as np
 from numpy import uintp
 
 from .jit import Array, kernel, strict_kernel
-from .simd import LANES, broadcast, load, load_strided, store
+from .simd import EIGHT, LANES, broadcast, load, load_strided, store
 from .sparse import Compressed
 
 
@@ -49,7 +49,8 @@ def dense_columns(S: Compressed, a: Array, out: Array) -> None:
             column = load_strided(a, i * width + j, width, sums)
             for e in range(uintp(indptr[j]), uintp(indptr[j + 1])):
                 at = targets[e] * LANES
-                store(sums, at, load(sums, at) + broadcast(values[e]) * column)
+                share = broadcast(values[e], column) * column
+                store(sums, at, load(sums, at, EIGHT) + share)
         for t in range(out.shape[1]):
             for lane in range(LANES):
                 out[i + lane, t] = sums[t * LANES + lane]

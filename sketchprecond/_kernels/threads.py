@@ -1,12 +1,14 @@
 """A thread pool for the kernels, sized by the BLAS thread limit in force."""
 
 import os
+import sys
 import threading
+from collections import deque
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager, suppress
+from contextvars import copy_context
 from functools import cache
-from itertools import pairwise
 from typing import Any, TypeVar
 
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS before the search for it)
@@ -15,7 +17,9 @@ from threadpoolctl import ThreadpoolController
 T = TypeVar("T")
 
 # Below this many array entries a thread costs more to wake than it saves.
-_MIN_WORK_PER_THREAD = 1 << 18
+_MIN_WORK_PER_PART = 1 << 18
+# Spare parts keep all cores busy while one of them is disturbed.
+_PARTS_PER_THREAD = 8
 
 
 class _Process:
@@ -60,44 +64,54 @@ def thread_count() -> int:
     return max(1, int(requested)) if requested.isdigit() else os.cpu_count() or 1
 
 
-def _run_alone(task: Callable[[slice], T], part: slice) -> T:
-    # A task that waited on the pool from inside the pool could deadlock it.
-    _thread.is_busy = True
-    try:
-        return task(part)
-    finally:
-        _thread.is_busy = False
+def in_parallel(
+    task: Callable[[slice], T], length: int, work: float, max_parts: int = sys.maxsize
+) -> list[T]:
+    """Run `task` on equal parts of ``range(length)``; return the results in order.
 
-
-def in_parallel(task: Callable[[slice], T], length: int, work: float) -> list[T]:
-    """Run `task` on equal parts of ``range(length)``; return results in order.
-
-    `work` is the number of array entries that all parts touch together.
+    `work` is the number of array entries that all parts touch together. Threads
+    take parts as they become free, but the parts themselves are fixed, so sums
+    over the results are reproducible.
     """
-    parts = min(length, int(work // _MIN_WORK_PER_THREAD))
-    if parts > 1:
-        parts = min(parts, thread_count())
-    if parts <= 1:
+    count = min(length, max_parts, int(work // _MIN_WORK_PER_PART))
+    threads = min(count, thread_count()) if count > 1 else 1
+    if threads == 1:
         return [task(slice(0, length))]
 
-    edges = [length * part // parts for part in range(parts + 1)]
-    first, *others = (slice(start, stop) for start, stop in pairwise(edges))
-    futures: list[Future[T]] = []
+    count = min(count - count % threads, _PARTS_PER_THREAD * threads)
+    waiting, results = deque(range(count)), {}
+
+    def work_through() -> None:
+        # A task that waited on the pool from inside the pool could deadlock it.
+        _thread.is_busy = True
+        try:
+            while (index := _take(waiting)) is not None:
+                results[index] = task(
+                    slice(length * index // count, length * (index + 1) // count)
+                )
+        finally:
+            _thread.is_busy = False
+            waiting.clear()  # after an error or Ctrl-C, the others stop too
+
+    helpers = []
     try:
-        for part in others:
-            futures.append(_submit(task, part))
-        return [_run_alone(task, first), *(future.result() for future in futures)]
+        with suppress(RuntimeError):  # the pool closes as soon as the main thread ends
+            for _ in range(threads - 1):
+                helpers.append(_process.pool.submit(copy_context().run, work_through))
+        work_through()
     finally:
-        wait(futures)  # after an error too: no thread may go on writing
+        started = [helper for helper in helpers if not helper.cancel()]
+        wait(started)
+    for helper in started:
+        helper.result()
+    return [results[index] for index in range(count)]
 
 
-def _submit(task: Callable[[slice], T], part: slice) -> Future[T]:
+def _take(waiting: deque[int]) -> int | None:
     try:
-        return _process.pool.submit(_run_alone, task, part)
-    except RuntimeError:  # the pool closes as soon as the main thread ends
-        done: Future[T] = Future()
-        done.set_result(_run_alone(task, part))
-        return done
+        return waiting.popleft()
+    except IndexError:
+        return None
 
 
 @contextmanager

@@ -6,15 +6,15 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
-from scipy.linalg.blas import dsyrk
 from scipy.sparse import csc_array
 
 from .._kernels import twofold
+from .._kernels.blas import upper_gram
 from .._kernels.jit import Array
 from .._kernels.threads import in_parallel, slices
 from .costs import Costs
 
-T = TypeVar("T")
+Result = TypeVar("Result")
 
 EPS = float(np.finfo(np.float64).eps)
 ALL = slice(None)
@@ -76,10 +76,10 @@ class Matrix(ABC):
 
     def map_blocks(
         self,
-        task: Callable[..., T],
+        task: Callable[..., Result],
         row_data: Sequence[Array] = (),
-        combine: Callable[[T, T], T] = operator.add,
-    ) -> T:
+        combine: Callable[[Result, Result], Result] = operator.add,
+    ) -> Result:
         """Run `task` on each block of rows, where it is stored, and combine in order.
 
         The call is ``task(block, first_row, *row_data)``, with the last axis of
@@ -116,8 +116,7 @@ class Matrix(ABC):
         is_scaled = (left != 1).any()
         for rows, entries in self.tiles(min_rows=256):
             tile = left[rows, None] * entries if is_scaled else entries
-            factor, trans = (tile.T, 0) if tile.flags.c_contiguous else (tile, 1)
-            gram = dsyrk(1.0, factor, 1.0, gram, trans=trans, overwrite_c=True)
+            gram = upper_gram(tile, gram)
         return gram
 
     def precise_adjoint(self, Y: Array) -> Array:

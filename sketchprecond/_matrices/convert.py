@@ -53,6 +53,16 @@ def as_matrix(A: Any, name: str = "A") -> Matrix:
     return Dense(array)
 
 
+def times(A: Any, W: Array, name: str) -> Any:
+    """Return ``A @ W`` for an array, lazily if it is a Dask array."""
+    if not is_dask_array(A):
+        return np.asarray(A @ W)
+    from .distributed import lazy_product
+
+    product = lazy_product(A, W.reshape(len(W), -1), name, as_matrix)
+    return product[:, 0] if W.ndim == 1 else product
+
+
 def weighted(matrix: Matrix, weights: Array | None) -> Matrix:
     """Return diag(√weights) A."""
     if weights is None:

@@ -36,7 +36,7 @@ def dense_costs(n: int, d: int, itemsize: int, one_pass: bool) -> Costs:
     return Costs(
         read=read,
         normal=(1.1 if one_pass else 2.0) * read,
-        vector=2.8 * n * d,
+        vector=2.3 * n * d,
         sparse_sign=5 * read + 5000.0 * n,
         sketch_row=4 * READ * d,
         gram=float(n) * d * d + read,

@@ -1,12 +1,14 @@
 """NumPy arrays."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 from scipy.sparse import csc_array
 
-from .._kernels import dense, sparse_sign
-from .._kernels.jit import Array, Kernel, frozen
+from .._kernels import dense, dense_block, sparse_sign
+from .._kernels.blas import matmul
+from .._kernels.jit import Array, frozen
 from .._kernels.simd import LANES
 from .._kernels.threads import in_parallel, slices
 from .base import ALL, TILE_ENTRIES, Matrix
@@ -18,7 +20,7 @@ from .stored import Stored
 # A converted piece of this many entries is still in cache for the kernel.
 _PIECE_ENTRIES = 1 << 17
 # From this many vectors on, BLAS beats the kernels although it reads A twice.
-_BLAS_VECTORS = 40
+_BLAS_VECTORS = 49
 
 
 class Dense(Stored):
@@ -77,23 +79,39 @@ class Dense(Stored):
         for part in slices(rows.stop, height, rows.start):
             yield self._stored_rows(part), part.start
 
-    def _normal_kernel(self, vectors: int) -> Kernel:
-        return dense.add_normal_single if vectors == 1 else dense.add_normal
-
     def apply(self, X: Array) -> Array:
-        if len(X) < _BLAS_VECTORS:
+        k, n = len(X), self.shape[0]
+        if k == 1:
             return super().apply(X)
+        if not 0 < k < _BLAS_VECTORS:
+            return self._apply_by_blas(X)
+        panels, width = dense_block.pack(X)
+        shape = len(panels), n, len(width)
+        if self._by_rows:
+            multiply = partial(dense_block.multiply, width)
+            out = self._fill(multiply, panels, np.empty(shape, X.dtype))
+        else:
+            out = self._sum(partial(dense_block.add_adjoint, width), shape, panels)
+        return dense_block.unpack(out, k)
+
+    def _apply_by_blas(self, X: Array) -> Array:
         if self._is_native and X.dtype == self.dtype:
-            return X @ self._array.T
+            return matmul(X, self._array.T)
         out = np.empty((len(X), self.shape[0]), X.dtype)
         for rows, tile in self.tiles():
-            out[:, rows] = X @ tile.T
+            out[:, rows] = matmul(X, tile.T)
         return out
 
     def normal(self, X: Array, left: Array, Y: Array) -> Array:
-        if len(X) < _BLAS_VECTORS:
+        if len(X) == 1 or not self._by_rows:
             return super().normal(X, left, Y)
-        return Matrix.normal(self, X, left, Y)
+        if len(X) >= _BLAS_VECTORS:
+            return Matrix.normal(self, X, left, Y)
+        (panels, width), (residuals, _) = dense_block.pack(X), dense_block.pack(Y)
+        add_normal = partial(dense_block.add_normal, width)
+        out = self._sum(add_normal, panels.shape, panels, frozen(left), residuals)
+        Y[:] = dense_block.unpack(residuals, len(X))
+        return dense_block.unpack(out, len(X))
 
     def premultiply(self, S: csc_array) -> Array:
         return self._mix_rows(S) if self._by_rows else self._mix_columns(S).T

@@ -1,4 +1,4 @@
-"""Dask arrays. Each operation is one graph: a task for each block of rows, then a tree."""
+"""Dask arrays. An operation is one graph: a task for each row block, then a tree."""
 
 import operator
 import weakref
@@ -10,15 +10,14 @@ from typing import Any
 from uuid import uuid4
 
 import dask
+import dask.array as da
 import numpy as np
 import scipy.sparse as sp
-from dask.delayed import Delayed
-from dask.highlevelgraph import HighLevelGraph
 
 from .._kernels.jit import Array
 from .._kernels.threads import single_threaded
-from .base import Matrix, T
-from .checks import check_shape, float_type, require_real
+from .base import Matrix, Result
+from .checks import check_shape, float_type, require_finite, require_real
 from .costs import READ, Costs, dense_costs
 
 # Joining the chunks of a row block must not make a task much larger than this.
@@ -37,6 +36,27 @@ def from_dask(array: Any, name: str, adapt: Adapt) -> "Distributed":
         array = array.copy().compute_chunk_sizes()
     check_shape(array.shape, name)
     return Distributed(array, partial(_adapt_chunks, adapt, name))
+
+
+def lazy_product(array: Any, W: Array, name: str, adapt: Adapt) -> Any:
+    """Return ``array @ W`` as a Dask array, for dense and sparse blocks alike."""
+    matrix = from_dask(array, name, adapt)
+    dtype = np.result_type(matrix.dtype, W.dtype)
+    tasks = matrix.tasks(
+        partial(_checked_product, np.ascontiguousarray(W.T, dtype), name)
+    )
+    return da.concatenate(
+        [
+            da.from_delayed(task, (rows.stop - rows.start, W.shape[1]), dtype)
+            for task, (rows, _) in zip(tasks, matrix.blocks, strict=True)
+        ]
+    )
+
+
+def _checked_product(X: Array, name: str, block: Matrix, _: int) -> Array:
+    product = block.apply(X).T
+    require_finite(product, name)
+    return product
 
 
 def _adapt_chunks(adapt: Adapt, name: str, chunks: list[Any]) -> Matrix:
@@ -83,11 +103,11 @@ class Distributed(Matrix):
     def costs(self) -> Costs:
         local = dense_costs(*self.shape, self.dtype.itemsize, not self._transposed)
         # Every block makes a whole sketch, which is then added up and sent.
-        sketch_row = READ * self.shape[1] * (8 * len(self._blocks) + 60)
+        sketch_row = READ * self.shape[1] * (8 * len(self.blocks) + 60)
         return replace(local, sketch_row=sketch_row, storage=0.0, latency=_LATENCY)
 
     @cached_property
-    def _blocks(self) -> list[tuple[slice, list[Any]]]:
+    def blocks(self) -> list[tuple[slice, list[Any]]]:
         """The range of rows and the chunks of each block that is not empty."""
         array, axis = self._array, int(self._transposed)
         height = max(1, _MAX_BLOCK_BYTES // (self.shape[1] * array.itemsize))
@@ -108,25 +128,33 @@ class Distributed(Matrix):
         """Cut per-row data into blocks. Weights, being 1-D, stay on the workers."""
         if id(data) in self._placed:
             return self._placed[id(data)]
-        parts = [_literal(data[..., rows]) for rows, _ in self._blocks]
+        parts = [_literal(data[..., rows]) for rows, _ in self.blocks]
         if data.ndim == 1:
             parts = self._placed[id(data)] = list(dask.persist(*parts))
             weakref.finalize(data, _forget, weakref.ref(self), id(data))
         return parts
 
-    def map_blocks(
-        self,
-        task: Callable[..., T],
-        row_data: Sequence[Array] = (),
-        combine: Callable[[T, T], T] = operator.add,
-    ) -> T:
-        job = _literal(_Job(self._adapt, self._transposed, self._shift, task))
-        results = [
-            dask.delayed(_run)(job, rows.start, chunks, *data)
+    def tasks(
+        self, task: Callable[..., Any], row_data: Sequence[Array] = ()
+    ) -> list[Any]:
+        """Return the delayed result of `task` for each block."""
+        job = _literal(partial(_run, self._adapt, self._transposed, self._shift, task))
+        return [
+            dask.delayed(operator.call)(
+                job, rows.start, chunks, *data, dask_key_name=_key("block")
+            )
             for (rows, chunks), *data in zip(
-                self._blocks, *map(self._cut, row_data), strict=True
+                self.blocks, *map(self._cut, row_data), strict=True
             )
         ]
+
+    def map_blocks(
+        self,
+        task: Callable[..., Result],
+        row_data: Sequence[Array] = (),
+        combine: Callable[[Result, Result], Result] = operator.add,
+    ) -> Result:
+        results = self.tasks(task, row_data)
         while len(results) > 1:
             results = [
                 dask.delayed(_reduce)(combine, *results[first : first + _FAN_IN])
@@ -151,38 +179,13 @@ class Distributed(Matrix):
         return self.map_blocks(_norms_block, (left[None],))
 
 
-class _Job:
-    """What each task needs beside its block."""
-
-    def __init__(
-        self,
-        adapt: Callable[[list[Any]], Matrix],
-        transposed: bool,
-        shift: Array | None,
-        task: Callable[..., Any],
-    ) -> None:
-        self.adapt, self.transposed, self.shift, self.task = (
-            adapt,
-            transposed,
-            shift,
-            task,
-        )
+def _key(label: str) -> str:
+    return f"sketchprecond-{label}-{uuid4().hex}"
 
 
 def _literal(value: Any) -> Any:
-    """Put a value in a graph as it is: `dask.delayed` would hash or search it."""
-    key = f"sketchprecond-data-{uuid4().hex}"
-    return Delayed(
-        key, HighLevelGraph.from_collections(key, {key: (_Constant(value),)})
-    )
-
-
-class _Constant:
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-    def __call__(self) -> Any:
-        return self.value
+    """Put a value in a graph once, under a name of its own and with no hashing."""
+    return dask.delayed(value, name=_key("data"), traverse=False)
 
 
 def _forget(reference: "weakref.ref[Distributed]", key: int) -> None:
@@ -190,16 +193,27 @@ def _forget(reference: "weakref.ref[Distributed]", key: int) -> None:
         del matrix._placed[key]
 
 
-def _run(job: _Job, first_row: int, chunks: list[Any], *row_data: Array) -> Any:
+def _run(
+    adapt: Callable[[list[Any]], Matrix],
+    transposed: bool,
+    shift: Array | None,
+    task: Callable[..., Result],
+    first_row: int,
+    chunks: list[Any],
+    *row_data: Array,
+) -> Result:
+    # Dask already runs one task on each core.
     with single_threaded(), np.errstate(all="ignore"):
-        block = job.adapt([chunk.T for chunk in chunks] if job.transposed else chunks)
-        if job.shift is not None:
+        block = adapt([chunk.T for chunk in chunks] if transposed else chunks)
+        if shift is not None:
             rows = slice(first_row, first_row + block.shape[0])
-            block = block.shifted(job.shift[rows] if len(job.shift) > 1 else job.shift)
-        return job.task(block, first_row, *row_data)
+            block = block.shifted(shift[rows] if len(shift) > 1 else shift)
+        return task(block, first_row, *row_data)
 
 
-def _reduce(combine: Callable[[T, T], T], total: T, *others: T) -> T:
+def _reduce(
+    combine: Callable[[Result, Result], Result], total: Result, *others: Result
+) -> Result:
     with single_threaded(), np.errstate(all="ignore"):
         for other in others:
             total = combine(total, other)

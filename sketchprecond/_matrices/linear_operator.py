@@ -13,6 +13,9 @@ from .checks import float_type, real_array
 class RowOperator(LinearOperator):
     """An operator whose subclasses map vectors given as float64 rows."""
 
+    def __init__(self, dtype: Any, shape: tuple[int, int]) -> None:
+        super().__init__(np.dtype(dtype), shape)
+
     def _forward(self, X: Array) -> Array:
         raise NotImplementedError
 

@@ -1,5 +1,6 @@
 """What dense and sparse storage share: kernels run over rows, on threads."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Iterator
 from types import ModuleType
@@ -47,10 +48,12 @@ class Stored(Matrix):
                 kernel(piece, first, *arguments, total)
             return total
 
-        # Each thread has its own total, which must stay small beside A.
-        height = self._stored_shape[0]
-        work = self._entries if self._entries > 4 * np.prod(shape) else 0
-        total, *others = in_parallel(run, height, work)
+        # Each part has its own total, which must stay small beside A.
+        ratio = self._entries // math.prod(shape)
+        max_parts = max(ratio // 64, min(ratio // 4, 2))
+        total, *others = in_parallel(
+            run, self._stored_shape[0], self._entries, max_parts
+        )
         for other in others:
             total += other
         return total
@@ -62,14 +65,11 @@ class Stored(Matrix):
         X = frozen(np.ascontiguousarray(X))
         return self._sum(self._kernels.add_adjoint, shape, X)
 
-    def _normal_kernel(self, vectors: int) -> Kernel:
-        return self._kernels.add_normal
-
     def normal(self, X: Array, left: Array, Y: Array) -> Array:
         if not self._by_rows:
             return super().normal(X, left, Y)
         X = frozen(np.ascontiguousarray(X))
-        return self._sum(self._normal_kernel(len(X)), X.shape, X, frozen(left), Y)
+        return self._sum(self._kernels.add_normal, X.shape, X, frozen(left), Y)
 
     def squared_norms(self, left: Array) -> Array:
         d = self.shape[1]

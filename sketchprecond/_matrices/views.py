@@ -10,7 +10,8 @@ from scipy.sparse import csc_array
 
 from .._kernels import twofold
 from .._kernels.jit import Array
-from .base import ALL, Matrix, T
+from .._kernels.threads import slices
+from .base import ALL, Matrix, Result
 from .costs import Costs
 from .dense import Dense
 
@@ -38,10 +39,10 @@ class _View(Matrix):
 
     def map_blocks(
         self,
-        task: Callable[..., T],
+        task: Callable[..., Result],
         row_data: Sequence[Array] = (),
-        combine: Callable[[T, T], T] = operator.add,
-    ) -> T:
+        combine: Callable[[Result, Result], Result] = operator.add,
+    ) -> Result:
         on_view = partial(_run_on_view, type(self), self._columns, task)
         return self._base.map_blocks(on_view, (self._rows, *row_data), combine)
 
@@ -49,12 +50,12 @@ class _View(Matrix):
 def _run_on_view(
     view: type[_View],
     columns: Array,
-    task: Callable[..., T],
+    task: Callable[..., Result],
     block: Matrix,
     first_row: int,
     rows: Array,
     *row_data: Any,
-) -> T:
+) -> Result:
     return task(view(block, rows, columns), first_row, *row_data)
 
 
@@ -133,15 +134,17 @@ class Centred(_View):
         out -= np.outer(np.einsum("kn,n->k", Y, left * self._rows), self._columns)
         return out
 
-    def _cross_terms(self, left: Array) -> Array:
-        """Return c such that the Gram matrix is the base's less c vᵀ + v cᵀ."""
-        u = left * self._rows
-        v = self._columns
-        return self._base.apply_adjoint((left * u)[None])[0] - 0.5 * (u @ u) * v
+    def _cross_terms(self, left: Array) -> tuple[Array, Array]:
+        """Return c and v such that the Gram matrix is the base's less cvᵀ + vcᵀ."""
+        largest = left.max() or 1.0  # shared between the two, against overflow
+        relative = left / largest
+        u, v = relative * self._rows, largest * self._columns
+        c = largest * self._base.apply_adjoint((relative * u)[None])[0]
+        return c - 0.5 * np.sum(u * u) * v, v
 
     def squared_norms(self, left: Array) -> Array:
         uncentred = self._base.squared_norms(left)
-        centred = uncentred - 2 * self._cross_terms(left) * self._columns
+        centred = uncentred - 2 * np.multiply(*self._cross_terms(left))
         return np.maximum(centred, self.epsilon * uncentred)
 
     def toarray(self) -> Array:
@@ -149,15 +152,16 @@ class Centred(_View):
 
     def premultiply(self, S: csc_array) -> Array:
         out = self._base.premultiply(S)
-        for row, factor in zip(out, S @ self._rows, strict=True):
-            row -= factor * self._columns
+        factors = S @ self._rows
+        for part in slices(len(out), (1 << 16) // out.shape[1]):
+            out[part] -= np.outer(factors[part], self._columns)
         return out
 
     def gram(self, left: Array) -> Array:
         if not self.is_sparse:
             return super().gram(left)
         # Dense tiles would cost n d² here. MAX_MEAN bounds the cancellation.
-        correction = np.outer(self._cross_terms(left), self._columns)
+        correction = np.outer(*self._cross_terms(left))
         return np.asfortranarray(
             self._base.gram(left) - np.triu(correction + correction.T)
         )

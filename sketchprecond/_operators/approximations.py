@@ -4,8 +4,9 @@ from abc import ABC, abstractmethod
 from typing import Any, ClassVar
 
 import numpy as np
-from scipy.linalg import eigh, eigvalsh, get_blas_funcs, get_lapack_funcs, svd, svdvals
+from scipy.linalg import eigh, eigvalsh, get_lapack_funcs, svd, svdvals
 
+from .._kernels.blas import matmul, upper_gram
 from .._kernels.jit import Array
 from .._matrices import EPS, Dense, Matrix
 from .._matrices.memory import require_memory
@@ -94,9 +95,8 @@ class Root(Approximation):
 
     def _small_gram(self) -> Array:
         """Return the upper triangle of FFᵀ or FᵀF, whichever is smaller."""
-        F = self.array if len(self.array) < self.array.shape[1] else self.array.T
-        syrk = get_blas_funcs("syrk", (F,))
-        return syrk(1.0, F) if F.flags.f_contiguous else syrk(1.0, F.T, trans=1)
+        m, d = self.array.shape
+        return upper_gram(self.array.T if m < d else self.array)
 
     def widened(self) -> "Root":
         """Return the same matrix in float64."""
@@ -157,7 +157,7 @@ class Root(Approximation):
             return Gram(root._small_gram()).spectrum(nu) or root._singular_vectors(nu)
         squares, vectors = _eigenpairs(root._small_gram())
         if _resolves(squares, nu):
-            return Spectral(vectors.T @ F, squares, nu)
+            return Spectral(matmul(vectors.T, F), squares, nu)
         return root._singular_vectors(nu)
 
 

@@ -56,6 +56,10 @@ class DimensionCurve:
         slope = np.clip((heights[0] - heights[other]) / run, 0, 1)
         beyond = slope * np.maximum(positions[0] - wanted, 0)
         self.dimensions = rank * expit(np.interp(wanted, positions, heights) + beyond)
+        #: The dimension that sets the rate of convergence. Directions that ν damps
+        #: count for less, as in Σ (σ²/(σ² + λ))², which is d + λd'.
+        second_moment = self.dimensions + np.gradient(self.dimensions, wanted)
+        self.rate_dimensions = 0.3 * self.dimensions + 0.7 * second_moment
         self.is_resolved = bool(positions[0] <= wanted[0])
 
     @property

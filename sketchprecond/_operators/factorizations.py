@@ -7,8 +7,8 @@ from abc import ABC, abstractmethod
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
+from .._kernels.blas import back_substitute
 from .._kernels.jit import Array
 from .._matrices import Dense
 
@@ -34,11 +34,6 @@ class Factorization(ABC):
         return self.root(self.root_adjoint(G))
 
 
-def _back_substitute(upper: Array, X: Array, *, transposed: bool = False) -> Array:
-    right_sides = X.T.astype(upper.dtype, copy=False)
-    return solve_triangular(upper, right_sides, int(transposed), check_finite=False).T
-
-
 class Scaling(Factorization):
     """A diagonal H."""
 
@@ -53,13 +48,13 @@ class Triangular(Factorization):
     """H = RᵀR."""
 
     def __init__(self, R: Array) -> None:
-        self._R = R
+        self._R = np.asfortranarray(R)
 
     def root(self, X: Array) -> Array:
-        return _back_substitute(self._R, X)
+        return back_substitute(self._R, X)
 
     def root_adjoint(self, G: Array) -> Array:
-        return _back_substitute(self._R, G, transposed=True)
+        return back_substitute(self._R, G, transposed=True)
 
 
 class Woodbury(Factorization):
@@ -75,9 +70,7 @@ class Woodbury(Factorization):
     def _correct(self, G: Array, first: Array, second: Array) -> Array:
         """Return g - Fᵀ second⁻¹ first⁻ᵀ F g."""
         inner = self._F.apply(G.astype(self._R.dtype, copy=False))
-        inner = _back_substitute(
-            second, _back_substitute(first, inner, transposed=True)
-        )
+        inner = back_substitute(second, back_substitute(first, inner, transposed=True))
         return G - self._F.apply_adjoint(inner)
 
     def solve(self, G: Array) -> Array:
@@ -125,13 +118,18 @@ class Truncated(Factorization):
         return np.pad(G @ self._rows.T, ((0, 0), (0, len(self.dropped))))
 
 
+def fixed_probes(length: int) -> Array:
+    """Return a few standard normal vectors, for estimates that need no user's seed."""
+    return np.random.default_rng(0).standard_normal((4, length))
+
+
 def amplification(factorization: Factorization, scales: Array) -> float:
     """Estimate the Frobenius norm of diag(scales) P.
 
     With column norms as scales, it is the condition number that matters for
     rounding: that of the matrix with equilibrated columns.
     """
-    probes = np.random.default_rng(0).standard_normal((4, len(scales)))
+    probes = fixed_probes(len(scales))
     with np.errstate(all="ignore"):
         images = factorization.root_adjoint(probes * scales).astype(np.float64)
         size = np.sqrt(np.sum(images**2) / len(probes))

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from .._kernels.jit import Array
-from .._matrices import EPS, Dense, Normalised
+from .._matrices import Dense, Normalised
 from .._matrices.checks import (
     check_flag,
     check_number,
@@ -16,7 +16,6 @@ from .._matrices.checks import (
     check_rng,
     check_shape,
     check_vectors,
-    float_type,
     real_array,
 )
 from .._matrices.linear_operator import RowOperator, SymmetricOperator
@@ -164,7 +163,7 @@ class SketchedHessianInverse(Persistent, SymmetricOperator):
         if self._factorization.null_space is not None:
             raise np.linalg.LinAlgError(
                 "nu is 0 and the sketched Hessian is singular. Use a positive nu, or "
-                "a larger sketch_size if A has full rank. adaptive_ihs accepts any rank."
+                "a larger sketch_size if A has full rank. adaptive_ihs takes any rank."
             )
         return self
 

@@ -1,5 +1,6 @@
 """Sketches of growing size, with as few passes over A as possible."""
 
+from bisect import bisect
 from typing import Any
 
 import numpy as np
@@ -49,6 +50,8 @@ class SketchSupply:
         self.costs = matrix.costs
         self._type, self._rng = KINDS[kind], rng
         self._stock: Array | None = None
+        #: The cost of an operation in `dtype`, against one in the type of A.
+        self.speed = self.dtype.itemsize / matrix.dtype.itemsize
 
         n, d = matrix.shape
         budget = min(max(self.costs.storage, GIB), total_memory() / 2)
@@ -68,7 +71,7 @@ class SketchSupply:
         """Return the cost of the Gram matrix and Cholesky factor of m rows."""
         d = self.matrix.shape[1]
         side = min(m, d)
-        return 1.15 * m * d * side + 0.7 * side**3 + 3000.0 * side**2
+        return (m * d * side + 0.45 * side**3 + 400.0 * side**2) * self.speed
 
     def reading_cost(self, m: int) -> float:
         """Return the cost of drawing a new sketch of m rows."""
@@ -84,13 +87,15 @@ class SketchSupply:
         n = self.matrix.shape[0]
         memory = max(_MEMORY_SHARE * self.costs.storage, GIB / 16)
         limit = min(self.max_size, max(n // 2, 1), self._rows_within(memory))
-        m = min(limit, 24)
-        while (
-            m < limit
-            and self.factoring_cost(m) < work
-            and self.reading_cost(m) < 1.5 * self.reading_cost(1)
-        ):
-            m = min(limit, int(1.05 * m) + 1)
+        reading = 1.5 * self.reading_cost(1)
+        affordable = bisect(
+            range(1, limit + 1),
+            False,
+            key=lambda m: (
+                self.factoring_cost(m) > work or self.reading_cost(m) > reading
+            ),
+        )
+        m = min(limit, max(affordable, 24))
         # A size with many divisors can be folded to many others.
         return m - m % next(step for step in (96, 24, 1) if m >= 4 * step or step == 1)
 

@@ -56,7 +56,8 @@ class SRHT(Sketch):
         super().__init__(m, n, rng=rng)
         if m > self._padded:
             raise ValueError(
-                f"m must be at most {self._padded}, n rounded up to a power of two, not {m}."
+                f"m must be at most {self._padded}, n rounded up to a power of two, "
+                f"not {m}."
             )
 
     @property

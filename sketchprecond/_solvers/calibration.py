@@ -6,68 +6,61 @@ k by k matrix, which one more pass over A measures, and which is then undone.
 """
 
 from functools import partial
+from typing import Any
 
 import numpy as np
-from scipy.linalg import get_blas_funcs, get_lapack_funcs, qr, svdvals
+from scipy.linalg import cholesky, svdvals
 
+from .._kernels.blas import back_substitute, matmul, upper_gram
 from .._kernels.jit import Array
 from .._matrices import Dense, Matrix
 from .._operators.dimension import DimensionCurve
 from .._sketches import SparseSignSketch
 
-_NNZ_PER_COLUMN = 2
-_MAX_STRETCH = 3.0
+# A sketch that needs more than this has missed a direction, and is left as it is.
+_MAX_GROWTH = 4.0
 
 
 def calibration_rank(curve: DimensionCurve, nu: float) -> int | None:
-    """Return a k that leaves an effective dimension of about 1, if the pilot shows one."""
+    """Return a k that leaves an effective dimension below 1, if the pilot shows one."""
     shares = curve.eigenvalues / (curve.eigenvalues + nu**2)
     needed = int(np.sum(np.cumsum(shares[::-1]) > 1))
     if not curve.is_resolved or needed > 0.75 * curve.m:
         return None
-    return int(1.15 * needed) + 16
+    return int(1.35 * needed) + 16
 
 
 def calibration_cost(matrix: Matrix, m: int, k: int) -> float:
     """Return the cost of `calibrate`."""
     (n, d), costs = matrix.shape, matrix.costs
-    return (
-        costs.latency
-        + 0.7 * costs.sparse_sign
-        + 3.0 * n * k * k
-        + 5.0 * m * k * (d + 4 * k)
-    )
+    mixing = costs.latency + 0.5 * costs.sparse_sign
+    return mixing + 1.3 * n * k * k + 5.0 * m * k * (d + k)
 
 
-def _whitened_gram(mixer: SparseSignSketch, R: Array, block: Matrix, _: int) -> Array:
-    """Return the Gram matrix of Y R⁻¹, whose columns the sketch sees as orthonormal."""
-    Y = mixer._sketch(block.T, R.dtype).T
-    trsm, syrk = get_blas_funcs(("trsm", "syrk"), (Y,))
-    if Y.flags.f_contiguous:
-        return syrk(1.0, trsm(1.0, R, Y, side=1, overwrite_b=True), trans=1)
-    return syrk(1.0, trsm(1.0, R, Y.T, trans_a=1, overwrite_b=True))
+def _mixed_gram(mixer: SparseSignSketch, dtype: Any, block: Matrix, _: int) -> Array:
+    return upper_gram(mixer._sketch(block.T, dtype).T)
 
 
 def calibrate(matrix: Matrix, SA: Array, k: int, rng: np.random.Generator) -> float:
-    """Correct `SA` in place; return the factor by which its eigenvalues may have grown."""
-    mixer = SparseSignSketch(k, SA.shape[1], nnz_per_column=_NNZ_PER_COLUMN, rng=rng)
-    Q, R = qr(
-        mixer._sketch(Dense(SA.T), SA.dtype).T, mode="economic", check_finite=False
+    """Correct `SA` in place; return how much its eigenvalues may have grown."""
+    mixer = SparseSignSketch(k, SA.shape[1], nnz_per_column=2, rng=rng)
+    SY = mixer._sketch(Dense(SA.T), SA.dtype).T
+    sketched_gram = upper_gram(SY)
+    true_gram = matrix.map_blocks(partial(_mixed_gram, mixer, SA.dtype))
+    # Directions too weak for a Gram matrix lie below ν too. This shift makes both
+    # matrices agree on them, also where A has a rank below k.
+    shift = (
+        30 * np.finfo(SA.dtype).eps * np.trace(true_gram) * np.eye(k, dtype=SA.dtype)
     )
-    # Where A has a rank below k, R ends in rounding errors: leave those out.
-    floor = np.finfo(SA.dtype).eps ** 0.7 * np.abs(R).max()
-    is_noise = np.flatnonzero(np.abs(R.diagonal()) <= floor)
-    kept = int(is_noise[0]) if len(is_noise) else k
-    if kept == 0:
+    try:
+        R, true_R = (cholesky(gram + shift) for gram in (sketched_gram, true_gram))
+    except np.linalg.LinAlgError:
         return 1.0
-    R[kept:] = 0
-    R[range(kept, k), range(kept, k)] = 1
-
-    gram = matrix.map_blocks(partial(_whitened_gram, mixer, R))[:kept, :kept]
-    C, failed = get_lapack_funcs("potrf", (gram,))(gram)
-    stretches = np.zeros(1) if failed else svdvals(C, check_finite=False)
-    if not 1 / _MAX_STRETCH < stretches[-1] <= stretches[0] < _MAX_STRETCH:
+    # With SY = QR and true_R = CR, the map I + Q(C - I)Qᵀ restores the lengths of Y.
+    Q = back_substitute(R, SY, transposed=True)
+    stretch = back_substitute(R, true_R - R, transposed=True)
+    growth = 1 + float(svdvals(stretch)[0])
+    if growth > _MAX_GROWTH:
         return 1.0
-    Q = Q[:, :kept]
-    SA += Q @ (C - np.eye(kept, dtype=C.dtype)) @ (Q.T @ SA)
-    return max(1.0, float(stretches[0])) ** 2
+    SA += matmul(matmul(Q, stretch), matmul(Q.T, SA))
+    return growth**2

@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from .._kernels.jit import Array
+from .._matrices import EPS
 from .._matrices.products import row_dots, row_norms
 from .forms import Certificate, Form
 from .growth import GrowthPolicy
@@ -85,8 +86,12 @@ class Driver:
             missed = best.estimate > rtol
             if missed.any() and (interruption := self._interruption()):
                 return interruption
-            # At the rounding floor, a stronger preconditioner does not help.
+            # At the rounding floor a stronger rung does not help, unless this one
+            # is what makes the floor look high.
             is_near_floor = best.estimate <= 100 * self._floor
+            is_near_floor &= np.isfinite(climber.rung.distortion) | (
+                best.estimate < 1e-12
+            )
             columns = np.flatnonzero(missed & ~(is_near_floor & (self._floor > rtol)))
             if len(columns) and not climber.move_to(climber.policy.climb(climber.rung)):
                 is_rounding = (
@@ -123,9 +128,14 @@ class Driver:
             certificate.bound,
             certificate.floor,
         )
-        return columns[
-            is_improving & (self._best.estimate[columns] > self._options.rtol)
-        ]
+        goal = self._options.rtol
+        if (
+            not is_start
+            and self._options.method == "cg"
+            and self._form.polishes(self._climber.rung)
+        ):
+            goal = min(goal, EPS)
+        return columns[is_improving & (self._best.estimate[columns] > goal)]
 
     def _descend(self, columns: Array) -> None:
         """Step until the updated gradients look good enough, climbing on the way."""
@@ -219,6 +229,7 @@ class _Track:
     def advance(self, moving: Array, step: Step) -> float:
         """Make a step; return how much it cut the logarithm of the worst error."""
         form, columns = self._form, self.columns[moving]
+        slopes = row_dots(form.gradient[columns], step.moves[:, : form.length])
         form.advance(columns, step.moves)
         gradient, directions = form.gradient[columns], step.directions
         if directions is None:
@@ -226,6 +237,9 @@ class _Track:
         decrements = 0.5 * row_dots(gradient, directions)
         estimates = form.running_estimate(columns, decrements, self._rung)
         gains = 0.5 * np.log(self.decrements[moving] / decrements)
+        # The first steps flatter a poor preconditioner. A short step α betrays a
+        # condition number of at least 1/α, at which CG gains 2√α in a step.
+        gains = np.fmin(gains, 2 * np.sqrt(-0.5 * slopes / self.decrements[moving]))
         self.directions[moving], self.decrements[moving] = directions, decrements
         self.estimates[moving] = estimates
 

@@ -49,6 +49,14 @@ class Form(ABC):
         self.x = self.point
         self._least_size = np.zeros(k)
 
+    def polishes(self, rung: Preconditioner) -> bool:
+        """Say whether to refine beyond rtol, as long as that gains digits.
+
+        Users of least squares read single coefficients, of which rtol says little,
+        and after an exact factorization the extra steps are cheap.
+        """
+        return rung.kind == "exact" and not self.nus.any()
+
     def moves(self, V: Array) -> tuple[Array, Array]:
         """Return the moves along the rows of V, and each ‖Fv‖², from one product."""
         V = V.astype(self.dtype)
@@ -127,7 +135,7 @@ class Form(ABC):
         )
 
     def _spread(self, columns: Array) -> Array:
-        """Return ‖(‖āⱼ‖xⱼ)ⱼ‖: rounding x, or a product with it, errs by ε times this."""
+        """Return ‖(‖āⱼ‖xⱼ)ⱼ‖: rounding x or Ax errs by ε times this."""
         x = self.x[columns]
         squares = self.batch.problem.primal.squared_norms + self.nus[columns, None] ** 2
         return np.sqrt(row_dots(x * x, squares))

@@ -1,4 +1,4 @@
-"""The preconditioners on offer: the diagonal, sketches of growing size, the exact Hessian."""
+"""The rungs on offer: the diagonal, sketches of growing size, the exact Hessian."""
 
 from typing import Any
 
@@ -36,16 +36,17 @@ class Ladder:
         self.is_singular = self.nu <= SVD_LIMIT * norm
         #: Whether products of A with itself keep the digits that ν needs.
         self.is_benign = self.nu > GRAM_LIMIT[np.dtype(np.float64)] * norm
-        is_single_enough = (
-            matrix.dtype == np.float32
-            and matrix.has_entries
-            and self.nu > 1.5 * GRAM_LIMIT[matrix.dtype] * norm
+        suits_single = (
+            matrix.has_entries
+            and self.nu > 1.5 * GRAM_LIMIT[np.dtype(np.float32)] * norm
             and abs(scaled.exponent) < 50
         )
-        #: The precision of sketches and steps. Certificates are always in float64.
-        self.dtype = np.dtype(np.float32 if is_single_enough else np.float64)
+        # A sketch is rough anyway, so even that of a float64 A can be in float32.
+        sketch_dtype = np.float32 if suits_single else np.float64
+        #: The precision of the steps. Certificates are always in float64.
+        self.dtype = np.result_type(matrix.dtype, sketch_dtype)
         self.supply = SketchSupply(
-            matrix, options.kind, options.cap, options.rng, self.dtype
+            matrix, options.kind, options.cap, options.rng, sketch_dtype
         )
         self._tolerance = rank_tolerance(matrix.shape, matrix.epsilon)
 
@@ -136,7 +137,7 @@ class Ladder:
         is_too_small = self.is_singular and 0 < rung.size < 2 * self.matrix.shape[1]
         if (
             is_too_small
-            or rung.approximation.array.dtype.itemsize < self.dtype.itemsize
+            or rung.approximation.array.dtype.itemsize < self.supply.dtype.itemsize
         ):
             return None
         return self._factored(

@@ -20,7 +20,7 @@ class PaperConstants:
 
     @classmethod
     def for_eigenvalues(cls, low: float, high: float) -> Self:
-        """Return the constants that are best if H⁻¹H_S has its spectrum in this range."""
+        """Return the best constants for H⁻¹H_S with its spectrum in this range."""
         return cls(
             gradient_step=2 / (1 / low + 1 / high),
             gradient_rate=((high - low) / (high + low)) ** 2,

@@ -1,6 +1,7 @@
 """The default growth policy: climb when the steps saved cost more than the climb."""
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -15,11 +16,13 @@ from .options import Options
 from .preconditioners import MAX_SEPARATE_NUS, Preconditioner
 
 # Steps on a rung before their rate is believed.
-_TRIAL_STEPS = 3
+_TRIAL_STEPS = 2
 # No sketch is expected to do better than this share of the error squared per step.
 _BEST_RATE = 0.003
 # A direct solve that costs fewer steps than this is not worth a second thought.
 _DIRECT_STEPS = 8
+# At this gain, eight digits take a hundred steps.
+_SLOW_GAIN = 0.18
 _EXACT = 0
 
 
@@ -70,10 +73,15 @@ class CostPolicy(GrowthPolicy):
         steps = len(gains)
         if steps < _TRIAL_STEPS:
             self._next_review = _TRIAL_STEPS
+        if current.size and steps < 2 * _TRIAL_STEPS:
+            return None
         if steps < self._next_review or current.kind == "exact":
             return None
         self._next_review = int(1.15 * steps) + 1
         gain = max(float(np.mean(gains[steps // 2 :])), 1e-3)
+        is_last_sketch = 2 * current.size > self._supply.max_size and current.size
+        if self._options.must_sketch and is_last_sketch and gain > _SLOW_GAIN:
+            return None  # the user asked for this kind, and it is doing its job
         step_cost = self._step_cost + self._solve_cost(current.size)
         remaining = (gap / gain + steps * (1 - 1 / self._batches)) * step_cost
         # A sketch of m rows cuts the squared error by about d_e / m in a step.
@@ -100,7 +108,7 @@ class CostPolicy(GrowthPolicy):
             pilot = None if size else self._next_pilot(best, outlay)
             if pilot is None:
                 return self._build(best) if best.setup <= outlay else None
-            self._curve = self._supply.pilot(pilot, self._ladder.nu, self._reserve())
+            self._curve = self._supply.pilot(pilot, self._ladder.nu, self._reserve)
         return None
 
     def _build(self, plan: Plan) -> Preconditioner | None:
@@ -110,19 +118,21 @@ class CostPolicy(GrowthPolicy):
             return self._ladder.sketched(plan.size, rank=plan.rank)
         return self._grow_from(plan.size)
 
+    @cached_property
     def _reserve(self) -> int:
-        return self._supply.generous_size(25 * self._step_cost)
+        """The size of the first sketch, from which the pilot and the rung are cut."""
+        return self._supply.generous_size(14 * self._step_cost)
 
     def _next_pilot(self, best: Plan, outlay: float) -> int | None:
         """Return the size of a pilot sketch that is worth its cost, if there is one."""
         curve, supply = self._curve, self._supply
         if self._ladder.is_singular or supply.max_size < 1:
             return None
-        sizes = divisors(self._reserve())
+        sizes = divisors(self._reserve)
         if curve is None:
             if best.size == _EXACT:
                 return None
-            cheap = 2 * supply.costs.step(1)
+            cheap = 0.7 * supply.costs.step(1)
             affordable = (
                 m for m in sizes if supply.pilot_cost(m) - supply.cost(m) < cheap
             )
@@ -141,7 +151,7 @@ class CostPolicy(GrowthPolicy):
         largest = supply.max_size
         sizes = {largest}
         if largest >= 1:
-            reserve = self._reserve()
+            reserve = self._reserve
             sizes.update(
                 divisors(reserve), (int(reserve * 1.5**k) for k in range(1, 24))
             )
@@ -171,7 +181,12 @@ class CostPolicy(GrowthPolicy):
     def _solve_cost(self, m: int) -> float:
         d = self._ladder.matrix.shape[1]
         entries = d * d if m >= d else 2 * m * d + m * m
-        return self._batches * entries * (1.4 * READ + 4 * self._width)
+        return (
+            self._batches
+            * entries
+            * (1.4 * READ + 4 * self._width)
+            * self._supply.speed
+        )
 
     def _plan(
         self, setup: float, steps: float, m: int, size: int, rank: int = 0
@@ -185,7 +200,7 @@ class CostPolicy(GrowthPolicy):
         if n < d:
             setup = 4.0 * n * n * d + self._factoring_cost(n)
         else:
-            setup = self._supply.costs.gram + self._factoring_cost(d) - 1.15 * d**3
+            setup = self._supply.costs.gram + self._factoring_cost(d) - 0.5 * d**3
         return self._plan(setup, 1, min(n, d), _EXACT)
 
     def _sketch_plan(self, m: int, dimension: float) -> Plan:
@@ -193,7 +208,7 @@ class CostPolicy(GrowthPolicy):
             dimension = min(self._ladder.matrix.shape)
         ratios, dimensions = np.ones(1), np.zeros(1)
         if self._curve is not None:
-            ratios, dimensions = self._curve.ratios, self._curve.dimensions
+            ratios, dimensions = self._curve.ratios, self._curve.rate_dimensions
         # A sketch that suits a larger λ loses the factor λ / ν² in condition number.
         spread = np.sqrt(
             np.clip(np.maximum(dimensions, dimension / ratios) / m, _BEST_RATE, 0.999)

@@ -85,11 +85,13 @@ class Factored(Preconditioner):
             return Scaling(self.approximation.array + nus[:, None] ** 2).solve(G)
         if isinstance(self.factors, Spectral):
             return self.factors.at(nus[:, None]).solve(G)
-        out = np.empty_like(G)
+        # A float32 factor would round a tiny gradient to zero.
+        exponents = np.frexp(np.abs(G).max(axis=1, keepdims=True))[1]
+        out = np.ldexp(G, -exponents)
         for nu, factorization in self.factors.items():
             if (rows := nus == nu).any():
-                out[rows] = factorization.solve(G[rows])
-        return out
+                out[rows] = factorization.solve(out[rows])
+        return np.ldexp(out, exponents)
 
 
 def factor_for(

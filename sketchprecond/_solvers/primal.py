@@ -1,5 +1,6 @@
 """The primal form: minimise ½‖Ax - b‖² + ½ν²‖x‖² over x."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -7,11 +8,13 @@ import numpy as np
 from .._kernels.jit import Array
 from .._matrices import EPS
 from .._matrices.products import Fit, fit, precise_fit, row_dots, row_norms
+from .._operators.factorizations import fixed_probes
 from .forms import Certificate, Form
 from .preconditioners import Preconditioner
 from .problem import Batch
 
-_NOISE_PROBES = 4
+# For a matrix this small, twice the precision costs next to nothing.
+_CHEAP_ENTRIES = 100_000
 
 
 class Primal(Form):
@@ -22,6 +25,7 @@ class Primal(Form):
     def __init__(self, batch: Batch, dtype: np.dtype[Any], rtol: float) -> None:
         super().__init__(batch, batch.problem.primal, dtype, rtol)
         self._squared_size = np.zeros(len(self.nus))
+        self._noise: tuple[Preconditioner, Array] | None = None
 
     def advance(self, columns: Array, moves: Array) -> None:
         midpoints = 2 * self.x[columns] + moves[:, : self.length]
@@ -44,7 +48,7 @@ class Primal(Form):
     def start(
         self, columns: Array, X: Array | None, rung: Preconditioner
     ) -> Certificate:
-        self.x[columns] = 0
+        self.x[columns] = self._squared_size[columns] = 0
         # Steps cannot remove what a start has in the null space.
         if X is None or rung.null_space is not None or not X.any():
             return self.confirm(columns, rung)
@@ -58,7 +62,7 @@ class Primal(Form):
 
     def _fit(self, columns: Array) -> Fit:
         x, B = self.x[columns], self.batch.B
-        if x.any():
+        if len(x) == 1 or x.any():
             return fit(self.matrix, x, B[columns])
         # At zero, all ν of one target have the same gradient.
         targets = self.batch.targets[columns]
@@ -66,25 +70,43 @@ class Primal(Form):
         gradient, fitted, residual, _ = fit(self.matrix, x[firsts], B[columns[firsts]])
         return Fit(gradient[copies], fitted[copies], residual[copies])
 
-    def _noise_per_residual(self, nus: Array, rung: Preconditioner) -> Array:
+    def _noise_per_residual(self, rung: Preconditioner) -> Array:
         """Return the error that rounding Aᵀr can hide, for a residual of norm 1."""
-        distinct, copies = np.unique(nus, return_inverse=True)
-        probes = np.random.default_rng(0).standard_normal((_NOISE_PROBES, self.length))
-        errors = np.tile(
-            probes * np.sqrt(self.scaled.squared_norms), (len(distinct), 1)
-        )
-        bounds = _error_bound(errors, np.repeat(distinct, _NOISE_PROBES), rung)
-        typical = np.sqrt(np.mean(bounds.reshape(-1, _NOISE_PROBES) ** 2, axis=1))
-        return self.matrix.epsilon * typical[copies]
+        if self._noise is None or self._noise[0] is not rung:
+            errors = fixed_probes(self.length) * np.sqrt(self.scaled.squared_norms)
+            nus, copies = np.unique(self.nus, return_inverse=True)
+            bounds = _error_bound(
+                np.tile(errors, (len(nus), 1)), nus.repeat(len(errors)), rung
+            )
+            typical = row_norms(bounds.reshape(len(nus), -1)) / len(errors) ** 0.5
+            self._noise = rung, self.matrix.epsilon * typical[copies]
+        return self._noise[1]
+
+    def _round(self, columns: Array) -> Array:
+        """Round x as returning it will, or else bound the error that this will add.
+
+        An early x can be huge along a direction that A all but ignores. Rounding
+        it to float32 would undo more than the next round of steps repairs.
+        """
+        x, nus = self.x[columns], self.nus[columns, None]
+        rounded = self.batch.rounded(x, columns)
+        norms = np.sqrt(self.scaled.squared_norms + nus**2)
+        slip = row_dots(np.abs(rounded - x), norms)
+        size = np.sqrt(self._squared_size[columns])
+        is_kept = (size > 0) & (slip > 30 * self.rtol * size) & (slip > 1e-12 * size)
+        is_kept &= self.matrix.has_entries  # an operator's norms are only estimates
+        self.x[columns] = np.where(is_kept[:, None], x, rounded)
+        return np.where(is_kept, slip, 0.0)
 
     def confirm(self, columns: Array, rung: Preconditioner) -> Certificate:
-        x = self.x[columns] = self.batch.rounded(self.x[columns], columns)
+        slip = self._round(columns)
+        x = self.x[columns]
         nus, B = self.nus[columns], self.batch.B
         gradient, fitted_squares, residual_squares, _ = self._fit(columns)
         gradient += nus[:, None] ** 2 * x
         penalty = nus**2 * row_dots(x, x)
         bound = _error_bound(gradient, nus, rung)
-        noise = self._noise_per_residual(nus, rung) * np.sqrt(residual_squares)
+        noise = self._noise_per_residual(rung)[columns] * np.sqrt(residual_squares)
         noise += self.matrix.epsilon * (
             self._spread(columns) + np.sqrt(residual_squares)
         )
@@ -94,6 +116,8 @@ class Primal(Form):
         matters = (noise > 0.1 * self.rtol * np.sqrt(fitted_squares + penalty)) & (
             noise > 0.01 * bound
         )
+        if self.polishes(rung) and math.prod(self.matrix.shape) <= _CHEAP_ENTRIES:
+            matters |= x.any(axis=1)
         if self.matrix.has_entries and matters.any():
             precise = precise_fit(
                 self.matrix, x[matters], B[columns[matters]], nus[matters]
@@ -111,7 +135,7 @@ class Primal(Form):
         return self._certificate(
             columns,
             bound=bound,
-            noise=noise,
+            noise=noise + slip,
             size=np.sqrt(squared_size),
             overlap=squared_size - row_dots(x, gradient),
             gradient=gradient,

@@ -20,15 +20,17 @@ from .._matrices.normalised import scale_nu
 class Problem:
     """A, b and the weights. `smallest_nu` only informs the scaling."""
 
-    def __init__(self, A: Any, b: Any, weights: Any, smallest_nu: float) -> None:
-        matrix = as_matrix(A)
+    def __init__(
+        self, A: Any, b: Any, weights: Any, smallest_nu: float, name: str = "A"
+    ) -> None:
+        matrix = as_matrix(A, name)
         self.shape = n, _ = matrix.shape
         b = check_vectors(b, n, "b")
         self.is_vector = b.ndim == 1
         self.b = b.reshape(n, -1)
         self.weights = None if weights is None else check_weights(weights, n)
         self.dtype = np.result_type(matrix.dtype, float_type(b.dtype))
-        self.primal = Normalised.of(weighted(matrix, self.weights), smallest_nu)
+        self.primal = Normalised.of(weighted(matrix, self.weights), smallest_nu, name)
 
     @cached_property
     def dual(self) -> Normalised:

@@ -169,4 +169,11 @@ class Solver:
         """Return the warning that the solve has earned, if any."""
         if self.status in (Status.CONVERGED, Status.CALLBACK):
             return None
-        return explain(self.status, self.error_estimate, self._options.rtol)
+        message = explain(self.status, self.error_estimate, self._options.rtol)
+        if (
+            self.status is Status.STALLED
+            and self.is_dual
+            and not self._options.may_change_form
+        ):
+            message += " With dual=None the solver may finish in the primal form."
+        return message

@@ -1,11 +1,15 @@
 """Step rules. Each step costs one product with FᵀF, for all its columns together."""
 
 from abc import ABC, abstractmethod
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import eigh
 
+from .._kernels.blas import matmul
 from .._kernels.jit import Array
+from .._matrices import Dense
 from .._matrices.products import row_dots, row_norms
 from .forms import Form
 from .paper import PaperConstants
@@ -62,7 +66,7 @@ class SharedSpace(StepRule):
     MAX_COLUMNS = 64
     _MAX_DIMENSION = 400
     # A direction must add this share of its length to the space.
-    _NOVELTY = 1e-5
+    _NOVELTY = 1e-2
 
     def __init__(self, form: Form, rung: Preconditioner) -> None:
         super().__init__(form, rung)
@@ -73,10 +77,14 @@ class SharedSpace(StepRule):
     def _new_directions(self, directions: Array) -> Array:
         fresh = directions / row_norms(directions)[:, None]
         for threshold in self._NOVELTY**2, 0.25:  # twice, to be orthonormal
-            fresh -= (fresh @ self._basis.T) @ self._basis
-            squares, mixtures = np.linalg.eigh(fresh @ fresh.T)
+            if len(self._basis) and len(fresh):
+                basis = Dense(self._basis)
+                fresh -= basis.apply_adjoint(basis.apply(fresh))
+            squares, mixtures = np.linalg.eigh(np.einsum("id,jd->ij", fresh, fresh))
             kept = squares > threshold
-            fresh = (mixtures[:, kept] / np.sqrt(squares[kept])).T @ fresh
+            fresh = np.einsum(
+                "ij,id->jd", mixtures[:, kept] / np.sqrt(squares[kept]), fresh
+            )
         return fresh
 
     def propose(self, columns: Array, directions: Array) -> Step | None:
@@ -87,17 +95,20 @@ class SharedSpace(StepRule):
         moves, _ = form.moves(fresh)
         self._blocks.append(moves)
         self._basis = np.vstack([self._basis, moves[:, :d]])
+        basis = Dense(self._basis)
         self._gram = np.pad(self._gram, (0, len(fresh)))
-        self._gram[-len(fresh) :] = moves[:, d : 2 * d] @ self._basis.T
+        self._gram[-len(fresh) :] = basis.apply(moves[:, d : 2 * d])
 
-        squares, vectors = np.linalg.eigh(self._gram)
-        slopes = form.gradient[columns] @ self._basis.T @ vectors
-        weights = (
-            -slopes / (squares.clip(0) + form.nus[columns, None] ** 2)
-        ) @ vectors.T
+        squares, vectors = eigh(self._gram, driver="evd", check_finite=False)
+        slopes = matmul(basis.apply(form.gradient[columns]), vectors)
+        weights = matmul(
+            -slopes / (squares.clip(0) + form.nus[columns, None] ** 2), vectors.T
+        )
         edges = np.cumsum([len(block) for block in self._blocks])[:-1]
         parts = zip(np.split(weights, edges, axis=1), self._blocks, strict=True)
-        return Step(np.sum([part @ block for part, block in parts], axis=0))
+        return Step(
+            reduce(np.add, (Dense(block).apply_adjoint(part) for part, block in parts))
+        )
 
 
 class PaperRule(StepRule):

@@ -1,0 +1,47 @@
+"""Matrix products through SciPy's BLAS.
+
+NumPy and SciPy each ship a BLAS whose idle threads spin for a while after a
+call. Two such pools and ours would fight for the cores, so all large products
+use SciPy's, which the factorizations need anyway.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy.linalg import get_blas_funcs
+
+from .jit import Array
+
+
+def _operand(array: Array) -> tuple[Array, bool]:
+    """Return an array in Fortran order, and whether it is the transpose."""
+    return (array.T, True) if array.flags.c_contiguous else (array, False)
+
+
+def matmul(X: Array, Y: Array) -> Array:
+    """Return X Y in C order."""
+    if not (X.size and Y.size):
+        return X @ Y
+    (a, trans_a), (b, trans_b) = _operand(Y.T), _operand(X.T)
+    return get_blas_funcs("gemm", (a, b))(1.0, a, b, trans_a=trans_a, trans_b=trans_b).T
+
+
+def upper_gram(F: Array, total: Array | None = None) -> Array:
+    """Return the upper triangle of FᵀF in Fortran order, added to any `total`."""
+    a, transposed = _operand(F)
+    into: dict[str, Any] = (
+        {} if total is None else {"beta": 1.0, "c": total, "overwrite_c": True}
+    )
+    return get_blas_funcs("syrk", (a,))(1.0, a, trans=int(not transposed), **into)
+
+
+def back_substitute(upper: Array, X: Array, *, transposed: bool = False) -> Array:
+    """Return R⁻¹x, or R⁻ᵀx, for each row x of X, in the type of R."""
+    trsv, trsm = get_blas_funcs(("trsv", "trsm"), (upper,))
+    if len(X) == 1:  # wakes no threads
+        return trsv(upper, X[0], trans=int(transposed))[None]
+    if not X.size:
+        return np.empty(X.shape, upper.dtype)
+    if X.flags.f_contiguous:
+        return trsm(1.0, upper, X, side=1, trans_a=int(not transposed))
+    return trsm(1.0, upper, X.T, trans_a=int(transposed)).T

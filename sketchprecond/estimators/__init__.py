@@ -1,0 +1,15 @@
+"""scikit-learn estimators. They need the ``sklearn`` extra."""
+
+from .._extras import require
+
+require("sklearn", "scikit-learn", "sklearn")
+
+from ._cross_validated import SketchedRidgeClassifierCV, SketchedRidgeCV  # noqa: E402
+from ._ridge import SketchedRidge, SketchedRidgeClassifier  # noqa: E402
+
+__all__ = [
+    "SketchedRidge",
+    "SketchedRidgeCV",
+    "SketchedRidgeClassifier",
+    "SketchedRidgeClassifierCV",
+]

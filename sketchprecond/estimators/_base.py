@@ -1,0 +1,288 @@
+"""What the estimators share: the intercept, the call to the solver, and prediction."""
+
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from sklearn.base import (
+    BaseEstimator,
+    ClassifierMixin,
+    MultiOutputMixin,
+    RegressorMixin,
+)
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.preprocessing import LabelBinarizer
+from sklearn.utils import check_array, check_consistent_length, check_random_state
+from sklearn.utils.class_weight import compute_sample_weight
+from sklearn.utils.multiclass import type_of_target
+from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
+
+from .._kernels.jit import Array
+from .._matrices import Matrix, centre, is_dask_array
+from .._matrices.checks import (
+    check_count,
+    check_flag,
+    check_number,
+    check_weights,
+    real_array,
+)
+from .._matrices.convert import times
+from .._persistence import stamp, unstamp
+from .._solvers.monitor import monitored
+from .._solvers.options import check_options
+from .._solvers.problem import Problem
+from .._solvers.solve import Solver
+
+_ARRAY_RULES = {"accept_sparse": ("csr", "csc"), "dtype": "numeric"}
+
+
+def _in_estimator_terms(message: str) -> str:
+    """Rename the solver's arguments in a message to the estimators'."""
+    for ours, theirs in [
+        ("max_sketch_size, ", ""),
+        ("rtol", "tol"),
+        ("maxiter", "max_iter"),
+        (" nu", " alpha"),
+    ]:
+        message = message.replace(ours, theirs)
+    return message
+
+
+class LinearModel(BaseEstimator):
+    """A ridge model; subclasses say what the targets are and how alpha is chosen."""
+
+    fit_intercept: bool
+    max_iter: int | None
+    tol: float | None
+    sketch: str
+    progress: bool
+    random_state: Any
+
+    def _check_data(self, X: Any, y: Any, **rules: Any) -> tuple[Any, Any]:
+        if not is_dask_array(X):
+            return validate_data(self, X, y, multi_output=True, **_ARRAY_RULES, **rules)
+        y = validate_data(
+            self, y=y if y is None else np.asarray(y), multi_output=True, **rules
+        )
+        X = validate_data(self, X, skip_check_array=True)
+        if np.isnan(X.shape).any():
+            X = X.copy().compute_chunk_sizes()
+            self.n_features_in_ = X.shape[1]
+        check_consistent_length(X, y)
+        return X, y
+
+    def _prepare(
+        self, X: Any, y: Any, sample_weight: Any
+    ) -> tuple[Any, Array, Array, Array | None]:
+        """Return the checked X and y, the targets to regress on, and the weights."""
+        raise NotImplementedError
+
+    def _solutions(
+        self,
+        matrix: Matrix,
+        Y: Array,
+        weights: Array | None,
+        targets: Array,
+        alphas: Array,
+    ) -> Iterator[tuple[Array, Array, Array, int]]:
+        """Fit ``Y[:, targets[i]]`` at ``alphas[i]``.
+
+        Yield batches: their indices i, coefficients, intercepts, and the steps so far.
+        """
+        x_means, y_means = np.zeros(matrix.shape[1]), np.zeros(Y.shape[1])
+        Y = Y.astype(np.float64)
+        if check_flag(self.fit_intercept, "fit_intercept"):
+            shares = np.ones(len(Y)) if weights is None else weights
+            matrix, x_means = centre(matrix, shares)
+            for _ in range(2):  # the second round takes off the first one's rounding
+                means = np.einsum("n,nk->k", shares / shares.sum(), Y)
+                Y -= means
+                y_means += means
+
+        nus = np.sqrt(alphas)
+        problem = Problem(matrix, Y, weights, float(nus.min()), name="X")
+        if self.tol is not None and check_number(self.tol, "tol") == 0:
+            raise ValueError("tol must be positive, not 0.")
+        options = check_options(
+            problem,
+            sketch=self.sketch,
+            rtol=self.tol,
+            maxiter=None
+            if self.max_iter is None
+            else check_count(self.max_iter, "max_iter"),
+            rng=_generator(self.random_state),
+        )
+        with monitored(self.progress, options.rtol) as monitor:
+            solver = Solver(problem, options, monitor)
+            for indices, coef, *_ in solver.solve(targets, nus):
+                intercept = y_means[targets[indices]] - np.einsum(
+                    "kd,d->k", coef, x_means
+                )
+                yield indices, coef, intercept, len(monitor.history())
+        if complaint := solver.complaint():
+            warnings.warn(
+                _in_estimator_terms(complaint), ConvergenceWarning, stacklevel=4
+            )
+
+    def _fit_at(
+        self, matrix: Matrix, Y: Array, weights: Array | None, alphas: Array
+    ) -> None:
+        """Set the fitted attributes, given one alpha or one for each target."""
+        columns = Y.reshape(len(Y), -1)
+        k = columns.shape[1]
+        if alphas.shape not in ((), (1,), (k,)):
+            raise ValueError(
+                "Number of targets and number of penalties do not correspond: "
+                f"alpha has shape {alphas.shape} for {k} target(s)."
+            )
+        coef, intercept = (
+            np.empty((k, matrix.shape[1]), matrix.dtype),
+            np.empty(k, matrix.dtype),
+        )
+        self.n_iter_ = np.empty(k, int)
+        for indices, *solution, steps in self._solutions(
+            matrix, columns, weights, np.arange(k), np.broadcast_to(alphas, k)
+        ):
+            coef[indices], intercept[indices] = solution
+            self.n_iter_[indices] = max(steps, 1)
+        self._set_model(coef, intercept, is_vector=Y.ndim == 1)
+
+    def _set_model(self, coef: Array, intercept: Array, *, is_vector: bool) -> None:
+        """Store a model in the shapes that scikit-learn's `Ridge` has."""
+        self.coef_ = coef[0] if len(coef) == 1 else coef
+        self.intercept_ = (
+            (intercept[0] if is_vector else intercept) if self.fit_intercept else 0.0
+        )
+
+    def _decision_function(self, X: Any) -> Any:
+        check_is_fitted(self)
+        is_lazy = is_dask_array(X)
+        X = validate_data(
+            self, X, reset=False, skip_check_array=is_lazy, **_ARRAY_RULES
+        )
+        return times(X, self.coef_.T, "X") + self.intercept_
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def __getstate__(self) -> dict[str, Any]:
+        return stamp(super().__getstate__())
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(unstamp(state))
+
+
+def _generator(random_state: Any) -> np.random.Generator:
+    if isinstance(random_state, np.random.Generator):
+        return random_state
+    return np.random.default_rng(check_random_state(random_state).randint(2**31 - 1))
+
+
+def _check_sample_weight(sample_weight: Any, n: int) -> Array | None:
+    if sample_weight is None:
+        return None
+    if np.isscalar(sample_weight):
+        sample_weight = np.full(n, sample_weight)
+    array = check_array(
+        sample_weight, ensure_2d=False, dtype=np.float64, input_name="sample_weight"
+    )
+    weights = check_weights(array, n, "sample_weight")
+    if not weights.any():
+        raise ValueError("Sample weights must contain at least one non-zero number.")
+    return weights
+
+
+class Regressor(MultiOutputMixin, RegressorMixin, LinearModel):
+    """Regresses on y itself."""
+
+    def _prepare(
+        self, X: Any, y: Any, sample_weight: Any
+    ) -> tuple[Any, Array, Array, Array | None]:
+        X, y = self._check_data(X, y, y_numeric=True)
+        y = real_array(y, "y")
+        return X, y, y, _check_sample_weight(sample_weight, len(y))
+
+    def predict(self, X: Any) -> Any:
+        """Predict with the linear model.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix, Dask array} of shape (n_samples, n_features)
+            The samples.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,) or (n_samples, n_targets)
+            The predictions; a lazy Dask array if `X` is one.
+        """
+        return self._decision_function(X)
+
+
+class Classifier(ClassifierMixin, LinearModel):
+    """Regresses on ±1 for each class against the rest."""
+
+    class_weight: Any
+
+    def _prepare(
+        self, X: Any, y: Any, sample_weight: Any
+    ) -> tuple[Any, Array, Array, Array | None]:
+        X, y = self._check_data(X, y)
+        self._is_multilabel = type_of_target(
+            y, input_name="y", raise_unknown=True
+        ).startswith("multilabel")
+        binarizer = LabelBinarizer(neg_label=-1)
+        Y = binarizer.fit_transform(y)
+        self.classes_ = binarizer.classes_
+        y = (
+            (Y > 0).astype(y.dtype)
+            if self._is_multilabel
+            else column_or_1d(y, warn=True)
+        )
+        weights = _check_sample_weight(sample_weight, len(y))
+        if self.class_weight is not None:
+            weights = compute_sample_weight(self.class_weight, y) * (
+                1 if weights is None else weights
+            )
+        return X, y, Y, weights
+
+    def decision_function(self, X: Any) -> Any:
+        """Return the score of each class.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            The samples.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,) or (n_samples, n_classes)
+            The scores. With two classes, those of ``classes_[1]``.
+        """
+        return self._decision_function(X)
+
+    def predict(self, X: Any) -> Array:
+        """Predict the class with the highest score.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            The samples.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,) or (n_samples, n_labels)
+            The classes, or an indicator matrix after a multilabel fit.
+        """
+        scores = np.asarray(self._decision_function(X))
+        if self._is_multilabel:
+            return (scores > 0).astype(int)
+        best = (scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(axis=1)
+        return self.classes_.take(best, mode="clip")
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_label = True
+        return tags

@@ -1,0 +1,279 @@
+"""The estimators that choose alpha by cross-validation."""
+
+from collections.abc import Iterator
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import is_classifier
+from sklearn.model_selection import check_cv
+
+from .._kernels.jit import Array
+from .._matrices import Matrix, as_matrix, is_dask_array
+from .._matrices.checks import check_flag, check_non_negative
+from .._persistence import public
+from ._base import Classifier, LinearModel, Regressor
+from ._scoring import FoldScorer
+
+
+class _ChosenAlpha(LinearModel):
+    alphas: Any
+    cv: Any
+    scoring: Any
+
+    def _is_per_target(self) -> bool:
+        return False
+
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None
+    ) -> Self:
+        """Choose alpha by cross-validation, then fit all the data with it.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            The training data.
+        y : array-like of shape (n_samples,) or (n_samples, n_targets)
+            The targets or labels.
+        sample_weight : float or array-like of shape (n_samples,), default=None
+            The weight of each sample, not negative.
+        groups : array-like of shape (n_samples,), default=None
+            Group labels, for splitters such as `GroupKFold`.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        alphas = np.atleast_1d(check_non_negative(self.alphas, "alphas"))
+        if alphas.ndim != 1 or not alphas.size:
+            raise ValueError(
+                f"alphas must be 1-D and not empty, but has shape {alphas.shape}."
+            )
+        if self.cv is None:
+            raise ValueError(
+                "cv=None means leave-one-out in scikit-learn, which this estimator "
+                "does not offer. Pass a number of folds or a splitter."
+            )
+        if is_dask_array(X):
+            raise TypeError(
+                "X is a Dask array; only SketchedRidge, without cv, takes those."
+            )
+        X, y, Y, weights = self._prepare(X, y, sample_weight)
+        matrix, columns = as_matrix(X, "X"), Y.reshape(len(Y), -1)
+        per_target = self._is_per_target() and columns.shape[1] > 1
+
+        fold_scores = []
+        for train, test in check_cv(self.cv, y, classifier=is_classifier(self)).split(
+            X, y, groups
+        ):
+            rows = np.arange(len(y))
+            shares = np.bincount(rows[train], minlength=len(y)) * (
+                1.0 if weights is None else weights
+            )
+            if not shares.any():
+                raise ValueError(
+                    "cv made a training set with no sample of non-zero weight."
+                )
+            score = FoldScorer(self, X, y, weights, rows[test], per_target=per_target)
+            scores = {
+                level: score(*model)
+                for level, *model in self._path(matrix, columns, shares, alphas)
+            }
+            fold_scores.append([scores[level] for level in range(len(alphas))])
+        if not fold_scores:
+            raise ValueError("cv made no split.")
+
+        means = np.array(fold_scores).mean(axis=0)
+        best = np.argmax(np.where(np.isnan(means), -np.inf, means), axis=0)
+        self.alpha_ = alphas[best]
+        self.best_score_ = (
+            means[best, np.arange(len(best))] if per_target else means[best]
+        )
+        self._fit_at(matrix, Y, weights, np.asarray(self.alpha_))
+        return self
+
+    def _path(
+        self, matrix: Matrix, Y: Array, weights: Array, alphas: Array
+    ) -> Iterator[tuple[int, Array, Array]]:
+        """Yield the index, coefficients and intercepts of each alpha, as it is done.
+
+        The targets of one alpha are neighbours, so with many of them the solver's
+        batches finish one model before they start the next.
+        """
+        k, d = Y.shape[1], matrix.shape[1]
+        levels, targets = np.divmod(np.arange(len(alphas) * k), k)
+        unfinished: dict[int, Array] = {}
+        missing = np.full(len(alphas), k)
+        for indices, coef, intercept, _ in self._solutions(
+            matrix, Y, weights, targets, alphas[levels]
+        ):
+            for index, row in zip(
+                indices, np.column_stack([coef, intercept]), strict=True
+            ):
+                level = levels[index]
+                if level not in unfinished:
+                    unfinished[level] = np.empty((k, d + 1), matrix.dtype)
+                unfinished[level][targets[index]] = row
+                missing[level] -= 1
+                if not missing[level]:
+                    model = unfinished.pop(level)
+                    yield level, model[:, :-1], model[:, -1]
+
+
+@public
+class SketchedRidgeCV(Regressor, _ChosenAlpha):
+    """Ridge regression with alpha chosen by cross-validation.
+
+    Each fold is one path, solved on row weights and not on a copy of X.
+
+    Parameters
+    ----------
+    alphas : array-like of shape (n_alphas,), default=(0.1, 1.0, 10.0)
+        The penalties to try: alpha = ν².
+    cv : int, splitter or iterable, default=5
+        How to split the data. None, which in scikit-learn means leave-one-out,
+        is an error.
+    scoring : str or callable, default=None
+        The score to maximise: by default R².
+    alpha_per_target : bool, default=False
+        Choose an alpha for each target. This works with any splitter.
+    fit_intercept : bool, default=True
+        Whether to fit an unpenalised intercept. X is neither copied nor densified.
+    max_iter : int, default=None
+        The most steps to take. By default, steps go on while they make progress.
+    tol : float, default=None
+        The `rtol` of `adaptive_ihs`: by default 1e-8, or 1e-4 for float32 X.
+    sketch : {"auto", "sparse_sign", "srht", "gaussian"}, default="auto"
+        The kind of sketch.
+    progress : bool, default=False
+        Show a progress bar.
+    random_state : int, RandomState or Generator, default=None
+        Seeds the sketches.
+
+    Attributes
+    ----------
+    alpha_ : float or ndarray of shape (n_targets,)
+        The chosen penalty.
+    best_score_ : float or ndarray of shape (n_targets,)
+        Its mean score over the folds.
+    coef_ : ndarray of shape (n_features,) or (n_targets, n_features)
+        The coefficients.
+    intercept_ : float or ndarray of shape (n_targets,)
+        The intercept.
+    n_iter_ : ndarray of shape (n_targets,)
+        The number of steps, at least 1.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_diabetes
+    >>> from sketchprecond.estimators import SketchedRidgeCV
+    >>> X, y = load_diabetes(return_X_y=True)
+    >>> float(SketchedRidgeCV(alphas=[0.1, 1, 10]).fit(X, y).alpha_)
+    0.1
+    """
+
+    def __init__(
+        self,
+        alphas: Any = (0.1, 1.0, 10.0),
+        *,
+        cv: Any = 5,
+        scoring: Any = None,
+        alpha_per_target: bool = False,
+        fit_intercept: bool = True,
+        max_iter: int | None = None,
+        tol: float | None = None,
+        sketch: str = "auto",
+        progress: bool = False,
+        random_state: Any = None,
+    ) -> None:
+        self.alphas = alphas
+        self.cv = cv
+        self.scoring = scoring
+        self.alpha_per_target = alpha_per_target
+        self.fit_intercept = fit_intercept
+        self.max_iter = max_iter
+        self.tol = tol
+        self.sketch = sketch
+        self.progress = progress
+        self.random_state = random_state
+
+    def _is_per_target(self) -> bool:
+        return check_flag(self.alpha_per_target, "alpha_per_target")
+
+
+@public
+class SketchedRidgeClassifierCV(Classifier, _ChosenAlpha):
+    """Ridge classification with alpha chosen by cross-validation.
+
+    Parameters
+    ----------
+    alphas : array-like of shape (n_alphas,), default=(0.1, 1.0, 10.0)
+        The penalties to try: alpha = ν².
+    cv : int, splitter or iterable, default=5
+        How to split the data. None, which in scikit-learn means leave-one-out,
+        is an error.
+    scoring : str or callable, default=None
+        The score to maximise: by default the accuracy.
+    class_weight : dict or "balanced", default=None
+        Weights of the classes, which multiply `sample_weight`.
+    fit_intercept : bool, default=True
+        Whether to fit an unpenalised intercept. X is neither copied nor densified.
+    max_iter : int, default=None
+        The most steps to take. By default, steps go on while they make progress.
+    tol : float, default=None
+        The `rtol` of `adaptive_ihs`: by default 1e-8, or 1e-4 for float32 X.
+    sketch : {"auto", "sparse_sign", "srht", "gaussian"}, default="auto"
+        The kind of sketch.
+    progress : bool, default=False
+        Show a progress bar.
+    random_state : int, RandomState or Generator, default=None
+        Seeds the sketches.
+
+    Attributes
+    ----------
+    alpha_ : float
+        The chosen penalty.
+    best_score_ : float
+        Its mean score over the folds.
+    classes_ : ndarray of shape (n_classes,)
+        The class labels.
+    coef_ : ndarray of shape (n_features,) or (n_classes, n_features)
+        The coefficients.
+    intercept_ : float or ndarray of shape (n_classes,)
+        The intercept.
+    n_iter_ : ndarray of shape (n_classes,)
+        The number of steps, at least 1.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_digits
+    >>> from sketchprecond.estimators import SketchedRidgeClassifierCV
+    >>> X, y = load_digits(return_X_y=True)
+    >>> SketchedRidgeClassifierCV().fit(X, y).score(X, y) > 0.9
+    True
+    """
+
+    def __init__(
+        self,
+        alphas: Any = (0.1, 1.0, 10.0),
+        *,
+        cv: Any = 5,
+        scoring: Any = None,
+        class_weight: Any = None,
+        fit_intercept: bool = True,
+        max_iter: int | None = None,
+        tol: float | None = None,
+        sketch: str = "auto",
+        progress: bool = False,
+        random_state: Any = None,
+    ) -> None:
+        self.alphas = alphas
+        self.cv = cv
+        self.scoring = scoring
+        self.class_weight = class_weight
+        self.fit_intercept = fit_intercept
+        self.max_iter = max_iter
+        self.tol = tol
+        self.sketch = sketch
+        self.progress = progress
+        self.random_state = random_state

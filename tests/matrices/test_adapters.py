@@ -1,0 +1,71 @@
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+from sketchprecond._matrices import Dense, Scaled, as_matrix, centre
+from sketchprecond._matrices.products import fit, gram, gram_root, squared_norms
+from tests.helpers import STORAGES
+
+ADAPTERS = {
+    name: lambda A, s=store: as_matrix(s(A)) for name, store in STORAGES.items()
+}
+ADAPTERS["strided"] = lambda A: Dense(np.repeat(A, 2, axis=1)[:, ::2])
+del ADAPTERS["operator"]
+
+
+def assert_close(actual, expected, tolerance=1e-13):
+    assert actual.shape == expected.shape
+    assert np.abs(actual - expected).max() <= tolerance * np.abs(expected).max()
+
+
+def viewed(matrix, A, view, rng):
+    if view == "plain":
+        return matrix, A
+    weights = rng.random(len(A))
+    if view == "centred":
+        matrix, _ = centre(matrix, weights)
+        A = A - np.average(A, axis=0, weights=weights)
+    matrix, A = Scaled(matrix, weights, np.ones(A.shape[1])), weights[:, None] * A
+    return matrix, A
+
+
+@pytest.mark.parametrize("adapter", ADAPTERS)
+@pytest.mark.parametrize("view", ["plain", "weighted", "centred"])
+@pytest.mark.parametrize("transposed", [False, True])
+@pytest.mark.parametrize(
+    "shape", [(7, 1), (13, 6), (4099, 131)]
+)  # the last is threaded
+def test_each_operation_matches_numpy(adapter, view, transposed, shape, rng):
+    A = rng.standard_normal(shape) * (rng.random(shape) < 0.99)
+    A[:, 0] = 30 + rng.standard_normal(len(A))
+    matrix, A = viewed(ADAPTERS[adapter](A), A, view, rng)
+    if transposed:
+        matrix, A = matrix.T, A.T
+    n, d = A.shape
+
+    for k in 1, 3, 7, 21, 50:
+        X, B = rng.standard_normal((k, d)), rng.standard_normal((k, n))
+        assert_close(matrix.apply(X), X @ A.T)
+        assert_close(matrix.apply_adjoint(B), B @ A)
+        product = fit(matrix, X, B)
+        assert_close(product.gradient, (X @ A.T - B) @ A)
+        assert_close(product.residual_squares, np.sum((X @ A.T - B) ** 2, axis=1))
+    assert_close(squared_norms(matrix), np.sum(A**2, axis=0))
+    S = sp.random_array((9, n), density=0.5, format="csc", rng=rng)
+    assert_close(matrix.premultiply(S), S @ A)
+    if d < 1000:
+        assert_close(gram(matrix), np.triu(A.T @ A))
+        R = gram_root(matrix)
+        assert_close(R.T @ R, A.T @ A)
+
+
+@pytest.mark.parametrize("storage", ["C", "F", "csr", "csc"])
+@pytest.mark.parametrize("k", [1, 5])
+def test_float32_entries_follow_the_precision_of_the_vectors(storage, k, rng):
+    A = rng.standard_normal((103, 37)).astype(np.float32)
+    matrix, X = as_matrix(STORAGES[storage](A)), rng.standard_normal((k, 37))
+    expected = X @ A.T @ A
+    assert_close(fit(matrix, X).gradient, expected)
+    single = fit(matrix, X.astype(np.float32)).gradient
+    assert single.dtype == np.float32
+    assert_close(single, expected, 1e-5)

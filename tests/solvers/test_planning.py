@@ -1,0 +1,77 @@
+"""What the default call chooses, counted in steps and products, never in seconds."""
+
+import numpy as np
+import pytest
+import scipy.linalg as la
+from scipy.sparse.linalg import LinearOperator, cg
+
+from sketchprecond import RidgeHessian, SparseSignSketch, adaptive_ihs
+from sketchprecond._matrices import as_matrix
+from sketchprecond._solvers.calibration import calibrate
+from tests.helpers import decaying_problem, hessian, true_error, with_spectrum
+
+
+def test_an_easy_problem_never_leaves_the_diagonal(rng):
+    A, b = (
+        rng.standard_normal((6000, 600)) * np.geomspace(1e-3, 1e3, 600),
+        rng.standard_normal(6000),
+    )
+    result = adaptive_ihs(A, b, 1, rng=0)
+    assert (result.preconditioner_kind, result.sketch_size) == ("diagonal", None)
+    assert true_error(A, b, 1, result.x) <= 1e-8
+
+
+@pytest.mark.parametrize("wide", [False, True])
+@pytest.mark.parametrize("nu", [1e-2, 1e-4])
+def test_fast_decay_gets_a_small_calibrated_sketch(wide, nu):
+    A, b = decaying_problem(6000, 900, 0.85, wide=wide)
+    result = adaptive_ihs(A, b, nu, rng=0)
+    assert result.preconditioner_kind == "sparse_sign"
+    assert result.sketch_size < 900
+    assert result.iterations <= 12
+    assert true_error(A, b, nu, result.x) <= result.error_estimate <= 1e-8
+
+
+@pytest.mark.parametrize(
+    "values", [0.8 ** np.arange(200), np.r_[np.ones(5), np.zeros(195)]]
+)
+def test_calibration_tightens_the_spectrum_within_its_bound(values, rng):
+    A = with_spectrum(2000, values)
+    SA = SparseSignSketch(200, 2000, rng=0) @ A
+    before = la.eigvalsh(hessian(SA, 1e-3), hessian(A, 1e-3))
+    growth = calibrate(as_matrix(A), SA, 70, rng)
+    after = la.eigvalsh(hessian(SA, 1e-3), hessian(A, 1e-3))
+    assert before[-1] / before[0] > 1.3
+    assert after[-1] / after[0] < 1.05
+    assert after[-1] <= growth * before[-1]
+
+
+@pytest.mark.parametrize(
+    ("values", "nu", "allowed"),
+    [
+        (np.linspace(1, 0.2, 600), 0.1, 1.3),
+        (1 / np.arange(1, 601), 1e-2, 1.6),
+        (1 / np.arange(1, 601), 1e-3, 1.6),
+        (0.9 ** np.arange(600), 1e-5, 0.3),
+    ],
+)
+def test_an_operator_loses_little_to_plain_cg(values, nu, allowed, rng):
+    A, b = with_spectrum(2000, values), rng.standard_normal(2000)
+    products, steps = [], []
+    counted = LinearOperator(
+        A.shape,
+        lambda x: products.append(0) or A @ x,
+        lambda y: products.append(0) or y @ A,
+        dtype=float,
+    )
+    assert true_error(A, b, nu, adaptive_ihs(counted, b, nu, rng=0).x) <= 1e-8
+    # The same certificate: ‖g‖ / ν ≤ rtol ‖Āx‖.
+    size = np.sqrt(b @ A @ la.solve(hessian(A, nu), A.T @ b))
+    cg(
+        RidgeHessian(A, nu),
+        A.T @ b,
+        rtol=0,
+        atol=1e-8 * nu * size,
+        callback=steps.append,
+    )
+    assert len(products) <= allowed * 2 * len(steps)

@@ -1,0 +1,70 @@
+"""One object of each kind that users may pickle, and what each must go on doing.
+
+``python -m tests.stored_objects FILE`` writes them. Never rewrite a file in
+``tests/data``: a new format gets a new file beside the old ones.
+"""
+
+import pickle
+import sys
+from pathlib import Path
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+import sketchprecond as skp
+from sketchprecond import estimators
+from tests.helpers import as_array, decaying_problem
+
+A, B = decaying_problem(40, 6)
+
+
+def make_objects():
+    labels = B > 0
+    return [
+        skp.GaussianSketch(3, 40, rng=0),
+        skp.SRHT(3, 40, rng=0),
+        skp.SparseSignSketch(5, 40, nnz_per_column=2, rng=0),
+        skp.RidgeHessian(A, 0.5, weights=B**2),
+        skp.AugmentedMatrix(A.T, 0.5, dual=True),
+        skp.SketchedHessianInverse(A, 0.5, sketch_size=4, rng=0),
+        skp.SketchedHessianInverse(1e9 * A.T, 1e8, sketch_size=20, dual=True, rng=0),
+        skp.SketchedHessianInverse(A, 0.5, sketch_size=4, rng=0).sqrt(),
+        skp.adaptive_ihs(A, B, 0.5),
+        skp.adaptive_ihs(A, B, 50, max_sketch_size=9),
+        skp.adaptive_ihs(A[:, [0, 0, 1]], B, 0),
+        skp.ridge_path(A, B, [1, 2], sketch="srht", rng=0),
+        estimators.SketchedRidge().fit(A, B),
+        estimators.SketchedRidgeCV().fit(A, B),
+        estimators.SketchedRidgeClassifier().fit(A, labels),
+        estimators.SketchedRidgeClassifierCV().fit(A, labels),
+    ]
+
+
+def behaviour(item):
+    """Return what a user can see of an object, as a list of arrays."""
+    if isinstance(item, skp.SketchedHessianInverse):
+        return [
+            as_array(item),
+            item.nu,
+            item.dual,
+            item.sketch_size,
+            item.effective_dimension,
+        ]
+    if isinstance(item, LinearOperator):
+        return [as_array(item)]
+    if isinstance(item, skp.RidgeResult):
+        is_converged = item.status is skp.Status.CONVERGED
+        return [
+            item.x,
+            is_converged,
+            item.history.decrement,
+            *behaviour(item.preconditioner),
+        ]
+    if isinstance(item, skp.PathResult):
+        return [item.nus, item.x, item.residual_norm, *behaviour(item.preconditioner)]
+    return [item.predict(np.eye(6)), item.coef_]
+
+
+if __name__ == "__main__":
+    pairs = [(item, behaviour(item)) for item in make_objects()]
+    Path(sys.argv[1]).write_bytes(pickle.dumps(pairs, protocol=4))

@@ -1,0 +1,51 @@
+import ast
+
+import pytest
+
+from tests.helpers import ROOT, run_python
+
+LAYERS = [
+    "_extras",
+    "_persistence",
+    "_kernels",
+    "_matrices",
+    "_sketches",
+    "_operators",
+    "_solvers",
+    "estimators",
+    "plot",
+]
+
+
+def test_each_layer_imports_only_from_those_before_it():
+    package = ROOT / "sketchprecond"
+    for path in set(package.rglob("*.py")) - {package / "__init__.py"}:
+        parts = path.relative_to(package).with_suffix("").parts
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
+                assert LAYERS.index(node.module.split(".")[0]) < LAYERS.index(
+                    parts[0]
+                ), path
+
+
+def test_importing_loads_no_extra():
+    script = "import sys, sketchprecond; print({'sklearn', 'matplotlib', 'dask', 'pandas'} & set(sys.modules))"
+    assert run_python(script) == "set()\n"
+
+
+@pytest.mark.parametrize(
+    ("module", "missing", "advice"),
+    [
+        ("estimators", "sklearn", "pip install scikit-learn"),
+        ("plot", "matplotlib", "pip install matplotlib"),
+    ],
+)
+def test_a_missing_extra_says_what_to_install(module, missing, advice):
+    assert advice in run_python(f"""
+        import sys
+        sys.modules[{missing!r}] = None
+        try:
+            import sketchprecond.{module}
+        except ImportError as error:
+            print(error)
+    """)

@@ -1,0 +1,56 @@
+import pickle
+import pickletools
+
+import numpy as np
+import pytest
+
+from sketchprecond import SRHT
+from tests.helpers import ROOT, run_python
+from tests.stored_objects import behaviour, make_objects
+
+
+@pytest.mark.filterwarnings("ignore:Trying to unpickle estimator")
+def test_format_1_still_loads():
+    pairs = pickle.loads((ROOT / "tests" / "data" / "format-1.pickle").read_bytes())
+    assert len(pairs) == 16
+    for item, expected in pairs:
+        for actual, value in zip(behaviour(item), expected, strict=True):
+            np.testing.assert_allclose(
+                actual, value, rtol=1e-9, atol=1e-13 * np.max(np.abs(value))
+            )
+
+
+def test_pickles_load_in_a_fresh_process(tmp_path):
+    objects = make_objects()
+    (tmp_path / "in").write_bytes(pickle.dumps(objects))
+    run_python(f"""
+        import pathlib, pickle
+        from tests.stored_objects import behaviour
+        folder = pathlib.Path({str(tmp_path)!r})
+        objects = pickle.loads((folder / "in").read_bytes())
+        (folder / "out").write_bytes(pickle.dumps([behaviour(item) for item in objects]))
+    """)
+    for item, seen in zip(
+        objects, pickle.loads((tmp_path / "out").read_bytes()), strict=True
+    ):
+        for actual, expected in zip(seen, behaviour(item), strict=True):
+            np.testing.assert_allclose(actual, expected, rtol=1e-12)
+
+
+def test_pickles_name_only_public_classes_and_carry_a_format():
+    for item in make_objects():
+        words = [
+            word
+            for _, word, _ in pickletools.genops(pickle.dumps(item))
+            if isinstance(word, str)
+        ]
+        modules = {
+            word for word in words if word.startswith(("sketchprecond", "scipy"))
+        }
+        assert modules <= {"sketchprecond", "sketchprecond.estimators"}
+        assert "format" in words
+
+
+def test_a_later_format_is_refused():
+    with pytest.raises(ValueError, match="Upgrade sketchprecond"):
+        SRHT(1, 1).__setstate__({"format": 99})
