@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
 from contextvars import copy_context
 from functools import cache
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS before the search for it)
 from threadpoolctl import ThreadpoolController
@@ -27,19 +27,19 @@ class _Process:
 
     def __init__(self) -> None:
         self.pool = ThreadPoolExecutor(os.cpu_count(), "sketchprecond")
-        self.lock = threading.Lock()
-        self.serial_sections = 0
-        self.blas_limit: Any = None
+        self.limit_lock = threading.Lock()
+
+
+class _Thread(threading.local):
+    is_serial = False
 
 
 _process = _Process()
-_thread = threading.local()
+_thread = _Thread()
 
 
 def _reset_after_fork() -> None:
     global _process
-    if _process.serial_sections:
-        _process.blas_limit.restore_original_limits()
     _process = _Process()
 
 
@@ -54,7 +54,7 @@ def _blas() -> ThreadpoolController:
 
 def thread_count() -> int:
     """Return the number of threads that a kernel may use."""
-    if getattr(_thread, "is_busy", False):
+    if _thread.is_serial:
         return 1
     limits = [library.num_threads for library in _blas().lib_controllers]
     if limits:
@@ -82,15 +82,12 @@ def in_parallel(
     waiting, results = deque(range(count)), {}
 
     def work_through() -> None:
-        # A task that waited on the pool from inside the pool could deadlock it.
-        _thread.is_busy = True
         try:
-            while (index := _take(waiting)) is not None:
-                results[index] = task(
-                    slice(length * index // count, length * (index + 1) // count)
-                )
+            with serial_kernels():  # waiting on the pool from inside could deadlock
+                while (index := _take(waiting)) is not None:
+                    start, stop = (length * i // count for i in (index, index + 1))
+                    results[index] = task(slice(start, stop))
         finally:
-            _thread.is_busy = False
             waiting.clear()  # after an error or Ctrl-C, the others stop too
 
     helpers = []
@@ -115,23 +112,31 @@ def _take(waiting: deque[int]) -> int | None:
 
 
 @contextmanager
-def single_threaded() -> Iterator[None]:
-    """Hold BLAS, and with it the kernels, to one thread.
-
-    The limit is process-wide, so the last section to end restores it.
-    """
-    process = _process
-    with process.lock:
-        if not process.serial_sections:
-            process.blas_limit = _blas().limit(limits=1)
-        process.serial_sections += 1
+def serial_kernels() -> Iterator[None]:
+    """Keep the kernels that this thread calls on this thread."""
+    before, _thread.is_serial = _thread.is_serial, True
     try:
         yield
     finally:
-        with process.lock:
-            process.serial_sections -= 1
-            if not process.serial_sections:
-                process.blas_limit.restore_original_limits()
+        _thread.is_serial = before
+
+
+@contextmanager
+def serial_blas() -> Iterator[None]:
+    """Hold BLAS to one thread.
+
+    The limit is process-wide, and threadpoolctl lets only the thread that set it
+    restore it. So of overlapping sections, the first alone does both.
+    """
+    lock = _process.limit_lock
+    if not lock.acquire(blocking=False):
+        yield
+        return
+    try:
+        with _blas().limit(limits=1):
+            yield
+    finally:
+        lock.release()
 
 
 def slices(length: int, step: int, start: int = 0) -> Iterator[slice]:

@@ -1,5 +1,6 @@
 """Checks of arguments. Each error names the argument and the fault."""
 
+import cmath
 import numbers
 from collections.abc import Collection
 from typing import Any
@@ -26,7 +27,7 @@ def require_real(dtype: np.dtype[Any], name: str) -> None:
 
 def require_finite(array: Array, name: str) -> None:
     """Reject NaN and infinity, with no temporary of the array's size."""
-    if array.size and not np.isfinite([array.min(), array.max()]).all():
+    if array.size and not all(map(cmath.isfinite, (array.min(), array.max()))):
         raise ValueError(f"{name} contains NaN or infinity.")
 
 

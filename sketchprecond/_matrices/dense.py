@@ -42,9 +42,8 @@ class Dense(Stored):
         self._by_rows = flags.c_contiguous or (
             not flags.f_contiguous and abs(strides[0]) >= abs(strides[1])
         )
-        self._is_native = (
-            flags.forc and flags.aligned and array.dtype == self.dtype and shift is None
-        )
+        # Dask delivers unaligned buffers; the kernels' loads do not mind.
+        self._is_native = flags.forc and array.dtype == self.dtype and shift is None
 
     @property
     def T(self) -> "Dense":
@@ -66,18 +65,23 @@ class Dense(Stored):
             return self._array.astype(np.float64, copy=False)
         return np.subtract(self._array, self._shift, dtype=np.float64)
 
-    def _stored_rows(self, rows: slice) -> Array:
-        index = (rows, ALL) if self._by_rows else (ALL, rows)
-        piece = self._array[index] if self._is_native else self.block(*index).toarray()
-        piece = piece if self._by_rows else piece.T
-        return frozen(np.require(piece, requirements=["C", "A"]))
-
-    def _pieces(self, rows: slice) -> Iterator[tuple[Array, int]]:
-        height, width = self._stored_shape
-        if not self._is_native:
-            height = LANES * max(1, _PIECE_ENTRIES // (LANES * width))
+    def _pieces(
+        self, rows: slice, entries: int = _PIECE_ENTRIES
+    ) -> Iterator[tuple[Array, int]]:
+        stored = self._array if self._by_rows else self._array.T
+        if self._is_native:
+            yield stored[rows], rows.start
+            return
+        shift = self._shift if self._by_rows or self._shift is None else self._shift.T
+        height = LANES * max(1, entries // (LANES * stored.shape[1]))
+        buffer = np.empty((min(height, rows.stop - rows.start), stored.shape[1]))
         for part in slices(rows.stop, height, rows.start):
-            yield self._stored_rows(part), part.start
+            piece = buffer[: part.stop - part.start]
+            if shift is None:
+                piece[:] = stored[part]
+            else:
+                np.subtract(stored[part], shift[part], out=piece)
+            yield frozen(piece), part.start
 
     def apply(self, X: Array) -> Array:
         k, n = len(X), self.shape[0]
@@ -120,9 +124,9 @@ class Dense(Stored):
         (m, n), d = S.shape, self.shape[1]
         out = np.zeros((m, d), S.dtype)
         # Each row is read several times: from cache, if that costs few sweeps of out.
-        height = max(16 * m, (1 << 20) // d) if self._is_native else TILE_ENTRIES // d
-        for rows in slices(n, height):
-            _add_rows(S[:, rows], self._stored_rows(rows), out)
+        for rows in slices(n, max(16 * m, (1 << 20) // d)):
+            for piece, first in self._pieces(rows, TILE_ENTRIES):
+                _add_rows(S[:, first : first + len(piece)], piece, out)
         return out
 
     def _mix_columns(self, S: csc_array) -> Array:

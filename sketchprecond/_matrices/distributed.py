@@ -15,7 +15,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._kernels.jit import Array
-from .._kernels.threads import single_threaded
+from .._kernels.threads import serial_blas, serial_kernels
 from .base import Matrix, Result
 from .checks import check_shape, float_type, require_finite, require_real
 from .costs import READ, Costs, dense_costs
@@ -24,7 +24,9 @@ from .costs import READ, Costs, dense_costs
 _MAX_BLOCK_BYTES = 1 << 28
 # Scheduling one graph, in the units of `Costs`.
 _LATENCY = 2e9
-_FAN_IN = 4
+# Loading or computing a byte of a chunk, on every pass.
+_LOADING = 60.0
+_FAN_IN = 8
 
 Adapt = Callable[[Any, str], Matrix]
 
@@ -104,7 +106,14 @@ class Distributed(Matrix):
         local = dense_costs(*self.shape, self.dtype.itemsize, not self._transposed)
         # Every block makes a whole sketch, which is then added up and sent.
         sketch_row = READ * self.shape[1] * (8 * len(self.blocks) + 60)
-        return replace(local, sketch_row=sketch_row, storage=0.0, latency=_LATENCY)
+        loading = 0.0 if self._is_in_memory() else _LOADING * local.storage
+        latency = _LATENCY + loading
+        return replace(local, sketch_row=sketch_row, storage=0.0, latency=latency)
+
+    def _is_in_memory(self) -> bool:
+        """Say whether the first chunk is data or a future, and not a task to run."""
+        chunk = self._array.dask[self._array.name, 0, 0]
+        return hasattr(chunk, "shape") or hasattr(chunk, "result")
 
     @cached_property
     def blocks(self) -> list[tuple[slice, list[Any]]]:
@@ -140,9 +149,7 @@ class Distributed(Matrix):
         """Return the delayed result of `task` for each block."""
         job = _literal(partial(_run, self._adapt, self._transposed, self._shift, task))
         return [
-            dask.delayed(operator.call)(
-                job, rows.start, chunks, *data, dask_key_name=_key("block")
-            )
+            job(rows.start, chunks, *data, dask_key_name=_key("block"))
             for (rows, chunks), *data in zip(
                 self.blocks, *map(self._cut, row_data), strict=True
             )
@@ -160,7 +167,9 @@ class Distributed(Matrix):
                 dask.delayed(_reduce)(combine, *results[first : first + _FAN_IN])
                 for first in range(0, len(results), _FAN_IN)
             ]
-        return results[0].compute(optimize_graph=False)
+        # Dask limits BLAS in the processes that it starts, but not in this one.
+        with serial_blas():
+            return results[0].compute(optimize_graph=False)
 
     @property
     def _is_wide(self) -> bool:
@@ -203,7 +212,7 @@ def _run(
     *row_data: Array,
 ) -> Result:
     # Dask already runs one task on each core.
-    with single_threaded(), np.errstate(all="ignore"):
+    with serial_kernels(), np.errstate(all="ignore"):
         block = adapt([chunk.T for chunk in chunks] if transposed else chunks)
         if shift is not None:
             rows = slice(first_row, first_row + block.shape[0])
@@ -214,7 +223,7 @@ def _run(
 def _reduce(
     combine: Callable[[Result, Result], Result], total: Result, *others: Result
 ) -> Result:
-    with single_threaded(), np.errstate(all="ignore"):
+    with np.errstate(all="ignore"):
         for other in others:
             total = combine(total, other)
         return total

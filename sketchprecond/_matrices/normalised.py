@@ -1,6 +1,7 @@
 """A matrix made safe to square."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -49,7 +50,7 @@ class Normalised:
             matrix = Scaled(matrix, np.full(n, 2.0**-exponent), np.ones(d))
         return cls(matrix, exponent, np.ldexp(squares, 2 * (measured - exponent)))
 
-    @property
+    @cached_property
     def frobenius_norm(self) -> float:
         """The Frobenius norm of `matrix`."""
         return float(np.sqrt(self.squared_norms.sum()))

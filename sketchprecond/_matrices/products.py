@@ -46,14 +46,8 @@ def _fit_block(
     X: Array, keep: bool, block: Matrix, _: int, B: Array | None = None
 ) -> Fit:
     n = block.shape[0]
-    if B is not None and not X.any():
-        residual = np.negative(B, dtype=X.dtype)
-        gradient = block.apply_adjoint(residual)
-    else:
-        residual = (
-            np.zeros((len(X), n), X.dtype) if B is None else B.astype(X.dtype, "C")
-        )
-        gradient = block.normal(X, np.ones(n, X.dtype), residual)
+    residual = np.zeros((len(X), n), X.dtype) if B is None else B.astype(X.dtype, "C")
+    gradient = block.normal(X, np.ones(n, X.dtype), residual)
     fitted = residual if B is None else residual + B
     squares = row_dots(fitted, fitted), row_dots(residual, residual)
     return Fit(gradient, *squares, fitted if keep else None)

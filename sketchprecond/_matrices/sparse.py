@@ -41,8 +41,9 @@ class Sparse(Stored):
     @cached_property
     def costs(self) -> Costs:
         (n, d), array = self.shape, self._array
+        # The rows of a CSC array take a pass to count, so they count as equal.
         row_lengths = (
-            np.diff(array.indptr) if self._by_rows else np.bincount(array.indices)
+            np.diff(array.indptr) if self._by_rows else np.full(n, array.nnz / n)
         )
         read = 2 * READ * array.nnz + 200.0 * (n + d)
         return Costs(

@@ -9,7 +9,6 @@ import math
 import numpy as np
 
 from .._kernels.jit import Array
-from .._matrices import EPS
 from .._matrices.products import row_dots, row_norms
 from .forms import Certificate, Form
 from .growth import GrowthPolicy
@@ -134,7 +133,7 @@ class Driver:
             and self._options.method == "cg"
             and self._form.polishes(self._climber.rung)
         ):
-            goal = min(goal, EPS)
+            goal = 0.0
         return columns[is_improving & (self._best.estimate[columns] > goal)]
 
     def _descend(self, columns: Array) -> None:
@@ -164,7 +163,10 @@ class Driver:
         """Step on one rung. After a climb, return the columns still unfinished."""
         form, climber = self._form, self._climber
         rung, policy = climber.rung, climber.policy
-        rule, track = self._new_rule(len(columns)), _Track(form, rung, columns)
+        rule, track = (
+            self._new_rule(len(columns)),
+            _Track(form, rung, columns, self._best.estimate[columns]),
+        )
         gains: list[float] = []
         while track.is_active.any() and not self._interruption():
             moving = np.flatnonzero(track.is_active)
@@ -212,12 +214,14 @@ class Driver:
 class _Track:
     """The progress of some columns on one rung, and which of them should go on."""
 
-    def __init__(self, form: Form, rung: Preconditioner, columns: Array) -> None:
+    def __init__(
+        self, form: Form, rung: Preconditioner, columns: Array, estimates: Array
+    ) -> None:
         self._form, self._rung, self.columns = form, rung, columns
         gradient = form.gradient[columns]
         self.directions = rung.solve(gradient, form.nus[columns])
         self.decrements = 0.5 * row_dots(gradient, self.directions)
-        self.estimates = form.running_estimate(columns, self.decrements, rung)
+        self.estimates = estimates
         self.is_active = _is_positive(self.decrements)
         # Below this, the updated gradient has nothing left in common with the true one.
         self._depth = self.decrements * (10 * float(np.finfo(form.dtype).eps)) ** 2

@@ -94,6 +94,8 @@ class Dual(Form):
         bound, image = row_norms(s), np.ones((len(z), 1))
         if not np.all(bound + noise <= 0.9 * self.rtol * size):
             image = self.matrix.apply(s)
+            if not z.any():
+                self._note_first_gradient(columns, image)
             rounding = 2 * epsilon * np.sqrt((s * s) @ self.scaled.squared_norms)
             least = np.maximum(nus, rung.least_singular_value)
             bound = np.fmin(bound, (row_norms(image) + rounding) / least)

@@ -125,14 +125,15 @@ class Form(ABC):
         estimate = np.where(beats_zero | is_zero, np.fmin(estimate, 1.0), estimate)
         estimate[is_zero & ~gradient.any(axis=1)] = 0
 
-        hessian_norm = np.hypot(self.scaled.frobenius_norm, self.nus[columns])
-        self._least_size[columns[is_zero]] = (row_norms(gradient) / hessian_norm)[
-            is_zero
-        ]
         spacing = np.finfo(problem.dtype).eps / 4 * self._spread(columns)
         return Certificate(
             x, bound, estimate, (noise + spacing) / size, beats_zero, residual_norm
         )
+
+    def _note_first_gradient(self, columns: Array, gradient: Array) -> None:
+        """Bound the size of x* by Aᵀb, so that running estimates are finite at once."""
+        largest = np.hypot(self.scaled.frobenius_norm, self.nus[columns])
+        self._least_size[columns] = row_norms(gradient) / largest
 
     def _spread(self, columns: Array) -> Array:
         """Return ‖(‖āⱼ‖xⱼ)ⱼ‖: rounding x or Ax errs by ε times this."""
@@ -145,4 +146,4 @@ def _least_size(
     bound: Array, size: Array, overlap: Array, noise: Array | float
 ) -> Array:
     """Bound the size of x* from below. As bᵀAx = xᵀHx*, Cauchy-Schwarz applies."""
-    return np.fmax(size - bound, overlap / size - noise)
+    return np.fmax(size - bound, overlap / (size + UNDERFLOW) - noise)

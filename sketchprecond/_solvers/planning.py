@@ -108,6 +108,8 @@ class CostPolicy(GrowthPolicy):
             pilot = None if size else self._next_pilot(best, outlay)
             if pilot is None:
                 return self._build(best) if best.setup <= outlay else None
+            if self._supply.pilot_cost(pilot) > outlay / 3:
+                return None
             self._curve = self._supply.pilot(pilot, self._ladder.nu, self._reserve)
         return None
 
@@ -201,7 +203,7 @@ class CostPolicy(GrowthPolicy):
             setup = 4.0 * n * n * d + self._factoring_cost(n)
         else:
             setup = self._supply.costs.gram + self._factoring_cost(d) - 0.5 * d**3
-        return self._plan(setup, 1, min(n, d), _EXACT)
+        return self._plan(self._supply.costs.latency + setup, 1, min(n, d), _EXACT)
 
     def _sketch_plan(self, m: int, dimension: float) -> Plan:
         if self._ladder.is_singular:

@@ -85,6 +85,8 @@ class Factored(Preconditioner):
             return Scaling(self.approximation.array + nus[:, None] ** 2).solve(G)
         if isinstance(self.factors, Spectral):
             return self.factors.at(nus[:, None]).solve(G)
+        if len(self.factors) == 1 and self.approximation.array.dtype == np.float64:
+            return self.factors[nus[0]].solve(G)
         # A float32 factor would round a tiny gradient to zero.
         exponents = np.frexp(np.abs(G).max(axis=1, keepdims=True))[1]
         out = np.ldexp(G, -exponents)

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._kernels.jit import Array
 from .._matrices import EPS
-from .._matrices.products import Fit, fit, precise_fit, row_dots, row_norms
+from .._matrices.products import fit, precise_fit, row_dots, row_norms
 from .._operators.factorizations import fixed_probes
 from .forms import Certificate, Form
 from .preconditioners import Preconditioner
@@ -25,7 +25,6 @@ class Primal(Form):
     def __init__(self, batch: Batch, dtype: np.dtype[Any], rtol: float) -> None:
         super().__init__(batch, batch.problem.primal, dtype, rtol)
         self._squared_size = np.zeros(len(self.nus))
-        self._noise: tuple[Preconditioner, Array] | None = None
 
     def advance(self, columns: Array, moves: Array) -> None:
         midpoints = 2 * self.x[columns] + moves[:, : self.length]
@@ -51,7 +50,7 @@ class Primal(Form):
         self.x[columns] = self._squared_size[columns] = 0
         # Steps cannot remove what a start has in the null space.
         if X is None or rung.null_space is not None or not X.any():
-            return self.confirm(columns, rung)
+            return self._start_from_zero(columns, rung)
         is_plausible = np.abs(X).max(axis=1) < 1e100
         self.x[columns[is_plausible]] = X[is_plausible]
         certificate = self.confirm(columns, rung)
@@ -60,27 +59,40 @@ class Primal(Form):
         self.x[columns[~certificate.beats_zero]] = 0
         return self.confirm(columns, rung)
 
-    def _fit(self, columns: Array) -> Fit:
-        x, B = self.x[columns], self.batch.B
-        if len(x) == 1 or x.any():
-            return fit(self.matrix, x, B[columns])
-        # At zero, all ν of one target have the same gradient.
-        targets = self.batch.targets[columns]
-        _, firsts, copies = np.unique(targets, return_index=True, return_inverse=True)
-        gradient, fitted, residual, _ = fit(self.matrix, x[firsts], B[columns[firsts]])
-        return Fit(gradient[copies], fitted[copies], residual[copies])
+    def _start_from_zero(self, columns: Array, rung: Preconditioner) -> Certificate:
+        """Compute the gradient. The relative error of zero is 1, unless x* is zero."""
+        x, B = self.x[columns], self.batch.B[columns]
+        # All ν of one target have the same gradient.
+        is_new = np.diff(self.batch.targets[columns], prepend=-1) != 0
+        gradient = -self.matrix.apply_adjoint(B[is_new])[np.cumsum(is_new) - 1]
+        if not gradient.any(axis=1).all():
+            return self.confirm(columns, rung)
+        self.gradient[columns] = gradient
+        self._note_first_gradient(columns, gradient)
+        ones = np.ones(len(columns))
+        return Certificate(x, np.inf * ones, ones, 0 * ones, ones < 0, row_norms(B))
 
-    def _noise_per_residual(self, rung: Preconditioner) -> Array:
-        """Return the error that rounding Aᵀr can hide, for a residual of norm 1."""
-        if self._noise is None or self._noise[0] is not rung:
+    def _noise(
+        self,
+        columns: Array,
+        rung: Preconditioner,
+        residual_norm: Array,
+        negligible: Array,
+    ) -> Array:
+        """Return the error that rounding the gradient can hide."""
+        nus, epsilon = self.nus[columns], self.matrix.epsilon
+        # Entry j of Aᵀr errs by about ε‖aⱼ‖‖r‖, in a random direction.
+        amplified = self.scaled.frobenius_norm / nus
+        if not np.all(epsilon * amplified * residual_norm <= negligible):
             errors = fixed_probes(self.length) * np.sqrt(self.scaled.squared_norms)
-            nus, copies = np.unique(self.nus, return_inverse=True)
-            bounds = _error_bound(
-                np.tile(errors, (len(nus), 1)), nus.repeat(len(errors)), rung
+            distinct, copies = np.unique(nus, return_inverse=True)
+            tiled = np.tile(errors, (len(distinct), 1))
+            bounds = _error_bound(tiled, distinct.repeat(len(errors)), rung)
+            amplified = (
+                row_norms(bounds.reshape(len(distinct), -1))[copies]
+                / len(errors) ** 0.5
             )
-            typical = row_norms(bounds.reshape(len(nus), -1)) / len(errors) ** 0.5
-            self._noise = rung, self.matrix.epsilon * typical[copies]
-        return self._noise[1]
+        return epsilon * ((1 + amplified) * residual_norm + self._spread(columns))
 
     def _round(self, columns: Array) -> Array:
         """Round x as returning it will, or else bound the error that this will add.
@@ -90,6 +102,8 @@ class Primal(Form):
         """
         x, nus = self.x[columns], self.nus[columns, None]
         rounded = self.batch.rounded(x, columns)
+        if (rounded == x).all():
+            return np.zeros(len(x))
         norms = np.sqrt(self.scaled.squared_norms + nus**2)
         slip = row_dots(np.abs(rounded - x), norms)
         size = np.sqrt(self._squared_size[columns])
@@ -101,34 +115,28 @@ class Primal(Form):
     def confirm(self, columns: Array, rung: Preconditioner) -> Certificate:
         slip = self._round(columns)
         x = self.x[columns]
-        nus, B = self.nus[columns], self.batch.B
-        gradient, fitted_squares, residual_squares, _ = self._fit(columns)
+        nus, B = self.nus[columns], self.batch.B[columns]
+        gradient, fitted_squares, residual_squares, _ = fit(self.matrix, x, B)
         gradient += nus[:, None] ** 2 * x
         penalty = nus**2 * row_dots(x, x)
         bound = _error_bound(gradient, nus, rung)
-        noise = self._noise_per_residual(rung)[columns] * np.sqrt(residual_squares)
-        noise += self.matrix.epsilon * (
-            self._spread(columns) + np.sqrt(residual_squares)
-        )
+        target = self.rtol * np.sqrt(fitted_squares + penalty)
+        noise = self._noise(columns, rung, np.sqrt(residual_squares), 0.01 * target)
 
         # Refinement converges to its own rounding error, which this gradient
         # would confirm. Where that could matter, look more closely.
-        matters = (noise > 0.1 * self.rtol * np.sqrt(fitted_squares + penalty)) & (
-            noise > 0.01 * bound
-        )
+        matters = (noise > 0.1 * target) & (noise > 0.01 * bound)
         if self.polishes(rung) and math.prod(self.matrix.shape) <= _CHEAP_ENTRIES:
             matters |= x.any(axis=1)
         if self.matrix.has_entries and matters.any():
-            precise = precise_fit(
-                self.matrix, x[matters], B[columns[matters]], nus[matters]
-            )
+            precise = precise_fit(self.matrix, x[matters], B[matters], nus[matters])
             gradient[matters], fitted_squares[matters], residual_squares[matters], _ = (
                 precise
             )
             bound[matters] = _error_bound(precise.gradient, nus[matters], rung)
             noise[matters] *= EPS * self.matrix.shape[0] ** 0.5
             if self.batch.problem.weights is not None:  # √w and √w·b were rounded
-                noise[matters] += EPS * row_norms(B[columns[matters]])
+                noise[matters] += EPS * row_norms(B[matters])
 
         squared_size = fitted_squares + penalty
         self.gradient[columns], self._squared_size[columns] = gradient, squared_size

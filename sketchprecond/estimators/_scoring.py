@@ -64,7 +64,7 @@ class FoldScorer:
             )
 
     def _score(self, coef: Array, intercept: Array, y: Array) -> float:
-        self._model._set_model(coef, intercept, is_vector=y.ndim == 1)
+        self._model._set_model(coef, intercept, is_vector=len(coef) == y.ndim == 1)
         try:
             return self._scorer(self._model, self._X, y, **self._weighting)
         except TypeError as error:

@@ -1,4 +1,5 @@
 import tracemalloc
+import unittest
 
 import joblib
 import numpy as np
@@ -51,7 +52,10 @@ def assert_same_model(ours, theirs, tolerance=1e-7):
 
 @parametrize_with_checks(ESTIMATORS)
 def test_conformance(estimator, check):
-    check(estimator)
+    try:
+        check(estimator)
+    except unittest.SkipTest as skip:
+        pytest.fail(f"No check may be skipped: {skip}")
 
 
 @arrays
@@ -100,6 +104,14 @@ def test_matches_the_classifier(class_weight, classes, rng):
     )
     assert_same_model(ours, theirs)
     np.testing.assert_array_equal(ours.predict(X), theirs.predict(X))
+
+
+def test_matches_the_classifier_on_several_labels():
+    X, Y = DIGITS[0], (DIGITS[1][:, None] % [2, 3, 5] == 0).astype(int)
+    ours, theirs = SketchedRidgeClassifier(), linear_model.RidgeClassifier()
+    np.testing.assert_array_equal(
+        ours.fit(X, Y).predict(X), theirs.fit(X, Y).predict(X)
+    )
 
 
 @arrays

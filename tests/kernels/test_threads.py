@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from sketchprecond._kernels.threads import in_parallel, single_threaded, thread_count
+from sketchprecond._kernels.threads import in_parallel, serial_blas, thread_count
 
 PLENTY = 1e9
 
@@ -41,11 +41,20 @@ def test_nested_use_runs_serially():
     assert set(counts) == {1}
 
 
-def test_the_last_of_overlapping_sections_restores_the_limit():
-    before = blas_limits()
-    first, second = single_threaded(), single_threaded()
-    first.__enter__(), second.__enter__()
-    first.__exit__(None, None, None)
-    assert thread_count() == 1
-    second.__exit__(None, None, None)
+def test_overlapping_sections_restore_the_limit():
+    before, entered, may_leave = blas_limits(), threading.Event(), threading.Event()
+
+    def outlast_the_first():
+        with serial_blas():
+            entered.set()
+            may_leave.wait()
+
+    second = threading.Thread(target=outlast_the_first)
+    with serial_blas():
+        second.start()
+        entered.wait()
+        during = thread_count()
+    may_leave.set()
+    second.join()
+    assert during == 1
     assert blas_limits() == before

@@ -39,7 +39,7 @@ def cluster_client():
 
 @pytest.fixture
 def client(cluster_client):
-    with dask.config.set(scheduler=cluster_client):
+    with dask.config.set(scheduler="distributed"), cluster_client.as_current():
         yield cluster_client
 
 
@@ -157,7 +157,12 @@ def test_nan_in_a_block_raises_the_usual_error():
 def test_tasks_use_one_thread_and_limits_are_restored():
     before = threadpool_info()
     matrix = as_matrix(da.ones((40, 2), chunks=10))
-    assert matrix.map_blocks(lambda *_: thread_count(), combine=max) == 1
+
+    def threads(*_):
+        blas = [lib for lib in threadpool_info() if lib["user_api"] == "blas"]
+        return max(thread_count(), *(lib["num_threads"] for lib in blas))
+
+    assert matrix.map_blocks(threads, combine=max) == 1
     assert [lib["num_threads"] for lib in threadpool_info()] == [
         lib["num_threads"] for lib in before
     ]

@@ -1,0 +1,56 @@
+"""Run the benchmarks, and write a table and a plot."""
+
+import argparse
+from functools import partial
+from pathlib import Path
+
+from . import cluster, estimators, parts, report, solvers
+from .idx import FASHION_MNIST
+
+BENCHMARKS = {
+    **{name: partial(solvers.against_peers, name) for name in solvers.TARGETS},
+    "calls": parts.other_calls,
+    "fwht": parts.transforms,
+    "float32": parts.precision,
+    "memory": parts.memory,
+    "rows": parts.scaling,
+    "overheads": parts.overheads,
+    "ridge": estimators.ridge,
+    "ridge-cv": estimators.ridge_cv,
+    "dask": cluster.in_memory,
+    "zarr": cluster.out_of_core,
+}
+
+
+def main() -> None:
+    """Run the named benchmarks; the report also keeps earlier results of the others."""
+    parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+    parser.add_argument(
+        "names", nargs="*", help=f"default: all of {', '.join(BENCHMARKS)}"
+    )
+    parser.add_argument(
+        "--data", type=Path, default=FASHION_MNIST, help="folder of IDX files"
+    )
+    parser.add_argument("--out", type=Path, default=Path("build/benchmarks"))
+    arguments = parser.parse_args()
+    if unknown := set(arguments.names) - set(BENCHMARKS):
+        parser.error(
+            f"unknown: {', '.join(unknown)}. Choose from {', '.join(BENCHMARKS)}."
+        )
+
+    out = arguments.out
+    out.mkdir(parents=True, exist_ok=True)
+    for name in arguments.names or BENCHMARKS:
+        rows = BENCHMARKS[name](arguments.data)
+        report.save(rows, out / f"{name}.json")
+        print(*(row.line() for row in rows), sep="\n", flush=True)
+
+    files = (out / f"{name}.json" for name in BENCHMARKS)
+    rows = [row for path in files if path.exists() for row in report.load(path)]
+    (out / "results.md").write_text(report.table(rows), encoding="utf-8")
+    report.plot(rows, out / "speed.png")
+    print(f"The table and the plot are in {out}.")
+
+
+if __name__ == "__main__":
+    main()
