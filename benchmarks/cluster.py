@@ -154,7 +154,10 @@ def out_of_core(_: Path) -> list[Row]:
         sum("sketchprecond-block" in str(task["key"]) for task in stream.data)
         / A.numblocks[0]
     )
-    note = f"A was read {reads:.0f} times, both workers together peaked at {peak / 2**30:.2f} GiB, true error {error:.0e}"
+    note = (
+        f"A was read {reads:.0f} times, both workers together peaked at "
+        f"{peak / 2**30:.2f} GiB, true error {error:.0e}"
+    )
     share = A.nbytes / (2 * _WORKER_MEMORY)
     return [
         Row(

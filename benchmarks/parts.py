@@ -166,7 +166,8 @@ def overheads(_: Path) -> list[Row]:
     per_call = race({"call": calls})["call"].seconds
     script = (
         "import numpy as np, sketchprecond as s;"
-        "A = np.random.default_rng(0).standard_normal((4000, 400)) * 0.9 ** np.arange(400);"
+        "A = np.random.default_rng(0).standard_normal((4000, 400));"
+        "A *= 0.9 ** np.arange(400);"
         "assert s.adaptive_ihs(A, A[:, 0], 1e-3, sketch='sparse_sign').converged"
     )
 

@@ -48,7 +48,8 @@ class Row:
         )
         verdict = "" if self.holds else " **missed**"
         details = "; ".join(filter(None, [times, self.note]))
-        return f"| {self.name} | {self.value:.3g} {self.figure} | {target}{verdict} | {details} |"
+        cells = self.name, f"{self.value:.3g} {self.figure}", target + verdict, details
+        return f"| {' | '.join(cells)} |"
 
 
 def speedup(
@@ -93,7 +94,8 @@ def table(rows: list[Row]) -> str:
         for name in ("numpy", "scipy", "numba", "scikit-learn", "dask")
     )
     lines = [
-        f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}, {libraries}.",
+        f"{os.cpu_count()} cores, {platform.machine()}, "
+        f"Python {platform.python_version()}, {libraries}.",
         "",
         "| Benchmark | Result | Target | Seconds, and notes |",
         "|---|---|---|---|",

@@ -29,7 +29,10 @@ def test_each_layer_imports_only_from_those_before_it():
 
 
 def test_importing_loads_no_extra():
-    script = "import sys, sketchprecond; print({'sklearn', 'matplotlib', 'dask', 'pandas'} & set(sys.modules))"
+    script = """
+        import sys, sketchprecond
+        print({"sklearn", "matplotlib", "dask", "pandas"} & set(sys.modules))
+    """
     assert run_python(script) == "set()\n"
 
 

@@ -28,7 +28,7 @@ def test_pickles_load_in_a_fresh_process(tmp_path):
         from tests.stored_objects import behaviour
         folder = pathlib.Path({str(tmp_path)!r})
         objects = pickle.loads((folder / "in").read_bytes())
-        (folder / "out").write_bytes(pickle.dumps([behaviour(item) for item in objects]))
+        (folder / "out").write_bytes(pickle.dumps(list(map(behaviour, objects))))
     """)
     for item, seen in zip(
         objects, pickle.loads((tmp_path / "out").read_bytes()), strict=True

@@ -6,6 +6,10 @@ from .._kernels.jit import Array
 from .base import Matrix
 from .views import Centred
 
+# The largest mean, in standard deviations, that the correction of rank one takes.
+# A sparse Gram matrix loses its square.
+_MAX_MEAN, _MAX_SPARSE_MEAN = 100.0, 10.0
+
 
 def column_means(matrix: Matrix, weights: Array) -> Array:
     """Return the weighted mean of each column."""
@@ -23,11 +27,16 @@ def centre(matrix: Matrix, weights: Array) -> tuple[Matrix, Array]:
     size = np.abs(means).max() or 1.0
     with np.errstate(all="ignore"):
         mean_squares = matrix.squared_norms(np.sqrt(weights / weights.sum()) / size)
-    is_large = (means / size) ** 2 > (1 - Centred.MAX_MEAN**-2) * mean_squares
+        # Zero for a column of zeros; NaN is reported by the solver.
+        mean_shares = np.nan_to_num((means / size) ** 2 / mean_squares)
+    largest = _MAX_SPARSE_MEAN if matrix.is_sparse else _MAX_MEAN
+    is_large = mean_shares > 1 - largest**-2
     shift = np.where(is_large, means, 0.0)
     if is_large.any():
         # The second pass finds a constant column's value to the last bit.
         shift += is_large * column_means(matrix.shifted(shift[None]), weights)
         matrix = matrix.shifted(shift[None])
         means = column_means(matrix, weights)
-    return Centred(matrix, np.ones(len(weights)), means), shift + means
+    centred = Centred(matrix, np.ones(len(weights)), means)
+    centred.epsilon *= (1 - np.max(mean_shares, where=~is_large, initial=0)) ** -0.5
+    return centred, shift + means

@@ -27,7 +27,8 @@ class Costs:
 
     def step(self, vectors: int) -> float:
         """Return the cost of Aᵀ(A @ X) for a block of vectors."""
-        return self.latency + max(self.normal, self.read + 2 * vectors * self.vector)
+        arithmetic = 2 * vectors * self.vector + (self.read if vectors > 1 else 0)
+        return self.latency + max(self.normal, arithmetic)
 
 
 def dense_costs(n: int, d: int, itemsize: int, one_pass: bool) -> Costs:

@@ -66,6 +66,7 @@ class MatrixFree(Matrix):
             sketch_row=product,
             gram=d * product + float(n) * d * d,
             storage=0.0,
+            latency=0.0,  # products are all that counts
         )
 
     def apply(self, X: Array) -> Array:

@@ -27,7 +27,9 @@ class _View(Matrix):
 
     @cached_property
     def T(self) -> Matrix:
-        return type(self)(self._base.T, self._columns, self._rows)
+        transpose = type(self)(self._base.T, self._columns, self._rows)
+        transpose.epsilon = self.epsilon
+        return transpose
 
     @property
     def costs(self) -> Costs:
@@ -111,14 +113,7 @@ class Scaled(_View):
 
 
 class Centred(_View):
-    """A - rows columnsᵀ, where the term taken off is at most a few times the rest."""
-
-    #: Bound on a mean, in standard deviations. Rounding errors grow by as much.
-    MAX_MEAN = 10.0
-
-    def __init__(self, base: Matrix, rows: Array, columns: Array) -> None:
-        super().__init__(base, rows, columns)
-        self.epsilon = 3 * base.epsilon
+    """A - rows columnsᵀ. Whoever makes it raises `epsilon` by what this cancels."""
 
     def _taken_off(self, X: Array) -> Array:
         return np.outer(np.einsum("kd,d->k", X, self._columns), self._rows)
@@ -160,7 +155,7 @@ class Centred(_View):
     def gram(self, left: Array) -> Array:
         if not self.is_sparse:
             return super().gram(left)
-        # Dense tiles would cost n d² here. MAX_MEAN bounds the cancellation.
+        # Dense tiles would cost n d² here. `centre` bounds the cancellation.
         correction = np.outer(*self._cross_terms(left))
         return np.asfortranarray(
             self._base.gram(left) - np.triu(correction + correction.T)

@@ -8,6 +8,7 @@ import numpy as np
 from .._kernels.jit import Array
 from .._matrices import Matrix
 from .._matrices.checks import check_count
+from .._matrices.costs import READ
 from .._matrices.memory import GIB, total_memory
 from .._sketches import KINDS
 from .approximations import Root
@@ -80,7 +81,11 @@ class SketchSupply:
 
     def cost(self, m: int) -> float:
         """Return the cost of `take`."""
-        return 0.0 if self._is_stocked(m) else self.reading_cost(m)
+        if self._stock is None or not self._is_stocked(m):
+            return self.reading_cost(m)
+        return (
+            0.0 if m == len(self._stock) else 3 * READ * self.speed * self._stock.size
+        )
 
     def generous_size(self, work: float) -> int:
         """Return a size that is cheap to draw and that `work` operations can factor."""

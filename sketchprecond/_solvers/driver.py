@@ -11,7 +11,7 @@ import numpy as np
 from .._kernels.jit import Array
 from .._matrices.products import row_dots, row_norms
 from .forms import Certificate, Form
-from .growth import GrowthPolicy
+from .growth import GrowthPolicy, Pace
 from .monitor import Monitor
 from .options import Options
 from .preconditioners import Preconditioner
@@ -167,10 +167,10 @@ class Driver:
             self._new_rule(len(columns)),
             _Track(form, rung, columns, self._best.estimate[columns]),
         )
-        gains: list[float] = []
+        paces: list[Pace] = []
         while track.is_active.any() and not self._interruption():
             moving = np.flatnonzero(track.is_active)
-            if policy.is_scouting(rung, len(gains)):
+            if policy.is_scouting(rung, len(paces)):
                 moving = moving[[np.argmax(track.estimates[moving])]]
             step = rule.propose(columns[moving], track.directions[moving])
             if step is None:
@@ -179,13 +179,13 @@ class Driver:
                 rule = ConjugateGradient(form, rung)  # makes progress on any rung
                 continue
 
-            gains.append(track.advance(moving, step))
+            paces.append(track.advance(moving, step))
             self._report(track)
             if track.is_active.any() and not self._interruption():
                 gap = math.log(
                     min(track.estimates[track.is_active].max() / form.rtol, 1e20)
                 )
-                if climber.move_to(policy.review(rung, gains, gap)):
+                if climber.move_to(policy.review(rung, paces, gap)):
                     return columns[track.is_active]
         return columns[:0]
 
@@ -230,8 +230,8 @@ class _Track:
         # CG can dwell on a plateau for several times the dimension.
         self._patience = min(500 + 20 * form.length, 5000)
 
-    def advance(self, moving: Array, step: Step) -> float:
-        """Make a step; return how much it cut the logarithm of the worst error."""
+    def advance(self, moving: Array, step: Step) -> Pace:
+        """Make a step; return its pace for the worst column."""
         form, columns = self._form, self.columns[moving]
         slopes = row_dots(form.gradient[columns], step.moves[:, : form.length])
         form.advance(columns, step.moves)
@@ -241,9 +241,7 @@ class _Track:
         decrements = 0.5 * row_dots(gradient, directions)
         estimates = form.running_estimate(columns, decrements, self._rung)
         gains = 0.5 * np.log(self.decrements[moving] / decrements)
-        # The first steps flatter a poor preconditioner. A short step α betrays a
-        # condition number of at least 1/α, at which CG gains 2√α in a step.
-        gains = np.fmin(gains, 2 * np.sqrt(-0.5 * slopes / self.decrements[moving]))
+        lengths = -0.5 * slopes / self.decrements[moving]
         self.directions[moving], self.decrements[moving] = directions, decrements
         self.estimates[moving] = estimates
 
@@ -256,7 +254,9 @@ class _Track:
             & _is_positive(decrements - self._depth[moving])
             & (self._steps_since_record[moving] < self._patience)
         )
-        return float(np.nan_to_num(gains[np.argmax(estimates)], posinf=0, neginf=0))
+        worst = np.argmax(estimates)
+        gain, length = float(gains[worst]), float(lengths[worst])
+        return Pace(gain, length) if math.isfinite(gain) and length > 0 else Pace(0, 0)
 
 
 def _is_positive(values: Array) -> Array:

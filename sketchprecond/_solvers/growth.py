@@ -1,10 +1,18 @@
 """When to climb the ladder: the interface, and the paper's policy."""
 
 from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 from .ladder import Ladder
 from .options import Options
 from .preconditioners import Preconditioner
+
+
+class Pace(NamedTuple):
+    """How one step went."""
+
+    gain: float  # the fall in the logarithm of the error
+    length: float  # α: about 1 with a good preconditioner
 
 
 class GrowthPolicy(ABC):
@@ -50,13 +58,9 @@ class GrowthPolicy(ABC):
         return None
 
     def review(
-        self, current: Preconditioner, gains: list[float], gap: float
+        self, current: Preconditioner, paces: list[Pace], gap: float
     ) -> Preconditioner | None:
-        """React to accepted steps.
-
-        Each has cut the logarithm of the error by an entry of `gains`, and `gap`
-        remains to be cut.
-        """
+        """React to the steps on this rung; a gain of `gap` remains to be made."""
         return None
 
     def is_scouting(self, current: Preconditioner, steps: int) -> bool:

@@ -10,7 +10,7 @@ from .._matrices.costs import READ
 from .._operators.dimension import DimensionCurve
 from .._operators.supply import divisors
 from .calibration import calibration_cost, calibration_rank
-from .growth import GrowthPolicy
+from .growth import GrowthPolicy, Pace
 from .ladder import Ladder
 from .options import Options
 from .preconditioners import MAX_SEPARATE_NUS, Preconditioner
@@ -20,7 +20,7 @@ _TRIAL_STEPS = 2
 # No sketch is expected to do better than this share of the error squared per step.
 _BEST_RATE = 0.003
 # A direct solve that costs fewer steps than this is not worth a second thought.
-_DIRECT_STEPS = 8
+_DIRECT_STEPS = 12
 # At this gain, eight digits take a hundred steps.
 _SLOW_GAIN = 0.18
 _EXACT = 0
@@ -33,6 +33,18 @@ class Plan(NamedTuple):
     setup: float
     size: int  # _EXACT for the exact Hessian
     rank: int = 0  # of the calibration
+
+
+def _expected_gain(paces: list[Pace]) -> float:
+    """Predict the gain of the coming steps from the later half of those so far."""
+    gains, lengths = np.transpose(paces)
+    first = min(len(paces) // 2, len(paces) - 2)
+    # Records are steadier: an outlying eigenvalue throws CG back for a step at a time.
+    records = np.maximum.accumulate(np.cumsum([0, *gains]))
+    observed = (records[-1] - records[first]) / (len(paces) - first)
+    # The first steps flatter a poor preconditioner. If all are as short as α, the
+    # condition number is at least 1/α, at which CG gains 2√α in a step.
+    return max(min(float(observed), 2 * math.sqrt(lengths[first:].max())), 1e-3)
 
 
 class CostPolicy(GrowthPolicy):
@@ -68,9 +80,9 @@ class CostPolicy(GrowthPolicy):
         return self._climb_if_cheaper(current, current.size, math.inf, math.inf)
 
     def review(
-        self, current: Preconditioner, gains: list[float], gap: float
+        self, current: Preconditioner, paces: list[Pace], gap: float
     ) -> Preconditioner | None:
-        steps = len(gains)
+        steps = len(paces)
         if steps < _TRIAL_STEPS:
             self._next_review = _TRIAL_STEPS
         if current.size and steps < 2 * _TRIAL_STEPS:
@@ -78,7 +90,7 @@ class CostPolicy(GrowthPolicy):
         if steps < self._next_review or current.kind == "exact":
             return None
         self._next_review = int(1.15 * steps) + 1
-        gain = max(float(np.mean(gains[steps // 2 :])), 1e-3)
+        gain = _expected_gain(paces)
         is_last_sketch = 2 * current.size > self._supply.max_size and current.size
         if self._options.must_sketch and is_last_sketch and gain > _SLOW_GAIN:
             return None  # the user asked for this kind, and it is doing its job
@@ -108,7 +120,7 @@ class CostPolicy(GrowthPolicy):
             pilot = None if size else self._next_pilot(best, outlay)
             if pilot is None:
                 return self._build(best) if best.setup <= outlay else None
-            if self._supply.pilot_cost(pilot) > outlay / 3:
+            if self._supply.pilot_cost(pilot) > min(outlay / 3, remaining - best.total):
                 return None
             self._curve = self._supply.pilot(pilot, self._ladder.nu, self._reserve)
         return None
@@ -123,7 +135,7 @@ class CostPolicy(GrowthPolicy):
     @cached_property
     def _reserve(self) -> int:
         """The size of the first sketch, from which the pilot and the rung are cut."""
-        return self._supply.generous_size(14 * self._step_cost)
+        return self._supply.generous_size(17 * self._step_cost)
 
     def _next_pilot(self, best: Plan, outlay: float) -> int | None:
         """Return the size of a pilot sketch that is worth its cost, if there is one."""
@@ -203,7 +215,10 @@ class CostPolicy(GrowthPolicy):
             setup = 4.0 * n * n * d + self._factoring_cost(n)
         else:
             setup = self._supply.costs.gram + self._factoring_cost(d) - 0.5 * d**3
-        return self._plan(self._supply.costs.latency + setup, 1, min(n, d), _EXACT)
+        # A tie goes to this plan: it needs no pilot, and its one step is certain.
+        return self._plan(
+            self._supply.costs.latency + 0.8 * setup, 1, min(n, d), _EXACT
+        )
 
     def _sketch_plan(self, m: int, dimension: float) -> Plan:
         if self._ladder.is_singular:
@@ -239,5 +254,5 @@ class CostPolicy(GrowthPolicy):
                 k,
             )
             for m in sizes
-            if m >= 2.5 * k
+            if m >= 2.2 * k
         ]

@@ -38,7 +38,9 @@ def viewed(matrix, A, view, rng):
 )  # the last is threaded
 def test_each_operation_matches_numpy(adapter, view, transposed, shape, rng):
     A = rng.standard_normal(shape) * (rng.random(shape) < 0.99)
-    A[:, 0] = 30 + rng.standard_normal(len(A))
+    if view == "centred":
+        A[:, -1] += 2  # a mean for the correction of rank one
+        A[:, 0] = 300 + rng.standard_normal(len(A))  # and one to take off exactly
     matrix, A = viewed(ADAPTERS[adapter](A), A, view, rng)
     if transposed:
         matrix, A = matrix.T, A.T

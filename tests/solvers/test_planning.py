@@ -21,6 +21,11 @@ def test_an_easy_problem_never_leaves_the_diagonal(rng):
     assert true_error(A, b, 1, result.x) <= 1e-8
 
 
+def test_one_outlying_direction_is_left_to_cg(rng):
+    A, b = rng.random((12000, 1500)), rng.standard_normal(12000)  # not centred
+    assert adaptive_ihs(A, b, 1, rng=0).preconditioner_kind == "diagonal"
+
+
 @pytest.mark.parametrize("wide", [False, True])
 @pytest.mark.parametrize("nu", [1e-2, 1e-4])
 def test_fast_decay_gets_a_small_calibrated_sketch(wide, nu):
