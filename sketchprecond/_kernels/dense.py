@@ -1,8 +1,10 @@
 """Products of a C-ordered matrix `a` with one vector.
 
 The vector is the only row of `x`, `y` or `out`, and the arithmetic is done in
-its type. Rows of `a` are taken four at a time, which is what it takes to reach
-the memory bandwidth. Where `a` is part of a taller matrix, `first` is the
+its type. Rows of `a` are taken four at a time, one from each quarter: four long
+streams are what it takes to reach the memory bandwidth.
+
+Where `a` is part of a taller matrix, `first` is the
 position of its first row in `y` and `scale`.
 """
 
@@ -12,18 +14,30 @@ from .jit import Array, kernel, strict_kernel
 
 
 @kernel
-def four_rows(a: Array, i: int) -> tuple[int, int, int, int]:
-    """Return the rows from `i` on. A last, short group repeats its final row."""
+def _quarters(a: Array, i: int) -> tuple[int, int, int, int]:
+    """Return row `i` of each quarter of `a`. The last few may lie past its end."""
+    height = (len(a) + 3) // 4
+    return i, i + height, i + 2 * height, i + 3 * height
+
+
+@kernel
+def clipped(a: Array, rows: tuple[int, int, int, int]) -> tuple[int, int, int, int]:
+    """Replace rows past the end of `a` by its last row."""
     last = len(a) - 1
-    return min(i, last), min(i + 1, last), min(i + 2, last), min(i + 3, last)
+    return (
+        min(rows[0], last),
+        min(rows[1], last),
+        min(rows[2], last),
+        min(rows[3], last),
+    )
 
 
 @kernel
 def multiply(a: Array, first: int, x: Array, y: Array) -> None:
     """Set y = a x."""
     p, out = x[0], y[0, first:]
-    for i in range(0, len(a), 4):
-        i0, i1, i2, i3 = four_rows(a, i)
+    for i in range((len(a) + 3) // 4):
+        i0, i1, i2, i3 = clipped(a, _quarters(a, i))
         s0 = s1 = s2 = s3 = x.dtype.type(0)
         for j in range(len(p)):
             s0 += a[i0, j] * p[j]
@@ -36,14 +50,13 @@ def multiply(a: Array, first: int, x: Array, y: Array) -> None:
 @kernel
 def add_adjoint(a: Array, first: int, y: Array, out: Array) -> None:
     """Add aᵀy to `out`."""
-    factors, total = y[0, first:], out[0]
-    for i in range(0, len(a) - 3, 4):
-        f0, f1, f2, f3 = factors[i], factors[i + 1], factors[i + 2], factors[i + 3]
+    factors, total, height = y[0, first:], out[0], len(a) // 4
+    for i0 in range(height):
+        i1, i2, i3 = i0 + height, i0 + 2 * height, i0 + 3 * height
+        f0, f1, f2, f3 = factors[i0], factors[i1], factors[i2], factors[i3]
         for j in range(len(total)):
-            total[j] += (
-                f0 * a[i, j] + f1 * a[i + 1, j] + f2 * a[i + 2, j] + f3 * a[i + 3, j]
-            )
-    for i in range(len(a) - len(a) % 4, len(a)):
+            total[j] += f0 * a[i0, j] + f1 * a[i1, j] + f2 * a[i2, j] + f3 * a[i3, j]
+    for i in range(4 * height, len(a)):
         for j in range(len(total)):
             total[j] += factors[i] * a[i, j]
 
@@ -68,9 +81,10 @@ def add_normal(
     p, residual, total = x[0], y[0], out[0]
     zero = x.dtype.type(0)
     f0 = f1 = f2 = f3 = zero
-    for i in range(0, len(a) + 4, 4):
-        i0, i1, i2, i3 = four_rows(a, i)
-        h0, h1, h2, h3 = four_rows(a, max(i - 4, 0))
+    h0 = h1 = h2 = h3 = 0
+    for i in range((len(a) + 3) // 4):
+        rows = _quarters(a, i)
+        i0, i1, i2, i3 = clipped(a, rows)
         s0 = s1 = s2 = s3 = zero
         for j in range(len(p)):
             s0 += a[i0, j] * p[j]
@@ -78,22 +92,27 @@ def add_normal(
             s2 += a[i2, j] * p[j]
             s3 += a[i3, j] * p[j]
             total[j] += f0 * a[h0, j] + f1 * a[h1, j] + f2 * a[h2, j] + f3 * a[h3, j]
-        f0 = _residual(a, first, i, s0, scale, residual)
-        f1 = _residual(a, first, i + 1, s1, scale, residual)
-        f2 = _residual(a, first, i + 2, s2, scale, residual)
-        f3 = _residual(a, first, i + 3, s3, scale, residual)
+        f0 = _residual(a, first, rows[0], s0, scale, residual)
+        f1 = _residual(a, first, rows[1], s1, scale, residual)
+        f2 = _residual(a, first, rows[2], s2, scale, residual)
+        f3 = _residual(a, first, rows[3], s3, scale, residual)
+        h0, h1, h2, h3 = i0, i1, i2, i3
+    for j in range(len(p)):
+        total[j] += f0 * a[h0, j] + f1 * a[h1, j] + f2 * a[h2, j] + f3 * a[h3, j]
 
 
 @strict_kernel
 def add_column_squares(a: Array, first: int, scale: Array, out: Array) -> None:
     """Add the squared column norms of diag(scale) a to `out`."""
-    for i in range(0, len(a) - 3, 4):
-        s0, s1, s2, s3 = scale[first + i : first + i + 4]
+    factors, height = scale[first:], len(a) // 4
+    for i0 in range(height):
+        i1, i2, i3 = i0 + height, i0 + 2 * height, i0 + 3 * height
+        s0, s1, s2, s3 = factors[i0], factors[i1], factors[i2], factors[i3]
         for j in range(len(out)):
-            e0, e1 = s0 * a[i, j], s1 * a[i + 1, j]
-            e2, e3 = s2 * a[i + 2, j], s3 * a[i + 3, j]
+            e0, e1 = s0 * a[i0, j], s1 * a[i1, j]
+            e2, e3 = s2 * a[i2, j], s3 * a[i3, j]
             out[j] += e0 * e0 + e1 * e1 + e2 * e2 + e3 * e3
-    for i in range(len(a) - len(a) % 4, len(a)):
+    for i in range(4 * height, len(a)):
         for j in range(len(out)):
             out[j] += _scaled_square(scale[first + i], a[i, j])
 

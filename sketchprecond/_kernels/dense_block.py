@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .dense import four_rows
+from .dense import clipped
 from .jit import Array, kernel
 from .simd import Width, broadcast, load, store
 
@@ -38,7 +38,7 @@ def unpack(panels: Array, k: int) -> Array:
 
 @kernel
 def _dots(a: Array, i: int, x: Array, width: Width) -> tuple[Any, ...]:
-    i0, i1, i2, i3 = four_rows(a, i)
+    i0, i1, i2, i3 = clipped(a, (i, i + 1, i + 2, i + 3))
     s0 = s1 = s2 = s3 = broadcast(0.0, load(x, 0, width))
     for j in range(a.shape[1]):
         p = load(x, j * len(width), width)
@@ -51,7 +51,7 @@ def _dots(a: Array, i: int, x: Array, width: Width) -> tuple[Any, ...]:
 
 @kernel
 def _add_rows(a: Array, i: int, factors: Array, out: Array, width: Width) -> None:
-    i0, i1, i2, i3 = four_rows(a, i)
+    i0, i1, i2, i3 = clipped(a, (i, i + 1, i + 2, i + 3))
     w = len(width)
     f0, f1 = load(factors, 0, width), load(factors, w, width)
     f2, f3 = load(factors, 2 * w, width), load(factors, 3 * w, width)

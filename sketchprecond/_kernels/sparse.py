@@ -99,11 +99,28 @@ def row_squares(a: Compressed, first: int, scale: Array, out: Array) -> None:
         out[first + i] = total
 
 
+@kernel
+def _rows_by_first_column(indptr: Array, indices: Array, width: int) -> Array:
+    """Counting-sort the rows that are not empty: similar rows then share the cache."""
+    starts = np.zeros(width + 1, np.intp)
+    for i in range(len(indptr) - 1):
+        if indptr[i] < indptr[i + 1]:
+            starts[indices[indptr[i]] + 1] += 1
+    for j in range(width):
+        starts[j + 1] += starts[j]
+    order = np.empty(starts[width], np.intp)
+    for i in range(len(indptr) - 1):
+        if indptr[i] < indptr[i + 1]:
+            order[starts[indices[indptr[i]]]] = i
+            starts[indices[indptr[i]]] += 1
+    return order
+
+
 @strict_kernel
 def add_half_gram(a: Compressed, first: int, scale: Array, out: Array) -> None:
     """With B = diag(scale) a: add to `out` a matrix G such that G + Gᵀ = BᵀB."""
     indptr, indices, data = a
-    for i in range(len(indptr) - 1):
+    for i in _rows_by_first_column(indptr, indices, len(out)):
         stop, s = uintp(indptr[i + 1]), scale[first + i]
         # Two entries at a time share the loads of those that follow.
         for e in range(uintp(indptr[i]), stop, uintp(2)):

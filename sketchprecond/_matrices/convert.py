@@ -8,6 +8,7 @@ import scipy.sparse as sp
 
 from .._kernels import sparse as kernels
 from .._kernels.jit import Array, frozen
+from .._kernels.threads import in_parallel
 from .base import Matrix
 from .checks import check_shape, float_type, is_pandas, real_array, require_real
 from .dense import Dense
@@ -112,7 +113,13 @@ def _from_sparse(A: Any, name: str) -> Sparse:
     indices = frozen(np.ascontiguousarray(A.indices, index_type))
     if len(indptr) != lines + 1 or indptr[0] != 0 or len(A.data) != len(indices):
         raise corrupt
-    verdict = kernels.inspect(indptr, indices, width)
+
+    def inspect(part: slice) -> int:
+        return kernels.inspect(indptr[part.start : part.stop + 1], indices, width)
+
+    verdict = max(
+        in_parallel(inspect, lines, len(indices), max_parts=len(indices) // width)
+    )
     if verdict == kernels.CORRUPT:
         raise corrupt
 

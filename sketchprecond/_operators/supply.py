@@ -89,9 +89,11 @@ class SketchSupply:
 
     def generous_size(self, work: float) -> int:
         """Return a size that is cheap to draw and that `work` operations can factor."""
-        n = self.matrix.shape[0]
+        n, d = self.matrix.shape
         memory = max(_MEMORY_SHARE * self.costs.storage, GIB / 16)
-        limit = min(self.max_size, max(n // 2, 1), self._rows_within(memory))
+        limit = min(
+            self.max_size, max(n // 2, 1), 16 * d + 100, self._rows_within(memory)
+        )
         reading = 1.5 * self.reading_cost(1)
         affordable = bisect(
             range(1, limit + 1),

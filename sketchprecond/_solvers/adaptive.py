@@ -66,8 +66,9 @@ def adaptive_ihs(
         preconditioner stays within the larger of A's own storage and 1 GiB.
     rho, eta : float, optional
         The paper's parameters, not for ``"cg"``. For the SRHT, `rho` is in (0, 1)
-        with default 0.25, and `eta` has no effect. For other sketches, `rho` is
-        in (0, 0.18] and `eta` in (0, 0.01], and the defaults are the upper ends.
+        with default 0.25, and `eta` has no effect. Otherwise `rho` is in (0, 0.18],
+        by default 0.18 for a Gaussian and 0.1 for a sparse sign sketch, and `eta`
+        is in (0, 0.01], by default 0.01.
     dual : bool, optional
         Whether to work with AAᵀ + ν²I. By default the solver does so if n < d,
         and finishes in the primal form should the dual stall.

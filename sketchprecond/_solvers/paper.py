@@ -6,7 +6,8 @@ from typing import Any, Self
 from .._matrices.checks import check_number
 
 _MAX_GAUSSIAN_RHO, _MAX_ETA = 0.18, 0.01
-_DEFAULT_SRHT_RHO = 0.25
+# The dearer a row of the sketch, the more steps it pays to take instead.
+_DEFAULT_RHO = {"srht": 0.25, "gaussian": 0.18, "sparse_sign": 0.1}
 
 
 @dataclass(frozen=True)
@@ -34,13 +35,12 @@ def paper_constants(kind: str, rho: Any, eta: Any) -> PaperConstants:
     eta = _MAX_ETA if eta is None else check_number(eta, "eta")
     if not 0 < eta <= _MAX_ETA:
         raise ValueError(f"eta must be in (0, {_MAX_ETA}], not {eta}.")
+    rho = _DEFAULT_RHO[kind] if rho is None else check_number(rho, "rho")
     if kind == "srht":
-        rho = _DEFAULT_SRHT_RHO if rho is None else check_number(rho, "rho")
         if not 0 < rho < 1:
             raise ValueError(f"rho must be in (0, 1) for the SRHT, not {rho}.")
         return PaperConstants.for_eigenvalues(1 - rho**0.5, 1 + rho**0.5)
 
-    rho = _MAX_GAUSSIAN_RHO if rho is None else check_number(rho, "rho")
     if not 0 < rho <= _MAX_GAUSSIAN_RHO:
         raise ValueError(
             f"rho must be in (0, {_MAX_GAUSSIAN_RHO}] for a {kind} sketch, not {rho}."
