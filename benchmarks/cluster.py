@@ -69,11 +69,11 @@ def in_memory(_: Path) -> list[Row]:
                 "sketchprecond": partial(
                     time_call, lambda: adaptive_ihs(spread, b, nu).x, error
                 ),
-                "in memory": partial(
-                    time_call, lambda: adaptive_ihs(A, b, nu).x, error
-                ),
                 "Dask's Gram matrix": partial(time_call, gram_and_cholesky, error),
             }
+        )
+        timings |= race(
+            {"in memory": partial(time_call, lambda: adaptive_ihs(A, b, nu).x, error)}
         )
         traffic = {
             n: _bytes_per_step(_persisted(client, A[:n]), b[:n])

@@ -126,12 +126,22 @@ def time_iterative(
 def race(
     contestants: dict[str, Callable[[], Timing]], repeats: int = REPEATS
 ) -> dict[str, Timing]:
-    """Return median times and worst errors. Taking turns evens out drift."""
-    runs: dict[str, list[Timing]] = {name: [] for name in contestants}
-    for _ in range(repeats):
-        for name, run in contestants.items():
-            if not any(timing.was_cut_off for timing in runs[name]):
-                runs[name].append(run())
+    """Return median times and worst errors. Taking turns evens out drift.
+
+    The first contestant is ours. A peer that was cut off, or that took over twice
+    as long as another peer, does not decide the result and runs only once.
+    """
+    runs = {name: [run()] for name, run in contestants.items()}
+    ours, *others = contestants
+    fastest = min((runs[name][0].seconds for name in others), default=0.0)
+    close = [
+        name
+        for name in others
+        if not runs[name][0].was_cut_off and runs[name][0].seconds <= 2 * fastest
+    ]
+    for _ in range(repeats - 1):
+        for name in ours, *close:
+            runs[name].append(contestants[name]())
     return {
         name: Timing(
             median(timing.seconds for timing in timings),
