@@ -1,0 +1,63 @@
+"""Every example in the README, the manual and the docstrings runs."""
+
+import doctest
+import inspect
+import re
+
+import matplotlib.pyplot as plt
+import pytest
+
+import sketchprecond
+from sketchprecond import estimators, plot
+from tests.helpers import ROOT, run_python
+
+PYTHON_BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
+PAGES = {
+    path.name: blocks
+    for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+    if (blocks := PYTHON_BLOCK.findall(path.read_text(encoding="utf-8")))
+}
+PUBLIC = {
+    f"{module.__name__}.{name}": getattr(module, name)
+    for module in (sketchprecond, estimators, plot)
+    for name in module.__all__
+}
+METHODS = {
+    name: getattr(sketchprecond.SketchedHessianInverse, name)
+    for name in ("solve", "newton_decrement", "sqrt", "with_nu", "from_sketch")
+}
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    plt.close("all")
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_the_code_on_a_page(page):
+    exec("\n".join(PAGES[page]), {})
+
+
+@pytest.mark.parametrize(
+    "script", sorted(path.name for path in (ROOT / "docs" / "examples").glob("*.py"))
+)
+def test_an_example_script(script):
+    code = (
+        f"import runpy; runpy.run_path('docs/examples/{script}', run_name='__main__')"
+    )
+    run_python(code, MPLBACKEND="Agg")
+
+
+@pytest.mark.parametrize("name", [*PUBLIC, *METHODS])
+def test_a_docstring(name):
+    text = inspect.getdoc({**PUBLIC, **METHODS}[name])
+    examples = doctest.DocTestParser().get_doctest(text, {}, name, None, 0)
+    failed, attempted = doctest.DocTestRunner().run(examples)
+    assert attempted > 0
+    assert failed == 0
+
+
+def test_the_reference_lists_every_public_name():
+    reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    assert set(re.findall(r":: ([\w.]+)", reference)) == set(PUBLIC)
