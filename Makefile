@@ -29,5 +29,5 @@ paper: $(VENVS)/bench/installed
 
 $(VENVS)/%/installed: setup.cfg
 	$(PYTHON) -m venv $(@D)
-	$(@D)/bin/python -m pip install -q --no-compile -e ".$(if $(filter-out demo,$*),[$*])"
+	$(@D)/bin/python -m pip install -q -e ".$(if $(filter-out demo,$*),[$*])"
 	touch $@

@@ -1,7 +1,7 @@
 """NumPy arrays."""
 
 from collections.abc import Iterator
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.sparse import csc_array
@@ -49,7 +49,7 @@ class Dense(Stored):
     def T(self) -> "Dense":
         return Dense(self._array.T, None if self._shift is None else self._shift.T)
 
-    @property
+    @cached_property
     def costs(self) -> Costs:
         return dense_costs(*self.shape, self.dtype.itemsize, self._by_rows)
 

@@ -15,9 +15,10 @@ _RESCUE_EXPONENT = 600
 
 def scale_nu(nu: Array | float, exponent: int) -> Array:
     """Return ν for a normalised matrix: zero if its square is about to underflow."""
-    with np.errstate(all="ignore"):
-        scaled = np.ldexp(nu, -exponent)
-    return np.where(scaled < 1e-140, 0.0, scaled)
+    if exponent:
+        with np.errstate(all="ignore"):
+            nu = np.ldexp(nu, -exponent)
+    return np.where(nu < 1e-140, 0.0, nu)
 
 
 @dataclass(frozen=True)

@@ -10,9 +10,14 @@ from .._kernels import twofold
 from .._kernels.jit import Array
 from .base import Matrix
 
+# Longer products would wake the threads of NumPy's BLAS.
+_MAX_SERIAL_DOT = 8192
+
 
 def row_dots(X: Array, Y: Array) -> Array:
     """Return the product of each row of X with the same row of Y, in float64."""
+    if X.shape[1] <= _MAX_SERIAL_DOT:
+        return np.vecdot(X, Y, dtype=np.float64)
     return np.einsum("kd,kd->k", X, Y, dtype=np.float64)
 
 

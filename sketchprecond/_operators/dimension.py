@@ -1,8 +1,6 @@
 """The effective dimension d(λ) = Σ σ²/(σ² + λ) of A, read off a sketch of it."""
 
 import numpy as np
-from scipy.optimize import brentq
-from scipy.special import expit, logit
 
 from .._kernels.jit import Array
 
@@ -28,6 +26,8 @@ def sketched_dimension(eigenvalues: Array, m: int, nu: float) -> float:
 
     if excess(0.0) <= 0:
         return 0.0
+    from scipy.optimize import brentq  # slow to import, and no solve needs it
+
     almost_all = 1 - 1e-9
     if excess(almost_all) >= 0:
         return float(m)
@@ -46,7 +46,8 @@ class DimensionCurve:
         known, shifts = known[is_told], shifts[is_told]
         positions = np.log(shifts / (1 - known / m))
         # In these coordinates both flat and power-law spectra are straight lines.
-        heights = logit(np.clip(known / rank, 1e-12, 1 - 1e-12))
+        shares = np.clip(known / rank, 1e-12, 1 - 1e-12)
+        heights = np.log(shares / (1 - shares))
 
         #: Values of λ / ν², from 1 up, and d(λ) at each.
         self.ratios = np.geomspace(1, top / nu**2, 96)
@@ -55,7 +56,9 @@ class DimensionCurve:
         run = max(positions[other] - positions[0], 1e-3)
         slope = np.clip((heights[0] - heights[other]) / run, 0, 1)
         beyond = slope * np.maximum(positions[0] - wanted, 0)
-        self.dimensions = rank * expit(np.interp(wanted, positions, heights) + beyond)
+        self.dimensions = rank / (
+            1 + np.exp(-np.interp(wanted, positions, heights) - beyond)
+        )
         #: The dimension that sets the rate of convergence. Directions that ν damps
         #: count for less, as in Σ (σ²/(σ² + λ))², which is d + λd'.
         second_moment = self.dimensions + np.gradient(self.dimensions, wanted)

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from .._kernels.jit import Array
-from .._matrices.products import row_dots, row_norms
+from .._matrices.products import row_norms
 from .forms import Certificate, Form
 from .growth import GrowthPolicy, Pace
 from .monitor import Monitor
@@ -17,10 +17,8 @@ from .options import Options
 from .preconditioners import Preconditioner
 from .problem import Batch
 from .results import Status
-from .steps import ConjugateGradient, PaperRule, SharedSpace, Step, StepRule
-
-# Steps aim a little below rtol, to leave room for rounding in the confirmation.
-_AIM = 0.8
+from .steps import ConjugateGradient, PaperRule, SharedSpace, StepRule
+from .track import Track
 
 
 class Best:
@@ -37,10 +35,10 @@ class Best:
         """Keep what improves on the solutions so far."""
         is_better = certificate.estimate < self.estimate[columns]
         is_better |= certificate.beats_zero & (self.estimate[columns] == 1)
-        for field in "x", "estimate", "residual_norm":
-            getattr(self, field)[columns[is_better]] = getattr(certificate, field)[
-                is_better
-            ]
+        improved = columns[is_better]
+        self.x[improved] = certificate.x[is_better]
+        self.estimate[improved] = certificate.estimate[is_better]
+        self.residual_norm[improved] = certificate.residual_norm[is_better]
 
 
 class Climber:
@@ -87,15 +85,12 @@ class Driver:
                 return interruption
             # At the rounding floor a stronger rung does not help, unless this one
             # is what makes the floor look high.
-            is_near_floor = best.estimate <= 100 * self._floor
-            is_near_floor &= np.isfinite(climber.rung.distortion) | (
-                best.estimate < 1e-12
-            )
+            rung = climber.rung
+            is_trusted = np.isfinite(rung.distortion) | (best.estimate < 1e-12)
+            is_near_floor = is_trusted & (best.estimate <= 100 * self._floor)
             columns = np.flatnonzero(missed & ~(is_near_floor & (self._floor > rtol)))
-            if len(columns) and not climber.move_to(climber.policy.climb(climber.rung)):
-                is_rounding = (
-                    climber.rung.kind == "exact" or is_near_floor[columns].all()
-                )
+            if len(columns) and not climber.move_to(climber.policy.climb(rung)):
+                is_rounding = rung.kind == "exact" or is_near_floor[columns].all()
                 return Status.STALLED if is_rounding else Status.SKETCH_LIMIT
             start = best.x
         return Status.CONVERGED if np.all(best.estimate <= rtol) else Status.STALLED
@@ -108,33 +103,23 @@ class Driver:
     def _refine(self, columns: Array, start: Array | None) -> None:
         """Step and confirm, for as long as each round halves the error."""
         form, climber = self._form, self._climber
-        self._bound[columns] = np.inf
+        options, best = self._options, self._best
         X = None if start is None else start[columns]
-        columns = self._note(
-            columns, form.start(columns, X, climber.rung), is_start=True
-        )
+        self._note(columns, form.start(columns, X, climber.rung))
+        columns = columns[best.estimate[columns] > options.rtol]
         while len(columns) and not self._interruption():
             self._descend(columns)
-            columns = self._note(columns, form.confirm(columns, climber.rung))
+            before = self._bound[columns]
+            self._note(columns, form.confirm(columns, climber.rung))
+            is_improving = self._bound[columns] < 0.5 * before
+            polishes = options.method == "cg" and form.polishes(climber.rung)
+            goal = 0.0 if polishes else options.rtol
+            columns = columns[is_improving & (best.estimate[columns] > goal)]
 
-    def _note(
-        self, columns: Array, certificate: Certificate, is_start: bool = False
-    ) -> Array:
-        """Take in a certificate; return the columns that are worth another round."""
+    def _note(self, columns: Array, certificate: Certificate) -> None:
         self._best.offer(columns, certificate)
-        is_improving = is_start | (certificate.bound < 0.5 * self._bound[columns])
-        self._bound[columns], self._floor[columns] = (
-            certificate.bound,
-            certificate.floor,
-        )
-        goal = self._options.rtol
-        if (
-            not is_start
-            and self._options.method == "cg"
-            and self._form.polishes(self._climber.rung)
-        ):
-            goal = 0.0
-        return columns[is_improving & (self._best.estimate[columns] > goal)]
+        self._bound[columns] = certificate.bound
+        self._floor[columns] = certificate.floor
 
     def _descend(self, columns: Array) -> None:
         """Step until the updated gradients look good enough, climbing on the way."""
@@ -163,10 +148,8 @@ class Driver:
         """Step on one rung. After a climb, return the columns still unfinished."""
         form, climber = self._form, self._climber
         rung, policy = climber.rung, climber.policy
-        rule, track = (
-            self._new_rule(len(columns)),
-            _Track(form, rung, columns, self._best.estimate[columns]),
-        )
+        rule = self._new_rule(len(columns))
+        track = Track(form, rung, columns, self._best.estimate[columns])
         paces: list[Pace] = []
         while track.is_active.any() and not self._interruption():
             moving = np.flatnonzero(track.is_active)
@@ -182,82 +165,24 @@ class Driver:
             paces.append(track.advance(moving, step))
             self._report(track)
             if track.is_active.any() and not self._interruption():
-                gap = math.log(
-                    min(track.estimates[track.is_active].max() / form.rtol, 1e20)
-                )
+                worst = track.estimates[track.is_active].max()
+                gap = math.log(min(worst / form.rtol, 1e20))
                 if climber.move_to(policy.review(rung, paces, gap)):
                     return columns[track.is_active]
         return columns[:0]
 
-    def _report(self, track: "_Track") -> None:
+    def _report(self, track: Track) -> None:
         form, best, monitor = self._form, self._best, self._monitor
         worst = np.argmax(track.estimates)
-        exponent = (
-            form.batch.exponents[track.columns[worst]]
-            - form.is_dual * form.scaled.exponent
-        )
+        exponent = form.batch.exponents[track.columns[worst]]
+        if form.is_dual:
+            exponent -= form.scaled.exponent
         decrement = float(np.ldexp(track.decrements[worst], 2 * exponent))
-        monitor.record(
-            best.steps,
-            float(track.estimates[worst]),
-            decrement,
-            self._climber.rung.size,
-        )
+        estimate = float(track.estimates[worst])
+        monitor.record(best.steps, estimate, decrement, self._climber.rung.size)
         best.steps += 1
         if monitor.callback is not None:
             is_open = best.estimate[:, None] > form.rtol
             monitor.notify(
                 best.indices, form.batch.to_user(np.where(is_open, form.x, best.x))
             )
-
-
-class _Track:
-    """The progress of some columns on one rung, and which of them should go on."""
-
-    def __init__(
-        self, form: Form, rung: Preconditioner, columns: Array, estimates: Array
-    ) -> None:
-        self._form, self._rung, self.columns = form, rung, columns
-        gradient = form.gradient[columns]
-        self.directions = rung.solve(gradient, form.nus[columns])
-        self.decrements = 0.5 * row_dots(gradient, self.directions)
-        self.estimates = estimates
-        self.is_active = _is_positive(self.decrements)
-        # Below this, the updated gradient has nothing left in common with the true one.
-        self._depth = self.decrements * (10 * float(np.finfo(form.dtype).eps)) ** 2
-        self._record = self.decrements.copy()
-        self._steps_since_record = np.zeros(len(columns), int)
-        # CG can dwell on a plateau for several times the dimension.
-        self._patience = min(500 + 20 * form.length, 5000)
-
-    def advance(self, moving: Array, step: Step) -> Pace:
-        """Make a step; return its pace for the worst column."""
-        form, columns = self._form, self.columns[moving]
-        slopes = row_dots(form.gradient[columns], step.moves[:, : form.length])
-        form.advance(columns, step.moves)
-        gradient, directions = form.gradient[columns], step.directions
-        if directions is None:
-            directions = self._rung.solve(gradient, form.nus[columns])
-        decrements = 0.5 * row_dots(gradient, directions)
-        estimates = form.running_estimate(columns, decrements, self._rung)
-        gains = 0.5 * np.log(self.decrements[moving] / decrements)
-        lengths = -0.5 * slopes / self.decrements[moving]
-        self.directions[moving], self.decrements[moving] = directions, decrements
-        self.estimates[moving] = estimates
-
-        records = moving[decrements < 0.5 * self._record[moving]]
-        self._record[records] = self.decrements[records]
-        self._steps_since_record[moving] += 1
-        self._steps_since_record[records] = 0
-        self.is_active[moving] = (
-            (estimates > _AIM * form.rtol)
-            & _is_positive(decrements - self._depth[moving])
-            & (self._steps_since_record[moving] < self._patience)
-        )
-        worst = np.argmax(estimates)
-        gain, length = float(gains[worst]), float(lengths[worst])
-        return Pace(gain, length) if math.isfinite(gain) and length > 0 else Pace(0, 0)
-
-
-def _is_positive(values: Array) -> Array:
-    return np.isfinite(values) & (values > 0)

@@ -25,7 +25,6 @@ class GrowthPolicy(ABC):
     def first(self) -> Preconditioner:
         """Return the preconditioner to start from."""
         ladder, size = self._ladder, self._options.first_size
-        bottom = ladder.diagonal()
         rung = ladder.given()
         if rung is None and size is not None:
             rung = (
@@ -33,10 +32,10 @@ class GrowthPolicy(ABC):
                 if size >= ladder.matrix.shape[0]
                 else self._grow_from(size)
             )
-        return rung or self._default_first(bottom) or bottom
+        return rung or self._default_first() or ladder.diagonal()
 
-    def _default_first(self, bottom: Preconditioner) -> Preconditioner | None:
-        return self.climb(bottom)
+    def _default_first(self) -> Preconditioner | None:
+        return self.climb(self._ladder.diagonal())
 
     def _grow_from(self, m: int, reserve: int = 0) -> Preconditioner | None:
         """Return the first usable rung of m, 2m, 4m, ... rows."""

@@ -30,6 +30,12 @@ class ConvergenceWarning(RuntimeWarning):
 class Status(enum.Enum):
     """Why a solve ended.
 
+    - ``CONVERGED``: the error is within `rtol`.
+    - ``MAXITER``: the solve took `maxiter` steps.
+    - ``STALLED``: rounding errors stopped the progress.
+    - ``SKETCH_LIMIT``: progress stopped, and no stronger preconditioner was allowed.
+    - ``CALLBACK``: the callback raised `StopIteration`.
+
     Examples
     --------
     >>> from sketchprecond import Status, adaptive_ihs
@@ -37,15 +43,10 @@ class Status(enum.Enum):
     True
     """
 
-    #: The error is within `rtol`.
     CONVERGED = "converged"
-    #: The solve took `maxiter` steps.
     MAXITER = "maxiter"
-    #: Rounding errors stopped the progress.
     STALLED = "stalled"
-    #: Progress stopped, and no stronger preconditioner was allowed.
     SKETCH_LIMIT = "sketch_limit"
-    #: The callback raised `StopIteration`.
     CALLBACK = "callback"
 
 

@@ -10,13 +10,13 @@ from .._kernels.jit import Array
 from .._kernels.threads import slices
 from .._matrices.normalised import scale_nu
 from .._operators.approximations import SVD_LIMIT
+from .cost_policy import CostPolicy
 from .driver import Best, Climber, Driver
 from .dual import Dual
 from .growth import Doubling, GrowthPolicy
 from .ladder import Ladder
 from .monitor import Monitor
 from .options import Options
-from .planning import CostPolicy
 from .preconditioners import Preconditioner
 from .primal import Primal
 from .problem import Problem
@@ -54,7 +54,11 @@ class Solver:
         self.error_estimate = 0.0
         self.rejections = 0
         self._rungs: dict[bool, Preconditioner] = {}  # the latest, for each form
-        self._last: tuple[Ladder, Climber, float]
+        # The group in hand, its preconditioners in each form, and those last used.
+        self._group_nus: Array
+        self._stages: dict[bool, tuple[Ladder, Climber]]
+        self._ladder: Ladder
+        self._climber: Climber
 
     def solve(
         self, targets: Array, nus: Array, x0: Array | None = None
@@ -63,29 +67,31 @@ class Solver:
         n, d = self._problem.shape
         width = min(_MAX_BATCH, max(_BATCH_ENTRIES // (n + d), min(n, d) // 16, 1))
         for group in self._groups(nus):
-            stages: dict[bool, tuple[Ladder, Climber]] = {}
+            self._group_nus, self._stages = nus[group], {}
             for part in slices(len(group), width):
-                indices = group[part]
-                # Overflow and 0/0 end up as a failed test, and are reported as that.
-                with np.errstate(all="ignore"):
-                    best = Best(
-                        self._problem.batch(targets[indices], nus[indices]), indices
-                    )
-                    start = (
-                        None
-                        if x0 is None
-                        else best.batch.from_user(x0.T[targets[indices]])
-                    )
-                    for dual in self._forms(best):
-                        if dual not in stages:
-                            stages[dual] = self._stage(nus[group], len(indices), dual)
-                        self._last = *stages[dual], float(nus[group].min())
-                        status = self._run(best, *stages[dual], start)
-                        start = best.x
-                        if status not in (Status.STALLED, Status.SKETCH_LIMIT):
-                            break
-                    solved = self._conclude(best, status)
-                yield solved
+                yield self._solve_batch(group[part], targets, nus, x0)
+
+    # Overflow and 0/0 end up as a failed stopping test, and are reported as that.
+    @np.errstate(all="ignore")
+    def _solve_batch(
+        self, indices: Array, targets: Array, nus: Array, x0: Array | None
+    ) -> Solved:
+        batch = self._problem.batch(targets[indices], nus[indices])
+        best = Best(batch, indices)
+        start = None if x0 is None else batch.from_user(x0.T[batch.targets])
+        for dual in self._forms(best):
+            if dual not in self._stages:
+                self._stages[dual] = self._stage(self._group_nus, len(indices), dual)
+            self._ladder, self._climber = self._stages[dual]
+            status = self._run(best, start)
+            if status not in (Status.STALLED, Status.SKETCH_LIMIT):
+                break
+            start = best.x
+
+        self.status = min(self.status, status, key=_PRIORITY.index)
+        self.error_estimate = max(self.error_estimate, float(best.estimate.max()))
+        residual_norm = np.ldexp(best.residual_norm, batch.exponents)
+        return Solved(indices, batch.to_user(best.x), best.estimate, residual_norm)
 
     def _groups(self, nus: Array) -> Iterator[Array]:
         """Yield the columns that can share a factorization, by decreasing ν."""
@@ -93,7 +99,7 @@ class Solver:
         is_tiny = scale_nu(nus, primal.exponent) <= SVD_LIMIT * primal.frobenius_norm
         if not is_tiny.all():
             yield np.flatnonzero(~is_tiny)
-        for nu in np.unique(nus[is_tiny])[::-1]:
+        for nu in sorted(set(nus[is_tiny]), reverse=True):
             yield np.flatnonzero(nus == nu)
 
     def _forms(self, best: Best) -> Iterator[bool]:
@@ -124,17 +130,16 @@ class Solver:
         rung = (earlier and ladder.carry_over(earlier)) or policy.first()
         return ladder, Climber(policy, rung, ladder.is_benign)
 
-    def _run(
-        self, best: Best, ladder: Ladder, climber: Climber, start: Array | None
-    ) -> Status:
+    def _run(self, best: Best, start: Array | None) -> Status:
+        ladder, climber = self._ladder, self._climber
         options, batch, dual = self._options, best.batch, ladder.is_dual
         if dual and start is not None:
             # The dual cannot start from x, but x may be the answer already.
-            columns, bottom = np.arange(len(start)), ladder.diagonal()
-            best.offer(
-                columns,
-                Primal(batch, ladder.dtype, options.rtol).start(columns, start, bottom),
+            columns, primal = (
+                np.arange(len(start)),
+                Primal(batch, ladder.dtype, options.rtol),
             )
+            best.offer(columns, primal.start(columns, start, ladder.diagonal()))
         form = (Dual if dual else Primal)(batch, ladder.dtype, options.rtol)
         before = climber.climbs
         status = Driver(form, best, climber, options, self._monitor).run(start)
@@ -142,28 +147,19 @@ class Solver:
         self._rungs[dual] = climber.rung
         return status
 
-    def _conclude(self, best: Best, status: Status) -> Solved:
-        self.status = min(self.status, status, key=_PRIORITY.index)
-        self.error_estimate = max(self.error_estimate, float(best.estimate.max()))
-        residual_norm = np.ldexp(best.residual_norm, best.batch.exponents)
-        return Solved(
-            best.indices, best.batch.to_user(best.x), best.estimate, residual_norm
-        )
-
     @property
     def rung(self) -> Preconditioner:
         """The last preconditioner."""
-        return self._last[1].rung
+        return self._climber.rung
 
     @property
     def is_dual(self) -> bool:
         """Whether the last form was the dual."""
-        return self._last[0].is_dual
+        return self._ladder.is_dual
 
     def preconditioner(self) -> Any:
         """Return the last preconditioner as a public operator."""
-        ladder, climber, nu = self._last
-        return ladder.publish(climber.rung, nu)
+        return self._ladder.publish(self.rung, float(self._group_nus.min()))
 
     def complaint(self) -> str | None:
         """Return the warning that the solve has earned, if any."""
