@@ -20,7 +20,7 @@ from .workloads import Workload, exponential, pixels, polynomial
 RTOL = 1e-5
 # Its pCG has d/ρ Gaussian rows, or d log d/ρ for the SRHT, and at most n.
 RHO = {"gaussian": 0.18, "srht": 0.25}
-CG_LIMIT = 10.0
+CG_LIMIT = 5.0
 
 # A run yields the time so far and the sketch size, after each ν.
 Run = Callable[[Workload, Reference, int], Iterator[tuple[float, int]]]
@@ -149,7 +149,7 @@ def main() -> None:
     parser.add_argument(
         "--data", type=Path, default=FASHION_MNIST, help="folder of IDX files"
     )
-    parser.add_argument("--images", type=int, default=20000, help="how many to use")
+    parser.add_argument("--images", type=int, default=10000, help="how many to use")
     parser.add_argument("--trials", type=int, default=3)
     parser.add_argument("--out", type=Path, default=Path("build/benchmarks"))
     arguments = parser.parse_args()
