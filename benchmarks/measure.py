@@ -146,7 +146,7 @@ def race(
         name: Timing(
             median(timing.seconds for timing in timings),
             max(timing.error for timing in timings),
-            timings[-1].was_cut_off,
+            any(timing.was_cut_off for timing in timings),
         )
         for name, timings in runs.items()
     }
