@@ -91,22 +91,26 @@ def test_no_writable_cache_folder(tmp_path):
 
 
 def test_ctrl_c_stops_within_a_step_and_leaves_things_working():
+    # The third step sends the signal itself, from whichever thread starts on its
+    # product. A thread of the test's own could be scheduled several steps late.
     script = """
     import signal, threading, threadpoolctl
+    from sketchprecond._kernels import dense
     steps, before = [], threadpoolctl.threadpool_info()
-    def interrupt_soon(x):
-        steps.append(x)
-        if len(steps) == 2:
-            sender = threading.Thread(target=signal.raise_signal, args=[signal.SIGINT])
-            sender.start()
+    product, once = dense.add_normal, threading.Lock()
+    def interrupted_product(*arguments):
+        if len(steps) == 2 and once.acquire(blocking=False):
+            signal.raise_signal(signal.SIGINT)
+        product(*arguments)
+    dense.add_normal = interrupted_product
     signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
-        solve(callback=interrupt_soon)
+        solve(callback=steps.append)
     except KeyboardInterrupt:
-        print(len(steps) <= 3, threadpoolctl.threadpool_info() == before)
+        print(len(steps), threadpoolctl.threadpool_info() == before)
     print(np.array_equal(solve().x, first.x))
     """
-    assert run_python(SET_UP + script) == "True True\nTrue\n"
+    assert run_python(SET_UP + script) == "2 True\nTrue\n"
 
 
 def test_blas_limits_are_untouched_during_and_after_an_error():
