@@ -3,25 +3,30 @@
 BLAS spends as long repacking `a` as multiplying it by a dozen vectors. Here the
 vectors are repacked instead: into panels of shape (length, width), so that each
 entry of `a` multiplies a whole vector register.
+
+Rows of `a` are taken in groups. While one is multiplied, the next is fetched from
+memory: `pace` entries in each turn of an inner loop, from the position `ahead`.
 """
 
-from typing import Any
-
 import numpy as np
+from numpy import uintp
 
 from .dense import clipped
 from .jit import Array, kernel
-from .simd import Width, broadcast, load, store
+from .simd import Width, broadcast, load, prefetch, register_lanes, store
 
-# Four rows by twelve float64 vectors fill the registers of AVX2.
-_MAX_WIDTH = 12
+_REGISTER = register_lanes()
+_GROUP = 16
+# This many entries of a panel stay in the first level of cache for a whole group.
+_STRETCH = 128
 
 
 def pack(X: Array) -> tuple[Array, Width]:
     """Return the rows of X as panels, padded with zeros, and their width."""
     k, length = X.shape
-    count = -(-k // _MAX_WIDTH)
-    width = 4 * -(-k // (4 * count))
+    # Sums of four rows by three registers leave room for the operands, even in AVX2.
+    count = -(-k // (3 * _REGISTER))
+    width = _REGISTER * -(-k // (_REGISTER * count))
     panels = np.zeros((count, length, width), X.dtype)
     for index, panel in enumerate(panels):
         vectors = X[index * width : (index + 1) * width]
@@ -31,57 +36,82 @@ def pack(X: Array) -> tuple[Array, Width]:
 
 def unpack(panels: Array, k: int) -> Array:
     """Undo `pack`."""
-    return np.ascontiguousarray(panels.transpose(0, 2, 1)).reshape(-1, panels.shape[1])[
-        :k
-    ]
+    rows = np.ascontiguousarray(panels.transpose(0, 2, 1))
+    return rows.reshape(-1, panels.shape[1])[:k]
 
 
 @kernel
-def _dots(a: Array, i: int, x: Array, width: Width) -> tuple[Any, ...]:
-    i0, i1, i2, i3 = clipped(a, (i, i + 1, i + 2, i + 3))
-    s0 = s1 = s2 = s3 = broadcast(0.0, load(x, 0, width))
-    for j in range(a.shape[1]):
-        p = load(x, j * len(width), width)
-        s0 = s0 + broadcast(a[i0, j], p) * p
-        s1 = s1 + broadcast(a[i1, j], p) * p
-        s2 = s2 + broadcast(a[i2, j], p) * p
-        s3 = s3 + broadcast(a[i3, j], p) * p
-    return s0, s1, s2, s3
+def _multiply_group(
+    width: Width, a: Array, top: int, x: Array, sums: Array, ahead: int, pace: int
+) -> int:
+    """Set `sums` to the group of rows from `top`, times a panel; return `ahead`."""
+    w, d = len(width), a.shape[1]
+    sums[:] = 0
+    for start in range(0, d, _STRETCH):
+        for i in range(top, min(top + _GROUP, len(a)), 4):
+            i0, i1, i2, i3 = clipped(a, (i, i + 1, i + 2, i + 3))
+            at = (i - top) * w
+            s0, s1 = load(sums, at, width), load(sums, at + w, width)
+            s2, s3 = load(sums, at + 2 * w, width), load(sums, at + 3 * w, width)
+            for j in range(uintp(start), uintp(min(start + _STRETCH, d))):
+                prefetch(a, ahead)
+                ahead += pace
+                p = load(x, j * w, width)
+                s0 = s0 + broadcast(a[i0, j], p) * p
+                s1 = s1 + broadcast(a[i1, j], p) * p
+                s2 = s2 + broadcast(a[i2, j], p) * p
+                s3 = s3 + broadcast(a[i3, j], p) * p
+            store(sums, at, s0)
+            store(sums, at + w, s1)
+            store(sums, at + 2 * w, s2)
+            store(sums, at + 3 * w, s3)
+    return ahead
 
 
 @kernel
-def _add_rows(a: Array, i: int, factors: Array, out: Array, width: Width) -> None:
-    i0, i1, i2, i3 = clipped(a, (i, i + 1, i + 2, i + 3))
-    w = len(width)
-    f0, f1 = load(factors, 0, width), load(factors, w, width)
-    f2, f3 = load(factors, 2 * w, width), load(factors, 3 * w, width)
-    for j in range(a.shape[1]):
-        total = load(out, j * w, width) + broadcast(a[i0, j], f0) * f0
-        total = total + broadcast(a[i1, j], f1) * f1
-        total = total + broadcast(a[i2, j], f2) * f2
-        store(out, j * w, total + broadcast(a[i3, j], f3) * f3)
+def _add_group(
+    width: Width, a: Array, top: int, factors: Array, out: Array, ahead: int, pace: int
+) -> None:
+    """Add the group of rows from `top`, transposed, times `factors` to a panel."""
+    w, d = len(width), a.shape[1]
+    factors[len(a) - top :] = 0
+    for start in range(0, d, _STRETCH):
+        for i in range(top, min(top + _GROUP, len(a)), 4):
+            i0, i1, i2, i3 = clipped(a, (i, i + 1, i + 2, i + 3))
+            at = (i - top) * w
+            f0, f1 = load(factors, at, width), load(factors, at + w, width)
+            f2, f3 = load(factors, at + 2 * w, width), load(factors, at + 3 * w, width)
+            for j in range(uintp(start), uintp(min(start + _STRETCH, d))):
+                prefetch(a, ahead)
+                ahead += pace
+                total = load(out, j * w, width) + broadcast(a[i0, j], f0) * f0
+                total = total + broadcast(a[i1, j], f1) * f1
+                total = total + broadcast(a[i2, j], f2) * f2
+                store(out, j * w, total + broadcast(a[i3, j], f3) * f3)
 
 
 @kernel
 def multiply(width: Width, a: Array, first: int, x: Array, y: Array) -> None:
     """Set y = a x."""
-    for i in range(0, len(a), 4):
+    sums, w = np.empty((_GROUP, len(width)), x.dtype), len(width)
+    for top in range(0, len(a), _GROUP):
+        ahead = (top + _GROUP) * a.shape[1]
         for panel in range(len(x)):
-            dots = _dots(a, i, x[panel], width)
-            for r in range(min(4, len(a) - i)):
-                store(y[panel], (first + i + r) * len(width), dots[r])
+            _multiply_group(width, a, top, x[panel], sums, ahead, 4)
+            for r in range(min(_GROUP, len(a) - top)):
+                store(y[panel], (first + top + r) * w, load(sums, r * w, width))
 
 
 @kernel
 def add_adjoint(width: Width, a: Array, first: int, y: Array, out: Array) -> None:
     """Add aᵀy to `out`."""
-    factors = np.empty((4, len(width)), y.dtype)
-    for i in range(0, len(a), 4):
+    factors, w = np.empty((_GROUP, len(width)), y.dtype), len(width)
+    for top in range(0, len(a), _GROUP):
+        ahead = (top + _GROUP) * a.shape[1]
         for panel in range(len(y)):
-            for r in range(4):
-                for c in range(len(width)):
-                    factors[r, c] = y[panel, first + i + r, c] if i + r < len(a) else 0
-            _add_rows(a, i, factors, out[panel], width)
+            for r in range(min(_GROUP, len(a) - top)):
+                store(factors, r * w, load(y[panel], (first + top + r) * w, width))
+            _add_group(width, a, top, factors, out[panel], ahead, 4)
 
 
 @kernel
@@ -89,15 +119,15 @@ def add_normal(
     width: Width, a: Array, first: int, x: Array, scale: Array, y: Array, out: Array
 ) -> None:
     """With B = diag(scale) a: replace y by B x - y, and add Bᵀy to `out`."""
-    factors = np.empty((4, len(width)), y.dtype)
-    for i in range(0, len(a), 4):
+    sums, w = np.empty((_GROUP, len(width)), x.dtype), len(width)
+    for top in range(0, len(a), _GROUP):
         for panel in range(len(x)):
-            dots = _dots(a, i, x[panel], width)
-            factors[:] = 0
-            for r in range(min(4, len(a) - i)):
-                at = (first + i + r) * len(width)
-                row_scale = broadcast(scale[first + i + r], dots[r])
-                residual = row_scale * dots[r] - load(y[panel], at, width)
-                store(y[panel], at, residual)
-                store(factors, r * len(width), row_scale * residual)
-            _add_rows(a, i, factors, out[panel], width)
+            ahead = (top + _GROUP) * a.shape[1]
+            ahead = _multiply_group(width, a, top, x[panel], sums, ahead, 2)
+            for r in range(min(_GROUP, len(a) - top)):
+                i, dots = first + top + r, load(sums, r * w, width)
+                row_scale = broadcast(scale[i], dots)
+                residual = row_scale * dots - load(y[panel], i * w, width)
+                store(y[panel], i * w, residual)
+                store(sums, r * w, row_scale * residual)
+            _add_group(width, a, top, sums, out[panel], ahead, 2)

@@ -9,9 +9,9 @@ import math
 import operator
 from typing import Any
 
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import types
-from numba.core.cgutils import pack_array, unpack_tuple
+from numba.core.cgutils import get_or_insert_function, pack_array, unpack_tuple
 from numba.extending import intrinsic, models, overload, register_model
 
 Width = tuple[int, ...]
@@ -20,6 +20,14 @@ LANES = 8
 EIGHT: Width = (0,) * LANES
 _FUSE = ("contract",)
 _INDEX = ir.IntType(32)
+
+
+def register_lanes() -> int:
+    """Return how many float64 numbers to put in a register of this processor."""
+    try:
+        return 8 if binding.get_host_cpu_features().get("avx512f") else 4
+    except RuntimeError:  # LLVM cannot tell on every system
+        return 4
 
 
 class _Vector(types.Type):
@@ -77,6 +85,21 @@ def store(_: Any, array: Any, position: Any, vector: Any) -> Any:
             builder.store(part, at, align=1)
 
     return types.void(array, types.intp, _Vector(array.dtype, vector.lanes)), generate
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, position: Any) -> Any:
+    """Start to bring an entry into the cache. A position past the end is harmless."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        address = _address(context, builder, signature, args)
+        address = builder.bitcast(address, ir.IntType(8).as_pointer())
+        declared = ir.FunctionType(ir.VoidType(), [address.type, *[_INDEX] * 3])
+        hint = get_or_insert_function(builder.module, declared, "llvm.prefetch.p0")
+        # For reading, into the second level, as data.
+        builder.call(hint, [address, _INDEX(0), _INDEX(2), _INDEX(1)])
+
+    return types.void(array, types.intp), generate
 
 
 @intrinsic

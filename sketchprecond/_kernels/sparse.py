@@ -8,6 +8,7 @@ import numpy as np
 from numpy import uintp
 
 from .jit import Array, kernel, strict_kernel
+from .simd import prefetch
 
 Compressed = tuple[Array, Array, Array]
 
@@ -116,11 +117,25 @@ def _rows_by_first_column(indptr: Array, indices: Array, width: int) -> Array:
     return order
 
 
+@kernel
+def prefetch_rows(a: Compressed, order: Array, position: int) -> None:
+    """Fetch rows that follow `position` in `order`, which no processor can foresee."""
+    indptr, indices, data = a
+    last = len(order) - 1
+    prefetch(indptr, order[min(position + 8, last)])
+    i = order[min(position + 3, last)]
+    for e in range(indptr[i], indptr[i + 1] + 7, 8):
+        prefetch(indices, e)
+        prefetch(data, e)
+
+
 @strict_kernel
 def add_half_gram(a: Compressed, first: int, scale: Array, out: Array) -> None:
     """With B = diag(scale) a: add to `out` a matrix G such that G + Gᵀ = BᵀB."""
     indptr, indices, data = a
-    for i in _rows_by_first_column(indptr, indices, len(out)):
+    order = _rows_by_first_column(indptr, indices, len(out))
+    for position, i in enumerate(order):
+        prefetch_rows(a, order, position)
         stop, s = uintp(indptr[i + 1]), scale[first + i]
         # Two entries at a time share the loads of those that follow.
         for e in range(uintp(indptr[i]), stop, uintp(2)):

@@ -9,7 +9,7 @@ from numpy import uintp
 
 from .jit import Array, kernel, strict_kernel
 from .simd import EIGHT, LANES, broadcast, load, load_strided, store
-from .sparse import Compressed
+from .sparse import Compressed, prefetch_rows
 
 
 @kernel
@@ -63,6 +63,7 @@ def add_sparse_rows(S: Compressed, a: Compressed, out: Array) -> None:
     indptr, indices, data = a
     for t in range(len(starts) - 1):
         for s in range(starts[t], starts[t + 1]):
+            prefetch_rows(a, sources, s)
             i, value = sources[s], values[s]
             for e in range(uintp(indptr[i]), uintp(indptr[i + 1])):
                 out[t, uintp(indices[e])] += value * data[e]

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import csc_array
 
 from .._kernels.jit import Array
-from .._matrices import Matrix
+from .._matrices import Dense, Matrix
 from .._matrices.checks import check_count
 from .._persistence import public
 from .base import Sketch, signs_from
@@ -86,8 +86,6 @@ class SparseSignSketch(Sketch):
     @staticmethod
     def _shrink(SA: Array, m: int) -> Array:
         # Adding neighbouring rows merges buckets, whose signs are already random.
-        fold = len(SA) // m
-        out = SA[::fold].copy(order="K")
-        for offset in range(1, fold):
-            out += SA[offset::fold]
-        return out
+        rows = np.arange(len(SA) + 1)
+        merger = csc_array((np.ones(len(SA), SA.dtype), rows[:-1] * m // len(SA), rows))
+        return Dense(SA).premultiply(merger)

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
+from sketchprecond._kernels import dense_block
 from sketchprecond._matrices import Dense, Scaled, as_matrix, centre
 from sketchprecond._matrices.products import fit, gram, gram_root, squared_norms
 from tests.helpers import STORAGES
@@ -11,6 +12,7 @@ ADAPTERS = {
 }
 ADAPTERS["strided"] = lambda A: Dense(np.repeat(A, 2, axis=1)[:, ::2])
 del ADAPTERS["operator"]
+THREADED = 4099, 131
 
 
 def assert_close(actual, expected, tolerance=1e-13):
@@ -33,9 +35,7 @@ def viewed(matrix, A, view, rng):
 @pytest.mark.parametrize("adapter", ADAPTERS)
 @pytest.mark.parametrize("view", ["plain", "weighted", "centred"])
 @pytest.mark.parametrize("transposed", [False, True])
-@pytest.mark.parametrize(
-    "shape", [(7, 1), (13, 6), (4099, 131)]
-)  # the last is threaded
+@pytest.mark.parametrize("shape", [(7, 1), (13, 6), THREADED])
 def test_each_operation_matches_numpy(adapter, view, transposed, shape, rng):
     A = rng.standard_normal(shape) * (rng.random(shape) < 0.99)
     if view == "centred":
@@ -60,6 +60,16 @@ def test_each_operation_matches_numpy(adapter, view, transposed, shape, rng):
         assert_close(gram(matrix), np.triu(A.T @ A))
         R = gram_root(matrix)
         assert_close(R.T @ R, A.T @ A)
+
+
+@pytest.mark.parametrize("lanes", [4, 8])
+@pytest.mark.parametrize("k", [2, 24, 48])
+def test_block_products_for_the_registers_of_any_processor(lanes, k, monkeypatch, rng):
+    monkeypatch.setattr(dense_block, "_REGISTER", lanes)
+    A, X = rng.standard_normal((37, 261)), rng.standard_normal((k, 261))
+    assert_close(Dense(A).apply(X), X @ A.T)
+    assert_close(Dense(A).apply_adjoint(X[:, :37]), X[:, :37] @ A)
+    assert_close(fit(Dense(A), X).gradient, X @ A.T @ A)
 
 
 @pytest.mark.parametrize("storage", ["C", "F", "csr", "csc"])
