@@ -8,7 +8,7 @@ from scipy.linalg import eigh, eigvalsh, get_lapack_funcs, svd, svdvals
 
 from .._kernels.blas import matmul, upper_gram
 from .._kernels.jit import Array
-from .._matrices import EPS, Dense, Matrix
+from .._matrices import EPS, Dense, Matrix, Normalised
 from .._matrices.memory import require_memory
 from .._matrices.products import gram, gram_root, squared_norms, stacked_r
 from .factorizations import (
@@ -24,8 +24,18 @@ from .rank import factor_unregularised
 #: A Gram matrix can be factored while ν, or the least singular value, is at least
 #: this share of the Frobenius norm. Beyond it Cholesky succeeds and is wrong.
 GRAM_LIMIT = {np.dtype(np.float64): 1.5e-6, np.dtype(np.float32): 1.5e-3}
-#: The same for a singular value decomposition.
-SVD_LIMIT = 1e-13
+# The same for a singular value decomposition.
+_SVD_LIMIT = 1e-13
+
+
+def is_benign(scaled: Normalised, nu: float) -> bool:
+    """Say whether products of A with itself keep the digits that ν needs."""
+    return nu > GRAM_LIMIT[np.dtype(np.float64)] * scaled.frobenius_norm
+
+
+def is_singular(scaled: Normalised, nu: Any) -> Any:
+    """Say whether ν, or each of an array, is too small to help: only m ≥ d will do."""
+    return nu <= _SVD_LIMIT * scaled.frobenius_norm
 
 
 class Approximation(ABC):
@@ -121,7 +131,7 @@ class Root(Approximation):
                 return Woodbury(F, R, nu)
         if F.dtype != np.float64:
             return self.widened().factor(nu, tolerance)
-        if m < d and nu > SVD_LIMIT * self._norm():
+        if m < d and nu > _SVD_LIMIT * self._norm():
             return self._singular_vectors(nu)
         return self._qr(nu, tolerance)
 

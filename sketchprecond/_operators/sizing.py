@@ -4,7 +4,9 @@ import numpy as np
 
 from .._matrices import Dense, Normalised
 from .._matrices.products import row_dots
-from .approximations import SVD_LIMIT, Approximation, Root, exact
+from .approximations import Approximation, Root, exact, is_singular
+from .calibration import ROWS_PER_RANK, calibrate, calibration_cost, calibration_rank
+from .dimension import DimensionCurve
 from .factorizations import Factorization
 from .rank import keeps_rank, rank_tolerance
 from .supply import SketchSupply, divisors
@@ -14,6 +16,8 @@ _ROWS_PER_DIMENSION = 6
 # Small sketches fluctuate more.
 _EXTRA_ROWS = 8
 _MAX_PILOT = 1024
+# Calibration saves a solve at least this many steps.
+_CALIBRATION_STEPS = 10
 
 
 def factor_exactly(
@@ -31,13 +35,14 @@ def factor_exactly(
     return approximation, factorization
 
 
-def _estimate_dimension(supply: SketchSupply, nu: float, reserve: int) -> float:
+def _pilot(supply: SketchSupply, nu: float, reserve: int) -> DimensionCurve:
+    """Double a pilot sketch until it shows the effective dimension."""
     m = min((size for size in divisors(reserve) if size >= 24), default=reserve)
     while True:
         curve = supply.pilot(m, nu, reserve)
         is_accurate = curve.is_resolved and curve.effective_dimension <= 0.7 * m
         if is_accurate or 2 * m > min(_MAX_PILOT, supply.max_size):
-            return curve.effective_dimension
+            return curve
         m = min((size for size in divisors(reserve) if size >= 1.9 * m), default=2 * m)
 
 
@@ -48,17 +53,22 @@ def _own_dimension(SA: Dense, factorization: Factorization) -> float:
     return float(row_dots(probes, factorization.solve(probes)).mean())
 
 
+def _calibration_pays(supply: SketchSupply, m: int, rank: int) -> bool:
+    cost, step = calibration_cost(supply.matrix, m, rank), supply.costs.step(1)
+    return m >= ROWS_PER_RANK * rank and cost < _CALIBRATION_STEPS * step
+
+
 def find_sketch(
     scaled: Normalised, nu: float, supply: SketchSupply
 ) -> tuple[Root, Factorization] | None:
     """Return a sketch that preconditions well, or None if that takes all the rows."""
     matrix = scaled.matrix
-    d = matrix.shape[1]
     if supply.max_size < 1:
         return None
     reserve = supply.generous_size(40 * supply.costs.step(1))
-    is_singular = nu <= SVD_LIMIT * scaled.frobenius_norm
-    dimension = d if is_singular else _estimate_dimension(supply, nu, reserve)
+    curve = None if is_singular(scaled, nu) else _pilot(supply, nu, reserve)
+    dimension = curve.effective_dimension if curve else matrix.shape[1]
+    rank = calibration_rank(scaled, nu, curve)
     wanted = int(_ROWS_PER_DIMENSION * dimension) + _EXTRA_ROWS
     m = min(
         (k for k in divisors(reserve) if wanted <= k <= 1.7 * wanted), default=wanted
@@ -67,6 +77,8 @@ def find_sketch(
         m = min(m, supply.max_size)
         root = Root(supply.take(m))
         supply.release()
+        if rank and _calibration_pays(supply, m, rank):
+            calibrate(matrix, root.array, rank, supply.rng)
         factorization = root.factor(nu, rank_tolerance(matrix.shape, matrix.epsilon))
         if m == supply.max_size and not supply.allows_exact:
             return root, factorization

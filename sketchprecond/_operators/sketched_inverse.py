@@ -55,7 +55,9 @@ class SketchedHessianInverse(Persistent, SymmetricOperator):
         The kind of S, or S itself, of shape (m, n), or (m, d) in the dual.
     sketch_size : int, optional
         The number of rows m. By default, one at which H_S⁻¹H has a condition
-        number of about 10 or less. A size of n or more means S = I.
+        number of about 10 or less; where the spectrum of a dense A decays fast, S
+        is then also calibrated, to be exact on the leading range of A. A size of n
+        or more means S = I.
     max_sketch_size : int, optional
         A cap on the default size. With none, the sketch and its factor stay
         within the larger of A's own storage and 1 GiB.

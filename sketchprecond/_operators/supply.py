@@ -49,7 +49,7 @@ class SketchSupply:
     ) -> None:
         self.matrix, self.kind, self.dtype = matrix, kind, np.dtype(dtype)
         self.costs = matrix.costs
-        self._type, self._rng = KINDS[kind], rng
+        self._type, self.rng = KINDS[kind], rng
         self._stock: Array | None = None
         #: The cost of an operation in `dtype`, against one in the type of A.
         self.speed = self.dtype.itemsize / matrix.dtype.itemsize
@@ -114,7 +114,7 @@ class SketchSupply:
         if not self._is_stocked(m):
             self.release()
             n = self.matrix.shape[0]
-            sketch = self._type(max(m, reserve - reserve % m), n, rng=self._rng)
+            sketch = self._type(max(m, reserve - reserve % m), n, rng=self.rng)
             self._stock = sketch._sketch(self.matrix, self.dtype)
         assert self._stock is not None
         return (

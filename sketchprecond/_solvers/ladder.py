@@ -9,17 +9,18 @@ from .._matrices import Normalised
 from .._operators import SketchedHessianInverse
 from .._operators.approximations import (
     GRAM_LIMIT,
-    SVD_LIMIT,
     Approximation,
     Diagonal,
     Root,
     exact,
+    is_benign,
+    is_singular,
 )
+from .._operators.calibration import calibrate
 from .._operators.custom_sketch import apply_custom_sketch
 from .._operators.rank import keeps_rank, rank_tolerance
 from .._operators.sketched_inverse import describe
 from .._operators.supply import SketchSupply
-from .calibration import calibrate
 from .options import Options
 from .preconditioners import Factored, Foreign, Preconditioner, factor_for
 
@@ -32,10 +33,8 @@ class Ladder:
         self.matrix = matrix = scaled.matrix
         self.nu, self.is_dual = float(nus[0]), options.dual
         norm = scaled.frobenius_norm
-        #: Whether ν is too small to help: then only m ≥ d will do.
-        self.is_singular = self.nu <= SVD_LIMIT * norm
-        #: Whether products of A with itself keep the digits that ν needs.
-        self.is_benign = self.nu > GRAM_LIMIT[np.dtype(np.float64)] * norm
+        self.is_singular = is_singular(scaled, self.nu)
+        self.is_benign = is_benign(scaled, self.nu)
         suits_single = (
             matrix.has_entries
             and self.nu > 1.5 * GRAM_LIMIT[np.dtype(np.float32)] * norm

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._matrices.costs import READ
+from .._operators.calibration import ROWS_PER_RANK, calibration_cost, calibration_rank
 from .._operators.dimension import DimensionCurve
 from .._operators.supply import divisors
-from .calibration import calibration_cost, calibration_rank
 from .ladder import Ladder
 from .options import Options
 from .preconditioners import MAX_SEPARATE_NUS
@@ -122,23 +122,13 @@ class Planner:
 
     def _calibrated_plans(self, sizes: set[int]) -> list[Plan]:
         ladder = self._ladder
-        matrix = ladder.matrix
-        if self.curve is None or not matrix.has_entries or not ladder.is_benign:
+        k = calibration_rank(ladder.scaled, ladder.nu, self.curve)
+        if k is None:
             return []
-        k = calibration_rank(self.curve, ladder.nu)
-        # AΩ is dense, and must stay small beside A.
-        if k is None or matrix.is_sparse or k > matrix.shape[1] / 6:
-            return []
-        return [
-            self._plan(
-                self._supply.cost(m)
-                + calibration_cost(matrix, m, k)
-                + self._factoring_cost(m),
-                self._gap / (0.5 * math.log(m)),
-                m,
-                m,
-                k,
-            )
-            for m in sizes
-            if m >= 2.2 * k
-        ]
+
+        def plan(m: int) -> Plan:
+            drawing = self._supply.cost(m) + calibration_cost(ladder.matrix, m, k)
+            steps = self._gap / (0.5 * math.log(m))
+            return self._plan(drawing + self._factoring_cost(m), steps, m, m, k)
+
+        return [plan(m) for m in sizes if m >= ROWS_PER_RANK * k]

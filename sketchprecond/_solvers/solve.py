@@ -9,7 +9,7 @@ import numpy as np
 from .._kernels.jit import Array
 from .._kernels.threads import slices
 from .._matrices.normalised import scale_nu
-from .._operators.approximations import SVD_LIMIT
+from .._operators.approximations import is_singular
 from .cost_policy import CostPolicy
 from .driver import Best, Climber, Driver
 from .dual import Dual
@@ -96,7 +96,7 @@ class Solver:
     def _groups(self, nus: Array) -> Iterator[Array]:
         """Yield the columns that can share a factorization, by decreasing ν."""
         primal = self._problem.primal
-        is_tiny = scale_nu(nus, primal.exponent) <= SVD_LIMIT * primal.frobenius_norm
+        is_tiny = is_singular(primal, scale_nu(nus, primal.exponent))
         if not is_tiny.all():
             yield np.flatnonzero(~is_tiny)
         for nu in sorted(set(nus[is_tiny]), reverse=True):
@@ -106,10 +106,8 @@ class Solver:
         """Yield `dual` for each attempt: the primal has the lower rounding floor."""
         options, problem = self._options, self._problem
         yield options.dual
-        is_affordable = (
-            problem.shape[1] <= _MAX_WIDE_SINGULAR
-            or best.batch.nus.min() > SVD_LIMIT * problem.primal.frobenius_norm
-        )
+        needs_full_rank = is_singular(problem.primal, best.batch.nus.min())
+        is_affordable = problem.shape[1] <= _MAX_WIDE_SINGULAR or not needs_full_rank
         is_attainable = options.rtol > np.finfo(problem.dtype).eps
         if options.dual and options.may_change_form and is_affordable and is_attainable:
             yield False

@@ -95,6 +95,19 @@ def test_the_automatic_size_is_small_and_good(spectrum, sketch, seed, rng):
     assert np.linalg.cond(P.T @ hessian(A, nu) @ P) <= 10
 
 
+@pytest.mark.parametrize("dual", [False, True])
+def test_the_automatic_sketch_is_calibrated_where_decay_is_fast(dual):
+    values, nu = 0.85 ** np.arange(600), 1e-3
+    F = with_spectrum(3000, values)
+    M = SketchedHessianInverse(F.T if dual else F, nu, dual=dual, rng=0)
+    assert M.effective_dimension == pytest.approx(
+        effective_dimension(values, nu), rel=0.05
+    )
+    for other, limit in (nu, 1.1), (nu / 10, 10):  # a plain sketch gives about 5
+        P = as_array(M.with_nu(other).sqrt())
+        assert np.linalg.cond(P.T @ hessian(F, other) @ P) < limit
+
+
 def test_sizes_are_capped_and_end_in_the_exact_hessian(rng):
     A = rng.standard_normal((100, 40))
     capped = SketchedHessianInverse(A, 0.01, max_sketch_size=30)

@@ -7,7 +7,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from sketchprecond import RidgeHessian, SparseSignSketch, adaptive_ihs
 from sketchprecond._matrices import as_matrix
-from sketchprecond._solvers.calibration import calibrate
+from sketchprecond._operators.calibration import calibrate
 from tests.helpers import decaying_problem, hessian, true_error, with_spectrum
 
 

@@ -13,21 +13,30 @@ from scipy.linalg import cholesky, svdvals
 
 from .._kernels.blas import back_substitute, matmul, upper_gram
 from .._kernels.jit import Array
-from .._matrices import Dense, Matrix
-from .._operators.dimension import DimensionCurve
+from .._matrices import Dense, Matrix, Normalised
 from .._sketches import SparseSignSketch
+from .approximations import is_benign
+from .dimension import DimensionCurve
 
+#: A sketch needs this many rows for each calibrated direction.
+ROWS_PER_RANK = 2.2
 # A sketch that needs more than this has missed a direction, and is left as it is.
 _MAX_GROWTH = 4.0
 
 
-def calibration_rank(curve: DimensionCurve, nu: float) -> int | None:
+def calibration_rank(
+    scaled: Normalised, nu: float, curve: DimensionCurve | None
+) -> int | None:
     """Return a k that leaves an effective dimension below 1, if the pilot shows one."""
+    matrix = scaled.matrix
+    is_dense = matrix.has_entries and not matrix.is_sparse
+    if not (curve and curve.is_resolved and is_dense and is_benign(scaled, nu)):
+        return None
     shares = curve.eigenvalues / (curve.eigenvalues + nu**2)
     needed = int(np.sum(np.cumsum(shares[::-1]) > 1))
-    if not curve.is_resolved or needed > 0.75 * curve.m:
-        return None
-    return int(1.35 * needed) + 16
+    k = int(1.35 * needed) + 16
+    # AΩ must stay small beside A.
+    return k if needed <= 0.75 * curve.m and k <= matrix.shape[1] / 6 else None
 
 
 def calibration_cost(matrix: Matrix, m: int, k: int) -> float:
@@ -49,9 +58,8 @@ def calibrate(matrix: Matrix, SA: Array, k: int, rng: np.random.Generator) -> fl
     true_gram = matrix.map_blocks(partial(_mixed_gram, mixer, SA.dtype))
     # Directions too weak for a Gram matrix lie below ν too. This shift makes both
     # matrices agree on them, also where A has a rank below k.
-    shift = (
-        30 * np.finfo(SA.dtype).eps * np.trace(true_gram) * np.eye(k, dtype=SA.dtype)
-    )
+    rounding = np.finfo(SA.dtype).eps * np.trace(true_gram)
+    shift = 30 * rounding * np.eye(k, dtype=SA.dtype)
     try:
         R, true_R = (cholesky(gram + shift) for gram in (sketched_gram, true_gram))
     except np.linalg.LinAlgError:
