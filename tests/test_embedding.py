@@ -52,13 +52,11 @@ def test_a_child_forked_after_a_solve():
 
 
 def test_a_solve_while_the_interpreter_exits():
-    assert (
-        run_python(
-            SET_UP
-            + "    import atexit; atexit.register(lambda: print(solve().converged))"
-        )
-        == "True\n"
-    )
+    script = """
+    import atexit
+    atexit.register(lambda: print(solve().converged))
+    """
+    assert run_python(SET_UP + script) == "True\n"
 
 
 @pytest.mark.parametrize("backend", ["loky", "threading"])

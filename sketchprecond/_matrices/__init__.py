@@ -1,7 +1,7 @@
 """Adapters for each kind of matrix. No other layer knows what kind it has."""
 
 from .base import EPS, Matrix
-from .centring import centre, column_means
+from .centring import centre
 from .convert import as_matrix, is_dask_array
 from .dense import Dense
 from .normalised import Normalised
@@ -15,6 +15,5 @@ __all__ = [
     "Scaled",
     "as_matrix",
     "centre",
-    "column_means",
     "is_dask_array",
 ]

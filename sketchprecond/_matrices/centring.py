@@ -11,7 +11,7 @@ from .views import Centred
 _MAX_MEAN, _MAX_SPARSE_MEAN = 100.0, 10.0
 
 
-def column_means(matrix: Matrix, weights: Array) -> Array:
+def _column_means(matrix: Matrix, weights: Array) -> Array:
     """Return the weighted mean of each column."""
     return matrix.apply_adjoint((weights / weights.sum())[None])[0]
 
@@ -23,7 +23,7 @@ def centre(matrix: Matrix, weights: Array) -> tuple[Matrix, Array]:
     spread. Such means are first taken off entry by entry, which is exact. A
     sparse column with such a mean is all but full, so it does not grow.
     """
-    means = column_means(matrix, weights)
+    means = _column_means(matrix, weights)
     size = np.abs(means).max() or 1.0
     with np.errstate(all="ignore"):
         mean_squares = matrix.squared_norms(np.sqrt(weights / weights.sum()) / size)
@@ -34,9 +34,9 @@ def centre(matrix: Matrix, weights: Array) -> tuple[Matrix, Array]:
     shift = np.where(is_large, means, 0.0)
     if is_large.any():
         # The second pass finds a constant column's value to the last bit.
-        shift += is_large * column_means(matrix.shifted(shift[None]), weights)
+        shift += is_large * _column_means(matrix.shifted(shift[None]), weights)
         matrix = matrix.shifted(shift[None])
-        means = column_means(matrix, weights)
+        means = _column_means(matrix, weights)
     centred = Centred(matrix, np.ones(len(weights)), means)
     centred.epsilon *= (1 - np.max(mean_shares, where=~is_large, initial=0)) ** -0.5
     return centred, shift + means

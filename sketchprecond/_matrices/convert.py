@@ -27,6 +27,11 @@ def is_dask_array(value: Any) -> bool:
     return module is not None and isinstance(value, module.Array)
 
 
+def with_known_shape(array: Any) -> Any:
+    """Return a Dask array whose chunk sizes are known. The user's is not changed."""
+    return array.copy().compute_chunk_sizes() if np.isnan(array.shape).any() else array
+
+
 def as_matrix(A: Any, name: str = "A") -> Matrix:
     """Return the adapter for `A`. Its entries are not yet known to be finite."""
     if isinstance(A, Matrix):
@@ -34,7 +39,7 @@ def as_matrix(A: Any, name: str = "A") -> Matrix:
     if is_dask_array(A):
         from .distributed import from_dask
 
-        return from_dask(A, name, as_matrix)
+        return from_dask(with_known_shape(A), name, as_matrix)
     if sp.issparse(A):
         return _from_sparse(A, name)
     if is_pandas(A):
@@ -60,7 +65,7 @@ def times(A: Any, W: Array, name: str) -> Any:
         return np.asarray(A @ W)
     from .distributed import lazy_product
 
-    product = lazy_product(A, W.reshape(len(W), -1), name, as_matrix)
+    product = lazy_product(as_matrix(A, name), W.reshape(len(W), -1), name)
     return product[:, 0] if W.ndim == 1 else product
 
 

@@ -34,15 +34,13 @@ Adapt = Callable[[Any, str], Matrix]
 def from_dask(array: Any, name: str, adapt: Adapt) -> "Distributed":
     """Return the adapter for a Dask array; `adapt` makes those of its blocks."""
     require_real(array.dtype, name)
-    if np.isnan(array.shape).any():
-        array = array.copy().compute_chunk_sizes()
     check_shape(array.shape, name)
     return Distributed(array, partial(_adapt_chunks, adapt, name))
 
 
-def lazy_product(array: Any, W: Array, name: str, adapt: Adapt) -> Any:
-    """Return ``array @ W`` as a Dask array, for dense and sparse blocks alike."""
-    matrix = from_dask(array, name, adapt)
+def lazy_product(matrix: Matrix, W: Array, name: str) -> Any:
+    """Return A W as a Dask array, for dense and sparse blocks alike."""
+    assert isinstance(matrix, Distributed)
     dtype = np.result_type(matrix.dtype, W.dtype)
     tasks = matrix.tasks(
         partial(_checked_product, np.ascontiguousarray(W.T, dtype), name)

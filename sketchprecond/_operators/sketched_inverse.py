@@ -193,11 +193,8 @@ class SketchedHessianInverse(Persistent, SymmetricOperator):
         >>> SketchedHessianInverse.from_sketch([[2, 0]], nu=1) @ [5, 5]
         array([1., 5.])
         """
-        nu, dual, array = (
-            check_number(nu, "nu"),
-            check_flag(dual, "dual"),
-            real_array(SA, "SA"),
-        )
+        nu, dual = check_number(nu, "nu"), check_flag(dual, "dual")
+        array = real_array(SA, "SA")
         m, _ = check_shape(array.shape, "SA")
         scaled = Normalised.of(Dense(array), nu, "SA")
         root = Root(np.array(scaled.matrix.toarray()))

@@ -22,13 +22,11 @@ def check_sizes(
     sketch_size: Any, max_sketch_size: Any
 ) -> tuple[int | None, int | None]:
     """Return the first size and the cap."""
-    first, cap = (
-        None if value is None else check_count(value, name)
-        for value, name in [
-            (sketch_size, "sketch_size"),
-            (max_sketch_size, "max_sketch_size"),
-        ]
-    )
+    first = cap = None
+    if sketch_size is not None:
+        first = check_count(sketch_size, "sketch_size")
+    if max_sketch_size is not None:
+        cap = check_count(max_sketch_size, "max_sketch_size")
     if first is not None and cap is not None and first > cap:
         raise ValueError(
             f"sketch_size ({first}) must not exceed max_sketch_size ({cap})."
@@ -67,6 +65,10 @@ class SketchSupply:
         if entries >= 2 * d * d:
             return int(entries / d - d)
         return max(1, int(((d * d + 4 * entries) ** 0.5 - d) / 2))
+
+    def can_double(self, m: int) -> bool:
+        """Say whether a sketch of 2m rows is allowed."""
+        return 2 * m <= self.max_size
 
     def factoring_cost(self, m: float) -> float:
         """Return the cost of the Gram matrix and Cholesky factor of m rows."""

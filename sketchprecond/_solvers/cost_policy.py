@@ -45,12 +45,8 @@ class CostPolicy(GrowthPolicy):
         ladder = self._ladder
         if self._options.must_sketch or ladder.is_singular:
             return super()._default_first()
-        if (
-            self._supply.allows_exact
-            and self._planner.exact().setup < _DIRECT_STEPS * self._planner.step_cost
-        ):
-            return ladder.exact()
-        return None
+        is_cheap = self._planner.exact().setup < _DIRECT_STEPS * self._planner.step_cost
+        return ladder.exact() if is_cheap and self._supply.allows_exact else None
 
     def is_scouting(self, current: Preconditioner, steps: int) -> bool:
         return current.kind == "diagonal" and steps < _TRIAL_STEPS and self._width > 2
@@ -70,7 +66,7 @@ class CostPolicy(GrowthPolicy):
             return None
         self._next_review = int(1.15 * steps) + 1
         gain = _expected_gain(paces)
-        is_last_sketch = 2 * current.size > self._supply.max_size and current.size
+        is_last_sketch = current.size and not self._supply.can_double(current.size)
         if self._options.must_sketch and is_last_sketch and gain > _SLOW_GAIN:
             return None  # the user asked for this kind, and it is doing its job
         step_cost = self._planner.step_cost + self._planner.solve_cost(current.size)
@@ -129,8 +125,5 @@ class CostPolicy(GrowthPolicy):
             return max(max(affordable, default=1), min(sizes[-1], 24))
         m = min((m for m in sizes if m >= 1.9 * curve.m), default=2 * curve.m)
         is_worth_it = supply.pilot_cost(m) < min(0.05 * best.total, outlay / 4)
-        return (
-            m
-            if is_worth_it and not curve.is_resolved and m <= supply.max_size
-            else None
-        )
+        is_possible = m <= supply.max_size
+        return m if is_worth_it and is_possible and not curve.is_resolved else None

@@ -34,25 +34,19 @@ class Dual(Form):
         return np.fmin(1.0, self.scaled.frobenius_norm / self.nus[columns])
 
     def _size_and_overlap(self, columns: Array, fitted: Array) -> tuple[Array, Array]:
-        size = np.hypot(
-            row_norms(fitted), self.nus[columns] * row_norms(self.x[columns])
-        )
+        x = self.x[columns]
+        size = np.hypot(row_norms(fitted), self.nus[columns] * row_norms(x))
         return size, row_dots(self.batch.B[columns], fitted)
 
     def _running_terms(
         self, columns: Array, decrements: Array, rung: Preconditioner
     ) -> tuple[Array, Array, Array]:
-        s = self.gradient[columns]
-        fitted = (
-            s
-            + self.batch.B[columns]
-            - self.nus[columns, None] ** 2 * self.point[columns]
-        )
+        s, z = self.gradient[columns], self.point[columns]
+        fitted = s + self.batch.B[columns] - self.nus[columns, None] ** 2 * z
         if rung.null_space is not None:  # no x can fit that part of b
             s = s - (s @ rung.null_space.T) @ rung.null_space
-        return row_norms(s) * self._damping(columns), *self._size_and_overlap(
-            columns, fitted
-        )
+        bound = row_norms(s) * self._damping(columns)
+        return bound, *self._size_and_overlap(columns, fitted)
 
     def start(
         self, columns: Array, X: Array | None, rung: Preconditioner
@@ -67,9 +61,8 @@ class Dual(Form):
         image = self.matrix.apply(z)
         noise = self.matrix.epsilon * np.sqrt((z * z) @ self.scaled.squared_norms)
         if self.dtype == np.float32:
-            is_astray = (
-                row_norms(x - image) > 0.2 * self.rtol * row_norms(x) + 100 * noise
-            )
+            allowed = 0.2 * self.rtol * row_norms(x) + 100 * noise
+            is_astray = row_norms(x - image) > allowed
             x[is_astray] = image[is_astray]
         self.x[columns] = x = self.batch.rounded(x, columns)
         return nus * (row_norms(x - image) + noise)
@@ -83,13 +76,8 @@ class Dual(Form):
             fitted = self.matrix.apply_adjoint(self.x[columns])
         s = self.gradient[columns] = fitted - B + nus[:, None] ** 2 * z
         size, overlap = self._size_and_overlap(columns, fitted)
-        noise = (
-            2
-            * epsilon
-            * (self._spread(columns) + row_norms(B))
-            * self._damping(columns)
-            + drift
-        )
+        summands = self._spread(columns) + row_norms(B)
+        noise = 2 * epsilon * summands * self._damping(columns) + drift
 
         bound, image = row_norms(s), np.ones((len(z), 1))
         if not np.all(bound + noise <= 0.9 * self.rtol * size):

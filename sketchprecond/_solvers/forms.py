@@ -61,11 +61,9 @@ class Form(ABC):
         """Return the moves along the rows of V, and each ‖Fv‖², from one product."""
         V = V.astype(self.dtype)
         product = fit(self.matrix, V, keep=self.is_dual)
-        parts = [
-            V,
-            product.gradient,
-            *([] if product.fitted is None else [product.fitted]),
-        ]
+        parts = [V, product.gradient]
+        if product.fitted is not None:
+            parts.append(product.fitted)
         return np.concatenate(parts, axis=1, dtype=np.float64), product.fitted_squares
 
     def gradient_change(self, columns: Array, moves: Array) -> Array:

@@ -41,7 +41,7 @@ class GrowthPolicy(ABC):
         """Return the first usable rung of m, 2m, 4m, ... rows."""
         supply = self._supply
         while (rung := self._ladder.sketched(m, reserve=reserve)) is None:
-            if 2 * m > supply.max_size and supply.allows_exact:
+            if not supply.can_double(m) and supply.allows_exact:
                 return self._ladder.exact()
             if m >= supply.max_size:
                 return None

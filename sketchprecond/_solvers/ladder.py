@@ -60,14 +60,9 @@ class Ladder:
         if factors is None:
             return None
         rung = Factored(kind, approximation, factors, size, distortion)
-        at_zero = rung.at(0.0)
-        if (
-            size
-            and at_zero
-            and not keeps_rank(at_zero, self.matrix, self.scaled.squared_norms)
-        ):
-            return None
-        return rung
+        at_zero, norms = rung.at(0.0), self.scaled.squared_norms
+        has_lost_rank = size and at_zero and not keeps_rank(at_zero, self.matrix, norms)
+        return None if has_lost_rank else rung
 
     def diagonal(self) -> Factored:
         """Return the bottom rung."""
@@ -119,10 +114,8 @@ class Ladder:
 
     def _adopt(self, M: Any) -> Factored | None:
         """Factor the inside of one of our own preconditioners for our ν."""
-        if (
-            not isinstance(M, SketchedHessianInverse)
-            or M._exponent != self.scaled.exponent
-        ):
+        is_ours = isinstance(M, SketchedHessianInverse)
+        if not is_ours or M._exponent != self.scaled.exponent:
             return None
         size = M.sketch_size if M._description["is_random"] else 0
         if self.nus.tolist() == [M._scaled_nu]:
@@ -134,10 +127,8 @@ class Ladder:
         if not isinstance(rung, Factored) or np.isinf(rung.sketch_distortion):
             return None
         is_too_small = self.is_singular and 0 < rung.size < 2 * self.matrix.shape[1]
-        if (
-            is_too_small
-            or rung.approximation.array.dtype.itemsize < self.supply.dtype.itemsize
-        ):
+        is_too_rough = rung.approximation.array.itemsize < self.supply.dtype.itemsize
+        if is_too_small or is_too_rough:
             return None
         return self._factored(
             rung.kind, rung.approximation, rung.size, rung.sketch_distortion
@@ -145,9 +136,8 @@ class Ladder:
 
     def publish(self, rung: Preconditioner, nu: float) -> Any:
         """Return a rung as the public operator for the group's smallest ν."""
-        if not isinstance(rung, Factored) or (
-            rung.kind == "user" and self._options.M is not None
-        ):
+        is_users = rung.kind == "user" and self._options.M is not None
+        if is_users or not isinstance(rung, Factored):
             return self._options.M
         rows = self.matrix.shape[0] if rung.kind == "exact" else rung.size
         state = describe(

@@ -64,7 +64,7 @@ class Planner:
         sizes = {
             m for m in sizes if min(least, largest) <= m <= largest and m > current_size
         }
-        is_near_top = 2 * current_size > largest or least > largest
+        is_near_top = not supply.can_double(current_size) or least > largest
         if is_near_top and supply.allows_exact and current_size:
             sizes = set()
 
@@ -84,6 +84,7 @@ class Planner:
         return cost + 12.0 * min(m, d) ** 3 + (2.0 * m * m * d if m < d else 0.0)
 
     def solve_cost(self, m: int) -> float:
+        """Return the cost of applying a rung of m rows, in each step."""
         d = self._ladder.matrix.shape[1]
         entries = d * d if m >= d else 2 * m * d + m * m
         return (
@@ -98,6 +99,7 @@ class Planner:
         )
 
     def exact(self) -> Plan:
+        """Return the plan for the exact Hessian."""
         n, d = self._ladder.matrix.shape
         if n < d:
             setup = 4.0 * n * n * d + self._factoring_cost(n)

@@ -38,11 +38,8 @@ class Primal(Form):
     ) -> tuple[Array, Array, Array]:
         gradient, squared_size = self.gradient[columns], self._squared_size[columns]
         bound = _error_bound(gradient, self.nus[columns], rung, decrements)
-        return (
-            bound,
-            np.sqrt(squared_size),
-            squared_size - row_dots(self.x[columns], gradient),
-        )
+        overlap = squared_size - row_dots(self.x[columns], gradient)
+        return bound, np.sqrt(squared_size), overlap
 
     def start(
         self, columns: Array, X: Array | None, rung: Preconditioner
@@ -88,10 +85,8 @@ class Primal(Form):
             distinct, copies = np.unique(nus, return_inverse=True)
             tiled = np.tile(errors, (len(distinct), 1))
             bounds = _error_bound(tiled, distinct.repeat(len(errors)), rung)
-            amplified = (
-                row_norms(bounds.reshape(len(distinct), -1))[copies]
-                / len(errors) ** 0.5
-            )
+            by_nu = row_norms(bounds.reshape(len(distinct), -1)) / len(errors) ** 0.5
+            amplified = by_nu[copies]
         return epsilon * ((1 + amplified) * residual_norm + self._spread(columns))
 
     def _round(self, columns: Array) -> Array:
@@ -130,9 +125,9 @@ class Primal(Form):
             matters |= x.any(axis=1)
         if self.matrix.has_entries and matters.any():
             precise = precise_fit(self.matrix, x[matters], B[matters], nus[matters])
-            gradient[matters], fitted_squares[matters], residual_squares[matters], _ = (
-                precise
-            )
+            gradient[matters] = precise.gradient
+            fitted_squares[matters] = precise.fitted_squares
+            residual_squares[matters] = precise.residual_squares
             bound[matters] = _error_bound(precise.gradient, nus[matters], rung)
             noise[matters] *= EPS * self.matrix.shape[0] ** 0.5
             if self.batch.problem.weights is not None:  # √w and √w·b were rounded

@@ -133,10 +133,8 @@ class Solver:
         options, batch, dual = self._options, best.batch, ladder.is_dual
         if dual and start is not None:
             # The dual cannot start from x, but x may be the answer already.
-            columns, primal = (
-                np.arange(len(start)),
-                Primal(batch, ladder.dtype, options.rtol),
-            )
+            columns = np.arange(len(start))
+            primal = Primal(batch, ladder.dtype, options.rtol)
             best.offer(columns, primal.start(columns, start, ladder.diagonal()))
         form = (Dual if dual else Primal)(batch, ladder.dtype, options.rtol)
         before = climber.climbs
@@ -164,10 +162,7 @@ class Solver:
         if self.status in (Status.CONVERGED, Status.CALLBACK):
             return None
         message = explain(self.status, self.error_estimate, self._options.rtol)
-        if (
-            self.status is Status.STALLED
-            and self.is_dual
-            and not self._options.may_change_form
-        ):
+        is_held_to_dual = self.is_dual and not self._options.may_change_form
+        if self.status is Status.STALLED and is_held_to_dual:
             message += " With dual=None the solver may finish in the primal form."
         return message

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -13,13 +14,18 @@ from sklearn.base import (
 )
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.preprocessing import LabelBinarizer
-from sklearn.utils import check_array, check_consistent_length, check_random_state
+from sklearn.utils import (
+    assert_all_finite,
+    check_array,
+    check_consistent_length,
+    check_random_state,
+)
 from sklearn.utils.class_weight import compute_sample_weight
 from sklearn.utils.multiclass import type_of_target
 from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 
 from .._kernels.jit import Array
-from .._matrices import Matrix, centre, is_dask_array
+from .._matrices import Matrix, as_matrix, centre, is_dask_array
 from .._matrices.checks import (
     check_count,
     check_flag,
@@ -27,10 +33,10 @@ from .._matrices.checks import (
     check_weights,
     real_array,
 )
-from .._matrices.convert import times
+from .._matrices.convert import times, with_known_shape
 from .._persistence import stamp, unstamp
 from .._solvers.monitor import monitored
-from .._solvers.options import check_options
+from .._solvers.options import Options, check_options
 from .._solvers.problem import Problem
 from .._solvers.solve import Solver
 
@@ -60,23 +66,45 @@ class LinearModel(BaseEstimator):
     random_state: Any
 
     def _check_data(self, X: Any, y: Any, **rules: Any) -> tuple[Any, Any]:
+        """Check all but the entries of X, which the solver's first pass does."""
+        rules["multi_output"] = True
         if not is_dask_array(X):
-            return validate_data(self, X, y, multi_output=True, **_ARRAY_RULES, **rules)
-        y = validate_data(
-            self, y=y if y is None else np.asarray(y), multi_output=True, **rules
-        )
-        X = validate_data(self, X, skip_check_array=True)
-        if np.isnan(X.shape).any():
-            X = X.copy().compute_chunk_sizes()
-            self.n_features_in_ = X.shape[1]
+            rules.update(_ARRAY_RULES, ensure_all_finite=False)
+            return validate_data(self, X, y, **rules)
+        y = validate_data(self, y=y if y is None else np.asarray(y), **rules)
+        X = validate_data(self, with_known_shape(X), skip_check_array=True)
         check_consistent_length(X, y)
         return X, y
+
+    @contextmanager
+    def _adapted(self, X: Any) -> Iterator[Matrix]:
+        """Yield the adapter for X, and report NaN in it in scikit-learn's words."""
+        try:
+            yield as_matrix(X, "X")
+        except ValueError:
+            if not is_dask_array(X):
+                assert_all_finite(X, estimator_name=type(self).__name__, input_name="X")
+            raise
 
     def _prepare(
         self, X: Any, y: Any, sample_weight: Any
     ) -> tuple[Any, Array, Array, Array | None]:
         """Return the checked X and y, the targets to regress on, and the weights."""
         raise NotImplementedError
+
+    def _options(self, problem: Problem) -> Options:
+        """Check the parameters under their own names, and pass them to the solver."""
+        if self.tol is not None and check_number(self.tol, "tol") == 0:
+            raise ValueError("tol must be positive, not 0.")
+        if self.max_iter is not None:
+            check_count(self.max_iter, "max_iter")
+        return check_options(
+            problem,
+            sketch=self.sketch,
+            rtol=self.tol,
+            maxiter=self.max_iter,
+            rng=_generator(self.random_state),
+        )
 
     def _solutions(
         self,
@@ -102,23 +130,12 @@ class LinearModel(BaseEstimator):
 
         nus = np.sqrt(alphas)
         problem = Problem(matrix, Y, weights, float(nus.min()), name="X")
-        if self.tol is not None and check_number(self.tol, "tol") == 0:
-            raise ValueError("tol must be positive, not 0.")
-        options = check_options(
-            problem,
-            sketch=self.sketch,
-            rtol=self.tol,
-            maxiter=None
-            if self.max_iter is None
-            else check_count(self.max_iter, "max_iter"),
-            rng=_generator(self.random_state),
-        )
+        options = self._options(problem)
         with monitored(self.progress, options.rtol) as monitor:
             solver = Solver(problem, options, monitor)
             for indices, coef, *_ in solver.solve(targets, nus):
-                intercept = y_means[targets[indices]] - np.einsum(
-                    "kd,d->k", coef, x_means
-                )
+                at_means = np.einsum("kd,d->k", coef, x_means)
+                intercept = y_means[targets[indices]] - at_means
                 yield indices, coef, intercept, len(monitor.history())
         if complaint := solver.complaint():
             warnings.warn(
@@ -136,10 +153,8 @@ class LinearModel(BaseEstimator):
                 "Number of targets and number of penalties do not correspond: "
                 f"alpha has shape {alphas.shape} for {k} target(s)."
             )
-        coef, intercept = (
-            np.empty((k, matrix.shape[1]), matrix.dtype),
-            np.empty(k, matrix.dtype),
-        )
+        coef = np.empty((k, matrix.shape[1]), matrix.dtype)
+        intercept = np.empty(k, matrix.dtype)
         self.n_iter_ = np.empty(k, int)
         for indices, *solution, steps in self._solutions(
             matrix, columns, weights, np.arange(k), np.broadcast_to(alphas, k)
@@ -230,22 +245,19 @@ class Classifier(ClassifierMixin, LinearModel):
         self, X: Any, y: Any, sample_weight: Any
     ) -> tuple[Any, Array, Array, Array | None]:
         X, y = self._check_data(X, y)
-        self._is_multilabel = type_of_target(
-            y, input_name="y", raise_unknown=True
-        ).startswith("multilabel")
+        kind = type_of_target(y, input_name="y", raise_unknown=True)
+        self._is_multilabel = kind.startswith("multilabel")
         binarizer = LabelBinarizer(neg_label=-1)
         Y = binarizer.fit_transform(y)
         self.classes_ = binarizer.classes_
-        y = (
-            (Y > 0).astype(y.dtype)
-            if self._is_multilabel
-            else column_or_1d(y, warn=True)
-        )
+        if self._is_multilabel:
+            y = (Y > 0).astype(y.dtype)
+        else:
+            y = column_or_1d(y, warn=True)
         weights = _check_sample_weight(sample_weight, len(y))
         if self.class_weight is not None:
-            weights = compute_sample_weight(self.class_weight, y) * (
-                1 if weights is None else weights
-            )
+            by_class = compute_sample_weight(self.class_weight, y)
+            weights = by_class if weights is None else by_class * weights
         return X, y, Y, weights
 
     def decision_function(self, X: Any) -> Any:

@@ -8,7 +8,7 @@ from sklearn.base import is_classifier
 from sklearn.model_selection import check_cv
 
 from .._kernels.jit import Array
-from .._matrices import Matrix, as_matrix, is_dask_array
+from .._matrices import Matrix, is_dask_array
 from .._matrices.checks import check_flag, check_non_negative
 from .._persistence import public
 from ._base import Classifier, LinearModel, Regressor
@@ -56,20 +56,35 @@ class _ChosenAlpha(LinearModel):
             )
         if is_dask_array(X):
             raise TypeError(
-                "X is a Dask array; only SketchedRidge, without cv, takes those."
+                "X is a Dask array; only the estimators without cv take one."
             )
         X, y, Y, weights = self._prepare(X, y, sample_weight)
-        matrix, columns = as_matrix(X, "X"), Y.reshape(len(Y), -1)
-        per_target = self._is_per_target() and columns.shape[1] > 1
+        with self._adapted(X) as matrix:
+            means = self._mean_scores(matrix, X, y, Y, weights, groups, alphas)
+        best = np.argmax(np.where(np.isnan(means), -np.inf, means), axis=0)
+        self.alpha_ = alphas[best]
+        self.best_score_ = np.fmax.reduce(means)
+        self._fit_at(matrix, Y, weights, np.asarray(self.alpha_))
+        return self
 
+    def _mean_scores(
+        self,
+        matrix: Matrix,
+        X: Any,
+        y: Array,
+        Y: Array,
+        weights: Array | None,
+        groups: Any,
+        alphas: Array,
+    ) -> Array:
+        """Return the score of each alpha, with a column for each target if asked."""
+        rows, columns = np.arange(len(y)), Y.reshape(len(Y), -1)
+        per_target = self._is_per_target() and columns.shape[1] > 1
+        splitter = check_cv(self.cv, y, classifier=is_classifier(self))
         fold_scores = []
-        for train, test in check_cv(self.cv, y, classifier=is_classifier(self)).split(
-            X, y, groups
-        ):
-            rows = np.arange(len(y))
-            shares = np.bincount(rows[train], minlength=len(y)) * (
-                1.0 if weights is None else weights
-            )
+        for train, test in splitter.split(X, y, groups):
+            counts = np.bincount(rows[train], minlength=len(y))
+            shares = counts * (1.0 if weights is None else weights)
             if not shares.any():
                 raise ValueError(
                     "cv made a training set with no sample of non-zero weight."
@@ -82,15 +97,7 @@ class _ChosenAlpha(LinearModel):
             fold_scores.append([scores[level] for level in range(len(alphas))])
         if not fold_scores:
             raise ValueError("cv made no split.")
-
-        means = np.array(fold_scores).mean(axis=0)
-        best = np.argmax(np.where(np.isnan(means), -np.inf, means), axis=0)
-        self.alpha_ = alphas[best]
-        self.best_score_ = (
-            means[best, np.arange(len(best))] if per_target else means[best]
-        )
-        self._fit_at(matrix, Y, weights, np.asarray(self.alpha_))
-        return self
+        return np.array(fold_scores).mean(axis=0)
 
     def _path(
         self, matrix: Matrix, Y: Array, weights: Array, alphas: Array

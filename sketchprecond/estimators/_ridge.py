@@ -2,7 +2,6 @@
 
 from typing import Any, Self
 
-from .._matrices import as_matrix
 from .._matrices.checks import check_non_negative
 from .._persistence import public
 from ._base import Classifier, LinearModel, Regressor
@@ -30,7 +29,8 @@ class _GivenAlpha(LinearModel):
         """
         alphas = check_non_negative(self.alpha, "alpha")
         X, _, Y, weights = self._prepare(X, y, sample_weight)
-        self._fit_at(as_matrix(X, "X"), Y, weights, alphas)
+        with self._adapted(X) as matrix:
+            self._fit_at(matrix, Y, weights, alphas)
         return self
 
 

@@ -142,6 +142,18 @@ def test_alpha_zero_with_a_constant_column(storage, scale, rng):
     np.testing.assert_allclose(scale * model.coef_, [0, *expected], atol=1e-7)
 
 
+@pytest.mark.parametrize("model", [SketchedRidge, SketchedRidgeClassifierCV])
+@pytest.mark.parametrize("storage", ["C", "csr"])
+@pytest.mark.parametrize("fit_intercept", [False, True])
+@pytest.mark.parametrize(("entry", "word"), [(np.nan, "NaN"), (np.inf, "infinity")])
+def test_bad_entries_get_the_usual_error(model, storage, fit_intercept, entry, word):
+    X, y = np.ones((20, 2)), np.arange(20) % 2
+    X[3, 1] = entry
+    weights = np.arange(20) != 3  # no weight hides the entry
+    with pytest.raises(ValueError, match=f"Input X contains {word}"):
+        model(fit_intercept=fit_intercept).fit(STORAGES[storage](X), y, weights)
+
+
 def peak_memory(fit):
     fit()  # compiles
     tracemalloc.start()
