@@ -14,7 +14,7 @@ from .peers import Setup, SmallSide, adjoint, cholesky_solver, dense
 from .workloads import Workload
 
 RTOL = 1e-8
-REPEATS = 3
+REPEATS = 5
 
 
 class Reference:

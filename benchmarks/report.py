@@ -7,6 +7,8 @@ from dataclasses import asdict, dataclass, field
 from importlib.metadata import version
 from pathlib import Path
 
+from threadpoolctl import threadpool_info
+
 from .measure import Timing
 
 
@@ -93,9 +95,14 @@ def table(rows: list[Row]) -> str:
         f"{name} {version(name)}"
         for name in ("numpy", "scipy", "numba", "scikit-learn", "dask")
     )
+    # OPENBLAS_CORETYPE can halve the speed of BLAS, which flatters the library.
+    kernels = {
+        lib["architecture"] for lib in threadpool_info() if "architecture" in lib
+    }
     lines = [
         f"{os.cpu_count()} cores, {platform.machine()}, "
-        f"Python {platform.python_version()}, {libraries}.",
+        f"Python {platform.python_version()}, {libraries}. "
+        f"BLAS kernels: {', '.join(sorted(kernels)) or 'unknown'}.",
         "",
         "| Benchmark | Result | Target | Seconds, and notes |",
         "|---|---|---|---|",
