@@ -56,6 +56,8 @@ def calibrate(matrix: Matrix, SA: Array, k: int, rng: np.random.Generator) -> fl
     SY = mixer._sketch(Dense(SA.T), SA.dtype).T
     sketched_gram = upper_gram(SY)
     true_gram = matrix.map_blocks(partial(_mixed_gram, mixer, SA.dtype))
+    if not np.isfinite(true_gram).all():  # unweighted entries can overflow float32
+        return 1.0
     # Directions too weak for a Gram matrix lie below ν too. This shift makes both
     # matrices agree on them, also where A has a rank below k.
     rounding = np.finfo(SA.dtype).eps * np.trace(true_gram)

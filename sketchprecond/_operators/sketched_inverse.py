@@ -112,10 +112,10 @@ class SketchedHessianInverse(Persistent, SymmetricOperator):
             found = Root(apply_custom_sketch(sketch, matrix, size, cap)), None
         elif size is None:
             found = find_sketch(
-                scaled, scaled_nu, SketchSupply(matrix, sketch, cap, rng)
+                scaled, scaled_nu, SketchSupply(scaled, sketch, cap, rng)
             )
         elif size < n:
-            found = Root(SketchSupply(matrix, sketch, cap, rng).take(size)), None
+            found = Root(SketchSupply(scaled, sketch, cap, rng).take(size)), None
         approximation, factorization = found or factor_exactly(scaled, scaled_nu)
         rows = len(approximation.array) if found else n
         state = describe(

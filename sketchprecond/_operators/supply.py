@@ -6,16 +6,18 @@ from typing import Any
 import numpy as np
 
 from .._kernels.jit import Array
-from .._matrices import Matrix
+from .._matrices import EPS, Dense, Normalised
 from .._matrices.checks import check_count
 from .._matrices.costs import READ
 from .._matrices.memory import GIB, total_memory
-from .._sketches import KINDS
+from .._matrices.products import squared_norms
+from .._sketches import KINDS, Sketch
 from .approximations import Root
 from .dimension import DimensionCurve
 
 # The default sketch and its factor take this share of A's storage, or 64 MiB.
 _MEMORY_SHARE = 0.19
+_SINGLE = np.dtype(np.float32)
 
 
 def check_sizes(
@@ -35,17 +37,24 @@ def check_sizes(
 
 
 class SketchSupply:
-    """Draws one large sketch, and cuts smaller ones out of it."""
+    """Draws one large sketch, and cuts smaller ones out of it.
+
+    They are handed out in `dtype`. The large one is kept in float32, which halves
+    its memory and traffic, if the rounding errors have a norm below `allowed_error`.
+    """
 
     def __init__(
         self,
-        matrix: Matrix,
+        scaled: Normalised,
         kind: str,
         cap: int | None,
         rng: np.random.Generator,
         dtype: Any = np.float64,
+        allowed_error: float = 0.0,
     ) -> None:
-        self.matrix, self.kind, self.dtype = matrix, kind, np.dtype(dtype)
+        self.matrix = matrix = scaled.matrix
+        self.kind, self.dtype = kind, np.dtype(dtype)
+        self._norm, self._allowed_error = scaled.frobenius_norm, allowed_error
         self.costs = matrix.costs
         self._type, self.rng = KINDS[kind], rng
         self._stock: Array | None = None
@@ -117,11 +126,29 @@ class SketchSupply:
             self.release()
             n = self.matrix.shape[0]
             sketch = self._type(max(m, reserve - reserve % m), n, rng=self.rng)
-            self._stock = sketch._sketch(self.matrix, self.dtype)
+            self._stock = self._draw(sketch, is_for_cutting=sketch.shape[0] > m)
         assert self._stock is not None
-        return (
-            self._stock if m == len(self._stock) else self._type._shrink(self._stock, m)
-        )
+        SA = self._stock
+        if m < len(SA):
+            SA = self._type._shrink(SA, m)
+        return SA.astype(self.dtype, copy=False)
+
+    def _draw(self, sketch: Sketch, is_for_cutting: bool) -> Array:
+        if self.dtype == _SINGLE or (is_for_cutting and self._may_round(sketch)):
+            SA = sketch._sketch(self.matrix, _SINGLE)
+            # Weights and entries can each lie outside float32 while their products
+            # do not. A sketch keeps the norm of A, unless that has happened.
+            if self._norm**2 / 4 <= squared_norms(Dense(SA)).sum() < np.inf:
+                return SA
+        return sketch._sketch(self.matrix, np.dtype(np.float64))
+
+    def _may_round(self, sketch: Sketch) -> bool:
+        if self.kind != "sparse_sign" or not self.matrix.has_entries:
+            return False
+        m, n = sketch.shape
+        # Each entry is rounded about n / m times, and centring magnifies that.
+        roundings = (1 + n / m) ** 0.5 * self.matrix.epsilon / EPS
+        return roundings * np.finfo(_SINGLE).eps * self._norm < self._allowed_error
 
     def release(self) -> None:
         """Free the large sketch."""

@@ -59,9 +59,13 @@ class Form(ABC):
 
     def moves(self, V: Array) -> tuple[Array, Array]:
         """Return the moves along the rows of V, and each ‖Fv‖², from one product."""
-        V = V.astype(self.dtype)
-        product = fit(self.matrix, V, keep=self.is_dual)
-        parts = [V, product.gradient]
+        rounded = V.astype(self.dtype)
+        product = fit(self.matrix, rounded, keep=self.is_dual)
+        if self.dtype == np.float32 and not np.isfinite(product.gradient).all():
+            # Rows are weighted after they are multiplied, which can overflow.
+            self.dtype = np.dtype(np.float64)
+            return self.moves(V)
+        parts = [rounded, product.gradient]
         if product.fitted is not None:
             parts.append(product.fitted)
         return np.concatenate(parts, axis=1, dtype=np.float64), product.fitted_squares

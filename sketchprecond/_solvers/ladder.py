@@ -44,8 +44,9 @@ class Ladder:
         sketch_dtype = np.float32 if suits_single else np.float64
         #: The precision of the steps. Certificates are always in float64.
         self.dtype = np.result_type(matrix.dtype, sketch_dtype)
+        # An error E adds at most a share ‖E‖/ν to the lengths that H_S measures.
         self.supply = SketchSupply(
-            matrix, options.kind, options.cap, options.rng, sketch_dtype
+            scaled, options.kind, options.cap, options.rng, sketch_dtype, 0.2 * self.nu
         )
         self._tolerance = rank_tolerance(matrix.shape, matrix.epsilon)
 

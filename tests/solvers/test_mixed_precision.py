@@ -1,0 +1,50 @@
+"""The solver works in float32 where it can, and that must not show."""
+
+import numpy as np
+import pytest
+import scipy.linalg as la
+
+from sketchprecond import adaptive_ihs
+from sketchprecond._matrices import Normalised, as_matrix
+from sketchprecond._operators.supply import SketchSupply
+from tests.helpers import STORAGES, decaying_problem, true_error
+
+
+@pytest.mark.parametrize("storage", ["C", "F"])
+@pytest.mark.parametrize("nu", [3e-2, 1e-4])  # factored in float32, or only drawn in it
+@pytest.mark.parametrize("rows", [slice(None), 3])
+@pytest.mark.parametrize("size", [1e-50, 1e50])
+def test_weights_may_cancel_entries_beyond_float32(storage, nu, rows, size):
+    A, b = decaying_problem(3000, 600, 0.8)
+    weights = np.ones(len(A))
+    A[rows], b[rows], weights[rows] = size * A[rows], size * b[rows], size**-2
+    result = adaptive_ihs(STORAGES[storage](A), b, nu, weights=weights, rng=0)
+    assert (result.converged, result.preconditioner_kind) == (True, "sparse_sign")
+    assert true_error(A, b, nu, result.x, weights) <= 1e-8
+
+
+@pytest.mark.parametrize("storage", ["C", "F", "csr"])
+@pytest.mark.parametrize("wide", [False, True])
+def test_a_weight_of_zero_hides_a_fill_value(storage, wide):
+    A, b = (v.astype(np.float32) for v in decaying_problem(wide=wide))
+    weights = np.ones(len(A))
+    A[3], weights[3] = np.finfo(np.float32).max, 0
+    result = adaptive_ihs(
+        STORAGES[storage](A), b, 0.03, weights=weights, sketch="sparse_sign", rng=0
+    )
+    assert result.converged
+    assert true_error(A, b, 0.03, result.x, weights) <= 1e-4
+
+
+@pytest.mark.parametrize(("allowed", "is_rounded"), [(1e-5, True), (1e-8, False)])
+def test_a_stock_is_rounded_only_as_far_as_allowed(allowed, is_rounded):
+    scaled = Normalised.of(as_matrix(decaying_problem(3000, 60)[0]))
+    exact, rough = (
+        SketchSupply(
+            scaled, "sparse_sign", None, np.random.default_rng(0), float, error
+        ).take(24, reserve=96)
+        for error in (0, allowed)
+    )
+    assert rough.dtype == np.float64
+    assert la.norm(rough - exact) <= allowed
+    assert np.any(rough != exact) == is_rounded
