@@ -112,7 +112,8 @@ class Root(Approximation):
         """Return the same matrix in float64."""
         return Root(self.array.astype(np.float64, copy=False))
 
-    def _norm(self) -> float:
+    def norm(self) -> float:
+        """Return the Frobenius norm of F."""
         return float(np.sqrt(squared_norms(Dense(self.array)).sum()))
 
     def factor(self, nu: float, tolerance: float) -> Factorization:
@@ -125,13 +126,13 @@ class Root(Approximation):
         if m >= d:
             if cholesky := _sound_cholesky(self._small_gram(), nu):
                 return cholesky
-        elif nu > GRAM_LIMIT[F.dtype] * self._norm():
+        elif nu > GRAM_LIMIT[F.dtype] * self.norm():
             R = _cholesky(self._small_gram(), nu)
             if R is not None:
                 return Woodbury(F, R, nu)
         if F.dtype != np.float64:
             return self.widened().factor(nu, tolerance)
-        if m < d and nu > _SVD_LIMIT * self._norm():
+        if m < d and nu > _SVD_LIMIT * self.norm():
             return self._singular_vectors(nu)
         return self._qr(nu, tolerance)
 
@@ -156,7 +157,7 @@ class Root(Approximation):
         return triangular
 
     def eigenvalues(self, nu: float) -> Array:
-        if nu > GRAM_LIMIT[self.array.dtype] * self._norm():
+        if nu > GRAM_LIMIT[self.array.dtype] * self.norm():
             return Gram(self._small_gram()).eigenvalues(nu).astype(np.float64)
         return svdvals(self.widened().array, check_finite=False) ** 2
 

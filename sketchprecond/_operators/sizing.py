@@ -9,7 +9,7 @@ from .calibration import ROWS_PER_RANK, calibrate, calibration_cost, calibration
 from .dimension import DimensionCurve
 from .factorizations import Factorization
 from .rank import keeps_rank, rank_tolerance
-from .supply import SketchSupply, divisors
+from .supply import SketchSupply, divisors, next_pilot_size
 
 # With m = 6 d_e the condition number is about ((√6 + 1) / (√6 - 1))² = 5.7.
 _ROWS_PER_DIMENSION = 6
@@ -41,9 +41,9 @@ def _pilot(supply: SketchSupply, nu: float, reserve: int) -> DimensionCurve:
     while True:
         curve = supply.pilot(m, nu, reserve)
         is_accurate = curve.is_resolved and curve.effective_dimension <= 0.7 * m
-        if is_accurate or 2 * m > min(_MAX_PILOT, supply.max_size):
+        if is_accurate or 2 * m > _MAX_PILOT or not supply.can_double(m):
             return curve
-        m = min((size for size in divisors(reserve) if size >= 1.9 * m), default=2 * m)
+        m = next_pilot_size(m, reserve)
 
 
 def _own_dimension(SA: Dense, factorization: Factorization) -> float:

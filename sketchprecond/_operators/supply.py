@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 
 from .._kernels.jit import Array
-from .._matrices import EPS, Dense, Normalised
+from .._matrices import EPS, Normalised
 from .._matrices.checks import check_count
 from .._matrices.costs import READ
 from .._matrices.memory import GIB, total_memory
-from .._matrices.products import squared_norms
 from .._sketches import KINDS, Sketch
 from .approximations import Root
 from .dimension import DimensionCurve
@@ -138,7 +137,7 @@ class SketchSupply:
             SA = sketch._sketch(self.matrix, _SINGLE)
             # Weights and entries can each lie outside float32 while their products
             # do not. A sketch keeps the norm of A, unless that has happened.
-            if self._norm**2 / 4 <= squared_norms(Dense(SA)).sum() < np.inf:
+            if self._norm / 2 <= Root(SA).norm() < np.inf:
                 return SA
         return sketch._sketch(self.matrix, np.dtype(np.float64))
 
@@ -163,6 +162,11 @@ class SketchSupply:
         """Return the cost of `pilot`."""
         side = min(m, self.matrix.shape[1])
         return self.cost(m) + self.factoring_cost(m) + 5.0 * side**3
+
+
+def next_pilot_size(m: int, reserve: int) -> int:
+    """Return about 2m: if possible, a size that can be cut out of the reserve."""
+    return min((size for size in divisors(reserve) if size >= 1.9 * m), default=2 * m)
 
 
 def divisors(number: int) -> list[int]:

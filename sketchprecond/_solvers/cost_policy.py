@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .._operators.supply import divisors
+from .._operators.supply import divisors, next_pilot_size
 from .growth import GrowthPolicy, Pace
 from .ladder import Ladder
 from .options import Options
@@ -114,16 +114,16 @@ class CostPolicy(GrowthPolicy):
         curve, supply = self._planner.curve, self._supply
         if self._ladder.is_singular or supply.max_size < 1:
             return None
-        sizes = divisors(self._planner.reserve)
         if curve is None:
             if best.size == EXACT:
                 return None
+            sizes = divisors(self._planner.reserve)
             cheap = 0.7 * supply.costs.step(1)
             affordable = (
                 m for m in sizes if supply.pilot_cost(m) - supply.cost(m) < cheap
             )
             return max(max(affordable, default=1), min(sizes[-1], 24))
-        m = min((m for m in sizes if m >= 1.9 * curve.m), default=2 * curve.m)
+        m = next_pilot_size(curve.m, self._planner.reserve)
         is_worth_it = supply.pilot_cost(m) < min(0.05 * best.total, outlay / 4)
         is_possible = m <= supply.max_size
         return m if is_worth_it and is_possible and not curve.is_resolved else None
