@@ -5,9 +5,11 @@ import pytest
 from tests.helpers import ROOT, run_python
 
 LAYERS = [
+    "_types",
     "_extras",
     "_persistence",
     "_kernels",
+    "_validation",
     "_matrices",
     "_sketches",
     "_operators",

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import get_blas_funcs
 
-from .jit import Array
+from .._types import Array
 
 
 def _operand(array: Array) -> tuple[Array, bool]:

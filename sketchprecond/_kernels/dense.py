@@ -10,7 +10,8 @@ position of its first row in `y` and `scale`.
 
 from typing import Any
 
-from .jit import Array, kernel, strict_kernel
+from .._types import Array
+from .jit import kernel, strict_kernel
 
 
 @kernel

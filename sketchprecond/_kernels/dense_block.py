@@ -11,8 +11,9 @@ memory: `pace` entries in each turn of an inner loop, from the position `ahead`.
 import numpy as np
 from numpy import uintp
 
+from .._types import Array
 from .dense import clipped
-from .jit import Array, kernel
+from .jit import kernel
 from .simd import Width, broadcast, load, prefetch, register_lanes, store
 
 _REGISTER = register_lanes()

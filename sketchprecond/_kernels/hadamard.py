@@ -6,7 +6,8 @@ the flat data: entries `stride` apart, then twice that, and so on up to `span`.
 
 from functools import partial
 
-from .jit import Array, kernel
+from .._types import Array
+from .jit import kernel
 from .simd import EIGHT, LANES, butterfly_1, butterfly_2, butterfly_4, load, store
 from .threads import in_parallel
 

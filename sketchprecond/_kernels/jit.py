@@ -4,9 +4,9 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
-import numpy as np
 
-Array = np.ndarray[Any, Any]
+from .._types import Array
+
 Kernel = Callable[..., Any]
 
 

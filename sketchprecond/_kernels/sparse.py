@@ -7,7 +7,8 @@ Positions are made unsigned, which spares Numba a test for negative ones.
 import numpy as np
 from numpy import uintp
 
-from .jit import Array, kernel, strict_kernel
+from .._types import Array
+from .jit import kernel, strict_kernel
 from .simd import prefetch
 
 Compressed = tuple[Array, Array, Array]

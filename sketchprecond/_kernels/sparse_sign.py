@@ -7,7 +7,8 @@ not depend on the number of threads.
 import numpy as np
 from numpy import uintp
 
-from .jit import Array, kernel, strict_kernel
+from .._types import Array
+from .jit import kernel, strict_kernel
 from .simd import EIGHT, LANES, broadcast, load, load_strided, store
 from .sparse import Compressed, prefetch_rows
 

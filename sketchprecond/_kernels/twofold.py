@@ -10,7 +10,8 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from .jit import Array, strict_kernel
+from .._types import Array
+from .jit import strict_kernel
 
 
 @intrinsic

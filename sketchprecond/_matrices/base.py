@@ -10,8 +10,8 @@ from scipy.sparse import csc_array
 
 from .._kernels import twofold
 from .._kernels.blas import upper_gram
-from .._kernels.jit import Array
 from .._kernels.threads import in_parallel, slices
+from .._types import Array
 from .costs import Costs
 
 Result = TypeVar("Result")

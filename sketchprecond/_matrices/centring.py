@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._kernels.jit import Array
+from .._types import Array
 from .base import Matrix
 from .views import Centred
 

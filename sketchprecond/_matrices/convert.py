@@ -7,10 +7,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._kernels import sparse as kernels
-from .._kernels.jit import Array, frozen
+from .._kernels.jit import frozen
 from .._kernels.threads import in_parallel
+from .._types import Array
+from .._validation import check_shape, float_type, is_pandas, real_array, require_real
 from .base import Matrix
-from .checks import check_shape, float_type, is_pandas, real_array, require_real
 from .dense import Dense
 from .matrix_free import MatrixFree
 from .sparse import Sparse

@@ -8,11 +8,12 @@ from scipy.sparse import csc_array
 
 from .._kernels import dense, dense_block, sparse_sign
 from .._kernels.blas import matmul
-from .._kernels.jit import Array, frozen
+from .._kernels.jit import frozen
 from .._kernels.simd import LANES
 from .._kernels.threads import in_parallel, slices
+from .._types import Array
+from .._validation import float_type
 from .base import ALL, TILE_ENTRIES, Matrix
-from .checks import float_type
 from .costs import Costs, dense_costs
 from .sparse import compressed
 from .stored import Stored

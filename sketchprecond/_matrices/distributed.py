@@ -14,10 +14,10 @@ import dask.array as da
 import numpy as np
 import scipy.sparse as sp
 
-from .._kernels.jit import Array
 from .._kernels.threads import serial_blas, serial_kernels
+from .._types import Array
+from .._validation import check_shape, float_type, require_finite, require_real
 from .base import Matrix, Result
-from .checks import check_shape, float_type, require_finite, require_real
 from .costs import READ, Costs, dense_costs
 
 # Joining the chunks of a row block must not make a task much larger than this.

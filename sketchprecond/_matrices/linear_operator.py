@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from .._kernels.jit import Array
-from .checks import float_type, real_array
+from .._types import Array
+from .._validation import float_type, real_array
 
 
 class RowOperator(LinearOperator):

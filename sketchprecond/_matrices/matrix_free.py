@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from scipy.linalg import norm
 
-from .._kernels.jit import Array
+from .._types import Array
+from .._validation import check_shape, float_type, require_finite, require_real
 from .base import EPS, Matrix
-from .checks import check_shape, float_type, require_finite, require_real
 from .costs import STEP_OVERHEAD, Costs
 
 _NORM_PROBES = 2

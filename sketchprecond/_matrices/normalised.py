@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._kernels.jit import Array
+from .._types import Array
 from .base import Matrix
 from .products import squared_norms
 from .views import Scaled

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import qr
 
 from .._kernels import twofold
-from .._kernels.jit import Array
+from .._types import Array
 from .base import Matrix
 
 # Longer products would wake the threads of NumPy's BLAS.

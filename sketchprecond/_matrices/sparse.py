@@ -8,8 +8,9 @@ import numpy as np
 from scipy.sparse import csc_array, csr_array
 
 from .._kernels import sparse, sparse_sign, twofold
-from .._kernels.jit import Array, frozen
+from .._kernels.jit import frozen
 from .._kernels.threads import in_parallel, slices
+from .._types import Array
 from .base import ALL, TILE_ENTRIES, Matrix
 from .costs import READ, Costs
 from .stored import Stored

@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from .._kernels.jit import Array, Kernel, frozen
+from .._kernels.jit import Kernel, frozen
 from .._kernels.threads import in_parallel
+from .._types import Array
 from .base import Matrix
 
 

@@ -9,8 +9,8 @@ import numpy as np
 from scipy.sparse import csc_array
 
 from .._kernels import twofold
-from .._kernels.jit import Array
 from .._kernels.threads import slices
+from .._types import Array
 from .base import ALL, Matrix, Result
 from .costs import Costs
 from .dense import Dense

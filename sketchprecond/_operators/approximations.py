@@ -7,10 +7,10 @@ import numpy as np
 from scipy.linalg import eigh, eigvalsh, get_lapack_funcs, svd, svdvals
 
 from .._kernels.blas import matmul, upper_gram
-from .._kernels.jit import Array
 from .._matrices import EPS, Dense, Matrix, Normalised
 from .._matrices.memory import require_memory
 from .._matrices.products import gram, gram_root, squared_norms, stacked_r
+from .._types import Array
 from .factorizations import (
     Factorization,
     Scaling,

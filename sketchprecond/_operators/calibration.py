@@ -12,9 +12,9 @@ import numpy as np
 from scipy.linalg import cholesky, svdvals
 
 from .._kernels.blas import back_substitute, matmul, upper_gram
-from .._kernels.jit import Array
 from .._matrices import Dense, Matrix, Normalised
 from .._sketches import SparseSignSketch
+from .._types import Array
 from .approximations import is_benign
 from .dimension import DimensionCurve
 

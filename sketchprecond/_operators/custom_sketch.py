@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from .._kernels.jit import Array
 from .._kernels.threads import slices
 from .._matrices import Matrix
 from .._matrices.base import TILE_ENTRIES
-from .._matrices.checks import real_array, require_finite
 from .._matrices.memory import require_memory
 from .._sketches import Sketch
+from .._types import Array
+from .._validation import real_array, require_finite
 
 
 def as_operator(value: Any, name: str) -> LinearOperator:

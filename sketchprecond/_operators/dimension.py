@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._kernels.jit import Array
+from .._types import Array
 
 # A sketch of m rows tells d(λ) where that is below this share of m.
 _RESOLVED_SHARE = 0.8

@@ -9,8 +9,8 @@ from functools import cached_property
 import numpy as np
 
 from .._kernels.blas import back_substitute
-from .._kernels.jit import Array
 from .._matrices import Dense
+from .._types import Array
 
 
 class Factorization(ABC):

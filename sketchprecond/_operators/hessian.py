@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from .._kernels.jit import Array
 from .._matrices import Matrix, Normalised, as_matrix
-from .._matrices.checks import check_flag, check_number, check_weights
 from .._matrices.convert import weighted
 from .._matrices.linear_operator import RowOperator, SymmetricOperator
 from .._matrices.products import fit
 from .._persistence import Persistent, public
+from .._types import Array
+from .._validation import check_flag, check_number, check_weights
 
 
 def oriented(A: Any, weights: Any, dual: bool) -> Matrix:

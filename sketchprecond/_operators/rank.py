@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.linalg import qr, solve_triangular, svd
 
-from .._kernels.jit import Array
 from .._matrices import Matrix
+from .._types import Array
 from .factorizations import Factorization, Triangular, Truncated, amplification
 
 

@@ -7,9 +7,14 @@ from typing import Any, Self
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from .._kernels.jit import Array
 from .._matrices import Dense, Normalised
-from .._matrices.checks import (
+from .._matrices.linear_operator import RowOperator, SymmetricOperator
+from .._matrices.normalised import scale_nu
+from .._matrices.products import row_dots
+from .._persistence import Persistent, public
+from .._sketches import KINDS
+from .._types import Array
+from .._validation import (
     check_flag,
     check_number,
     check_option,
@@ -18,11 +23,6 @@ from .._matrices.checks import (
     check_vectors,
     real_array,
 )
-from .._matrices.linear_operator import RowOperator, SymmetricOperator
-from .._matrices.normalised import scale_nu
-from .._matrices.products import row_dots
-from .._persistence import Persistent, public
-from .._sketches import KINDS
 from .approximations import Approximation, Diagonal, Gram, Root
 from .custom_sketch import apply_custom_sketch
 from .dimension import plain_dimension, sketched_dimension

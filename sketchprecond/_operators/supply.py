@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from .._kernels.jit import Array
 from .._matrices import EPS, Normalised
-from .._matrices.checks import check_count
 from .._matrices.costs import READ
 from .._matrices.memory import GIB, total_memory
 from .._sketches import KINDS, Sketch
+from .._types import Array
+from .._validation import check_count
 from .approximations import Root
 from .dimension import DimensionCurve
 

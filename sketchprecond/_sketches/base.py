@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from .._kernels.jit import Array
 from .._kernels.threads import slices
 from .._matrices import Dense, Matrix, as_matrix
 from .._matrices.base import TILE_ENTRIES
-from .._matrices.checks import check_count, check_rng, real_array
 from .._matrices.linear_operator import RowOperator
 from .._matrices.memory import require_memory
 from .._persistence import Persistent
+from .._types import Array
+from .._validation import check_count, check_rng, real_array
 
 
 class Sketch(Persistent, RowOperator):

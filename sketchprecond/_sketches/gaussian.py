@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from .._kernels.jit import Array
 from .._kernels.threads import in_parallel, slices
 from .._matrices import Matrix
 from .._matrices.base import TILE_ENTRIES
 from .._persistence import public
+from .._types import Array
 from .base import Sketch
 
 # S is drawn in tiles of this shape. It defines the matrix: pickles depend on it.

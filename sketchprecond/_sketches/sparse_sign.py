@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csc_array
 
-from .._kernels.jit import Array
 from .._matrices import Dense, Matrix
-from .._matrices.checks import check_count
 from .._persistence import public
+from .._types import Array
+from .._validation import check_count
 from .base import Sketch, signs_from
 
 # With fewer, rare levels of one-hot columns collide and the sketch loses rank.

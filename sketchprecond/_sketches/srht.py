@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from .._kernels import hadamard
-from .._kernels.jit import Array
 from .._kernels.threads import in_parallel, slices
 from .._matrices import Matrix
 from .._persistence import public
+from .._types import Array
 from .base import Sketch, signs_from
 
 _SIGNS, _ROWS = range(2)

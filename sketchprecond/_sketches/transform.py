@@ -7,8 +7,8 @@ import numpy as np
 from numpy.lib.array_utils import normalize_axis_index
 
 from .._kernels import hadamard
-from .._kernels.jit import Array
-from .._matrices.checks import check_option, float_type, real_array
+from .._types import Array
+from .._validation import check_option, float_type, real_array
 
 _NORM_POWERS = {"backward": 0.0, "ortho": -0.5, "forward": -1.0}
 

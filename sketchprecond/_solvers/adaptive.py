@@ -6,8 +6,8 @@ from typing import Any, Literal
 
 import numpy as np
 
-from .._kernels.jit import Array
-from .._matrices.checks import check_non_negative, check_vectors
+from .._types import Array
+from .._validation import check_non_negative, check_vectors
 from .monitor import monitored
 from .options import check_options
 from .problem import Problem

@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
-from .._kernels.jit import Array
 from .._matrices.products import row_norms
+from .._types import Array
 from .forms import Certificate, Form
 from .growth import GrowthPolicy, Pace
 from .monitor import Monitor

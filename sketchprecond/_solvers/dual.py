@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from .._kernels.jit import Array
 from .._matrices.products import row_dots, row_norms
+from .._types import Array
 from .forms import Certificate, Form
 from .preconditioners import Preconditioner
 from .problem import Batch

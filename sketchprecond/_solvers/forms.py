@@ -12,9 +12,9 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from .._kernels.jit import Array
 from .._matrices import Normalised
 from .._matrices.products import fit, row_dots, row_norms
+from .._types import Array
 from .preconditioners import Preconditioner
 from .problem import Batch
 

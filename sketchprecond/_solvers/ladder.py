@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from .._kernels.jit import Array
 from .._matrices import Normalised
 from .._operators import SketchedHessianInverse
 from .._operators.approximations import (
@@ -21,6 +20,7 @@ from .._operators.custom_sketch import apply_custom_sketch
 from .._operators.rank import keeps_rank, rank_tolerance
 from .._operators.sketched_inverse import describe
 from .._operators.supply import SketchSupply
+from .._types import Array
 from .options import Options
 from .preconditioners import Factored, Foreign, Preconditioner, factor_for
 

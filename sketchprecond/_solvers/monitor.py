@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .._kernels.jit import Array
-from .._matrices.checks import check_flag
+from .._types import Array
+from .._validation import check_flag
 from .results import History
 
 

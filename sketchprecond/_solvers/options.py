@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from .._matrices.checks import (
+from .._operators.custom_sketch import as_operator
+from .._operators.supply import check_sizes
+from .._sketches import KINDS
+from .._validation import (
     check_count,
     check_flag,
     check_number,
     check_option,
     check_rng,
 )
-from .._operators.custom_sketch import as_operator
-from .._operators.supply import check_sizes
-from .._sketches import KINDS
 from .paper import PaperConstants, paper_constants
 from .problem import Problem
 

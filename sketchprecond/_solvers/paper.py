@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, Self
 
-from .._matrices.checks import check_number
+from .._validation import check_number
 
 _MAX_GAUSSIAN_RHO, _MAX_ETA = 0.18, 0.01
 # The dearer a row of the sketch, the more steps it pays to take instead.

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._matrices.checks import check_non_negative
+from .._validation import check_non_negative
 from .monitor import monitored
 from .options import check_options
 from .problem import Problem

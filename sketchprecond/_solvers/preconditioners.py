@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from .._kernels.jit import Array
-from .._matrices.checks import real_array
 from .._operators.approximations import Approximation, Diagonal
 from .._operators.custom_sketch import as_operator
 from .._operators.factorizations import Factorization, Scaling, Spectral, amplification
+from .._types import Array
+from .._validation import real_array
 
 #: Up to this many ν are factored one by one; more share an eigendecomposition.
 MAX_SEPARATE_NUS = 3

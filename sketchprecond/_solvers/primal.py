@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from .._kernels.jit import Array
 from .._matrices import EPS
 from .._matrices.products import fit, precise_fit, row_dots, row_norms
 from .._operators.factorizations import fixed_probes
+from .._types import Array
 from .forms import Certificate, Form
 from .preconditioners import Preconditioner
 from .problem import Batch

@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from .._kernels.jit import Array
 from .._matrices import Normalised, as_matrix
-from .._matrices.checks import check_vectors, check_weights, float_type
 from .._matrices.convert import weighted
 from .._matrices.normalised import scale_nu
+from .._types import Array
+from .._validation import check_vectors, check_weights, float_type
 
 
 class Problem:

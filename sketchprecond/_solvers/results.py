@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._kernels.jit import Array
 from .._persistence import Persistent, public
+from .._types import Array
 
 
 @public

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._kernels.jit import Array
 from .._kernels.threads import slices
 from .._matrices.normalised import scale_nu
 from .._operators.approximations import is_singular
+from .._types import Array
 from .cost_policy import CostPolicy
 from .driver import Best, Climber, Driver
 from .dual import Dual

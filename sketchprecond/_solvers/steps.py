@@ -8,9 +8,9 @@ import numpy as np
 from scipy.linalg import eigh
 
 from .._kernels.blas import matmul
-from .._kernels.jit import Array
 from .._matrices import Dense
 from .._matrices.products import row_dots, row_norms
+from .._types import Array
 from .forms import Form
 from .paper import PaperConstants
 from .preconditioners import Preconditioner

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from .._kernels.jit import Array
 from .._matrices.products import row_dots
+from .._types import Array
 from .forms import Form
 from .growth import Pace
 from .preconditioners import Preconditioner

@@ -24,21 +24,21 @@ from sklearn.utils.class_weight import compute_sample_weight
 from sklearn.utils.multiclass import type_of_target
 from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 
-from .._kernels.jit import Array
 from .._matrices import Matrix, as_matrix, centre, is_dask_array
-from .._matrices.checks import (
-    check_count,
-    check_flag,
-    check_number,
-    check_weights,
-    real_array,
-)
 from .._matrices.convert import times, with_known_shape
 from .._persistence import stamp, unstamp
 from .._solvers.monitor import monitored
 from .._solvers.options import Options, check_options
 from .._solvers.problem import Problem
 from .._solvers.solve import Solver
+from .._types import Array
+from .._validation import (
+    check_count,
+    check_flag,
+    check_number,
+    check_weights,
+    real_array,
+)
 
 _ARRAY_RULES = {"accept_sparse": ("csr", "csc"), "dtype": "numeric"}
 

@@ -7,10 +7,10 @@ import numpy as np
 from sklearn.base import is_classifier
 from sklearn.model_selection import check_cv
 
-from .._kernels.jit import Array
 from .._matrices import Matrix, is_dask_array
-from .._matrices.checks import check_flag, check_non_negative
 from .._persistence import public
+from .._types import Array
+from .._validation import check_flag, check_non_negative
 from ._base import Classifier, LinearModel, Regressor
 from ._scoring import FoldScorer
 

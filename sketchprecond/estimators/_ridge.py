@@ -2,8 +2,8 @@
 
 from typing import Any, Self
 
-from .._matrices.checks import check_non_negative
 from .._persistence import public
+from .._validation import check_non_negative
 from ._base import Classifier, LinearModel, Regressor
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from sklearn import config_context, metrics
 
-from .._kernels.jit import Array
+from .._types import Array
 
 # Scores that can be computed for all targets in one call, with their signs.
 _BY_TARGET = {

@@ -1,0 +1,80 @@
+"""Numbers, vectors and options."""
+
+import numbers
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
+from .._types import Array
+from .arrays import real_array, require_finite
+
+
+def check_vectors(value: Any, length: int, name: str) -> Array:
+    """Return finite vectors of shape (length,) or (length, k)."""
+    array = real_array(value, name)
+    if array.ndim not in (1, 2) or len(array) != length:
+        raise ValueError(
+            f"{name} must have shape ({length},) or ({length}, k), not {array.shape}."
+        )
+    if not array.size:
+        raise ValueError(f"{name} is empty: it has shape {array.shape}.")
+    require_finite(array, name)
+    return array
+
+
+def check_non_negative(value: Any, name: str) -> Array:
+    """Return a new float64 array of finite numbers, none of them negative."""
+    array = real_array(value, name).astype(np.float64)
+    require_finite(array, name)
+    if (array < 0).any():
+        raise ValueError(f"{name} must not be negative, but holds {array.min()}.")
+    return array
+
+
+def check_number(value: Any, name: str) -> float:
+    """Return one finite number that is not negative."""
+    array = check_non_negative(value, name)
+    if array.ndim:
+        raise ValueError(f"{name} must be a single number, not of shape {array.shape}.")
+    return float(array)
+
+
+def check_weights(weights: Any, n: int, name: str = "weights") -> Array:
+    """Return one weight for each row."""
+    array = check_non_negative(weights, name)
+    if array.shape != (n,):
+        raise ValueError(f"{name} must have shape ({n},), not {array.shape}.")
+    return array
+
+
+def check_count(value: Any, name: str, minimum: int = 1) -> int:
+    """Return an integer of at least `minimum`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, not {value!r}.")
+    if int(value) < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, not {value}.")
+    return int(value)
+
+
+def check_flag(value: Any, name: str) -> bool:
+    """Return True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def check_option(value: Any, options: Collection[str], name: str) -> str:
+    """Return one of the `options`."""
+    if not isinstance(value, str) or value not in options:
+        listed = ", ".join(map(repr, options))
+        raise ValueError(f"{name} must be one of {listed}, not {value!r}.")
+    return value
+
+
+def check_rng(rng: Any) -> np.random.Generator:
+    """Return a generator."""
+    try:
+        return np.random.default_rng(rng)
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"rng is not a seed or a generator: {error}") from error
