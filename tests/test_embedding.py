@@ -85,7 +85,7 @@ def test_no_writable_cache_folder(tmp_path):
     printed = run_python(script, path=tmp_path, **folders)
     assert str(tmp_path) in printed
     assert "[2.]" in printed
-    assert not list(tmp_path.rglob("*.nbi"))
+    assert not list(tmp_path.rglob("*.nbc"))
 
 
 def test_ctrl_c_stops_within_a_step_and_leaves_things_working():

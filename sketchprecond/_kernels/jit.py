@@ -1,23 +1,26 @@
 """The one way in which kernels are compiled."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numba
+from numba.extending import intrinsic
 
 from .._types import Array
+from .cache import KernelCache
 
 Kernel = Callable[..., Any]
 
 
-def _compile(function: Kernel, **options: Any) -> Kernel:
+def _compile(function: Kernel, fastmath: set[str] | bool) -> Kernel:
     # Kernels are serial and release the GIL. Numba's own threading layers can
     # abort when called from several threads, or hang after a fork.
-    options.update(nogil=True, error_model="numpy")
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # no folder is writable
-        return numba.njit(**options)(function)
+    compiled = numba.njit(nogil=True, error_model="numpy", fastmath=fastmath)(function)
+    if compiled is not function:
+        with suppress(Exception):  # for one, no folder may be writable
+            compiled._cache = KernelCache(function)
+    return compiled
 
 
 def kernel(function: Kernel) -> Kernel:
@@ -27,7 +30,12 @@ def kernel(function: Kernel) -> Kernel:
 
 def strict_kernel(function: Kernel) -> Kernel:
     """Compile a loop that must round exactly as it is written."""
-    return _compile(function)
+    return _compile(function, fastmath=False)  # unset, it would be the caller's
+
+
+def instruction(interpreted: Kernel) -> Callable[[Kernel], Kernel]:
+    """Define an LLVM intrinsic. `interpreted` does the same if the JIT is disabled."""
+    return (lambda _: interpreted) if numba.config.DISABLE_JIT else intrinsic
 
 
 def frozen(array: Array) -> Array:

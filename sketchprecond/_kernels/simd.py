@@ -9,10 +9,14 @@ import math
 import operator
 from typing import Any
 
+import numpy as np
 from llvmlite import binding, ir
 from numba import types
 from numba.core.cgutils import get_or_insert_function, pack_array, unpack_tuple
 from numba.extending import intrinsic, models, overload, register_model
+
+from .._types import Array
+from .jit import instruction
 
 Width = tuple[int, ...]
 
@@ -61,7 +65,11 @@ def _shuffle(builder: Any, part: Any, lanes: list[int]) -> Any:
     return builder.shuffle_vector(part, part, ir.VectorType(_INDEX, len(lanes))(lanes))
 
 
-@intrinsic
+def _view(array: Array, position: int, count: int, stride: int = 1) -> Array:
+    return array.reshape(-1)[int(position) :: stride][:count]
+
+
+@instruction(lambda array, position, width: _view(array, position, len(width)).copy())
 def load(_: Any, array: Any, position: Any, width: Any) -> Any:
     """Read neighbouring entries."""
 
@@ -74,7 +82,7 @@ def load(_: Any, array: Any, position: Any, width: Any) -> Any:
     return _Vector(array.dtype, len(width))(array, types.intp, width), generate
 
 
-@intrinsic
+@instruction(lambda array, at, vector: np.copyto(_view(array, at, len(vector)), vector))
 def store(_: Any, array: Any, position: Any, vector: Any) -> Any:
     """Write neighbouring entries."""
 
@@ -87,7 +95,7 @@ def store(_: Any, array: Any, position: Any, vector: Any) -> Any:
     return types.void(array, types.intp, _Vector(array.dtype, vector.lanes)), generate
 
 
-@intrinsic
+@instruction(lambda array, position: None)
 def prefetch(_: Any, array: Any, position: Any) -> Any:
     """Start to bring an entry into the cache. A position past the end is harmless."""
 
@@ -102,7 +110,7 @@ def prefetch(_: Any, array: Any, position: Any) -> Any:
     return types.void(array, types.intp), generate
 
 
-@intrinsic
+@instruction(lambda a, at, step, like: _view(a, at, LANES, step).astype(like.dtype))
 def load_strided(_: Any, array: Any, position: Any, stride: Any, like: Any) -> Any:
     """Read eight entries `stride` apart, in the type of the array `like`."""
 
@@ -120,7 +128,7 @@ def load_strided(_: Any, array: Any, position: Any, stride: Any, like: Any) -> A
     return _Vector(like.dtype, LANES)(array, types.intp, types.intp, like), generate
 
 
-@intrinsic
+@instruction(lambda number, like: np.full_like(like, number))
 def broadcast(_: Any, number: Any, like: Any) -> Any:
     """Repeat a number to make a vector of the same type as `like`."""
 
@@ -138,7 +146,9 @@ def _lane_butterfly(distance: int) -> Any:
     signs = [-1.0 if lane & distance else 1.0 for lane in range(LANES)]
     partners = [lane ^ distance for lane in range(LANES)]
 
-    @intrinsic
+    @instruction(
+        lambda vector: vector * np.array(signs, vector.dtype) + vector[partners]
+    )
     def butterfly(_: Any, vector: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             (part,) = unpack_tuple(builder, args[0])
@@ -155,12 +165,12 @@ def _lane_butterfly(distance: int) -> Any:
 butterfly_1, butterfly_2, butterfly_4 = map(_lane_butterfly, (1, 2, 4))
 
 
-def _define_operator(python_operator: Any, instruction: str) -> None:
+def _define_operator(python_operator: Any, opcode: str) -> None:
     @intrinsic
     def lanewise(_: Any, left: Any, right: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             pairs = zip(*(unpack_tuple(builder, arg) for arg in args), strict=True)
-            emit = getattr(builder, instruction)
+            emit = getattr(builder, opcode)
             return pack_array(builder, [emit(*pair, flags=_FUSE) for pair in pairs])
 
         return left(left, right), generate
