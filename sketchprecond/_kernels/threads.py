@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
 from contextvars import copy_context
 from functools import cache
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS before the search for it)
 from threadpoolctl import ThreadpoolController
@@ -27,7 +27,9 @@ class _Process:
 
     def __init__(self) -> None:
         self.pool = ThreadPoolExecutor(os.cpu_count(), "sketchprecond")
-        self.limit_lock = threading.Lock()
+        self.lock = threading.Lock()
+        #: For each call that holds BLAS to one thread, the limits that it found.
+        self.held: dict[object, dict[Any, int]] = {}
 
 
 class _Thread(threading.local):
@@ -40,6 +42,8 @@ _thread = _Thread()
 
 def _reset_after_fork() -> None:
     global _process
+    for limits in _process.held.values():  # the threads that held them are gone
+        _set_limits(limits)
     _process = _Process()
 
 
@@ -48,17 +52,24 @@ if hasattr(os, "register_at_fork"):
 
 
 @cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="blas")
+def _blas() -> list[Any]:
+    """Return the BLAS libraries with threads. Some packages bundle a serial one."""
+    libraries = ThreadpoolController().select(user_api="blas").lib_controllers
+    return [
+        lib for lib in libraries if getattr(lib, "threading_layer", 0) != "disabled"
+    ]
 
 
 def thread_count() -> int:
     """Return the number of threads that a kernel may use."""
     if _thread.is_serial:
         return 1
-    limits = [library.num_threads for library in _blas().lib_controllers]
+    with _process.lock:  # the user's limits count, not one that we hold
+        limits = {library: library.num_threads for library in _blas()}
+        for found in _process.held.values():
+            limits.update(found)
     if limits:
-        return max(1, min(limits))
+        return max(1, min(limits.values()))
     # Apple's Accelerate reports no limit.
     requested = os.environ.get("OMP_NUM_THREADS", "")
     return max(1, int(requested)) if requested.isdigit() else os.cpu_count() or 1
@@ -121,22 +132,38 @@ def serial_kernels() -> Iterator[None]:
         _thread.is_serial = before
 
 
-@contextmanager
-def serial_blas() -> Iterator[None]:
-    """Hold BLAS to one thread.
+def with_serial_blas(call: Callable[[], T]) -> T:
+    """Run `call` with BLAS held to one thread.
 
-    The limit is process-wide, and threadpoolctl lets only the thread that set it
-    restore it. So of overlapping sections, the first alone does both.
+    A limit may belong to the process or, under OpenMP, to the thread. Either way
+    it is restored by the call that lowered it. This is no context manager, since
+    Ctrl-C can fall between one of those and its block.
     """
-    lock = _process.limit_lock
-    if not lock.acquire(blocking=False):
-        yield
-        return
+    process, holder = _process, object()
+
+    def release() -> None:
+        with process.lock:
+            _set_limits(process.held.get(holder, {}))
+            process.held.pop(holder, None)
+
     try:
-        with _blas().limit(limits=1):
-            yield
+        try:
+            with process.lock:
+                found = {lib: n for lib in _blas() if (n := lib.num_threads or 1) > 1}
+                process.held[holder] = found
+                _set_limits(dict.fromkeys(found, 1))
+            return call()
+        finally:
+            release()
     finally:
-        lock.release()
+        release()  # Ctrl-C may have cut the first one short
+
+
+def _set_limits(limits: dict[Any, int]) -> None:
+    for library, limit in limits.items():
+        # Since threadpoolctl 3.8 the public setter claims OpenBLAS for the calling
+        # thread, after which the limits that the user's other threads set are ignored.
+        getattr(library, "_real_set_num_threads", library.set_num_threads)(limit)
 
 
 def slices(length: int, step: int, start: int = 0) -> Iterator[slice]:

@@ -2,27 +2,35 @@
 
 import math
 import os
+from collections.abc import Iterator
+from contextlib import suppress
 from functools import cache
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 
 GIB = float(1 << 30)
-_CONTAINER_LIMITS = (
-    "/sys/fs/cgroup/memory.max",
-    "/sys/fs/cgroup/memory/memory.limit_in_bytes",
-)
+
+
+def _cgroup_limits(root: Path) -> Iterator[int]:
+    """Yield the limits of this process's control group and of all that enclose it."""
+    groups = {"", "memory"}  # in a container, the root of the mount is the group
+    with suppress(OSError, ValueError):
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            if not controllers or "memory" in controllers.split(","):
+                group = PurePosixPath(controllers, path.lstrip("/"))
+                groups.update(map(str, (group, *group.parents)))
+    for folder in groups:
+        for file in "memory.max", "memory.limit_in_bytes":
+            with suppress(OSError, ValueError):  # no such file, or "max"
+                yield int((root / "sys/fs/cgroup" / folder / file).read_text())
 
 
 @cache
-def total_memory() -> float:
-    """Return the bytes of this machine or container, or infinity if unknown."""
-    limits = [math.inf]
+def total_memory(root: Path = Path("/")) -> float:
+    """Return the bytes of this machine, container or job, or infinity if unknown."""
+    limits = [math.inf, *_cgroup_limits(root)]
     if hasattr(os, "sysconf"):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    for path in _CONTAINER_LIMITS:
-        try:
-            limits.append(int(Path(path).read_text()))
-        except (OSError, ValueError):  # no such file, or "max"
-            continue
     return min(limits)
 
 

@@ -1,16 +1,26 @@
+import itertools
+import linecache
+import os
+import sys
 import threading
 
 import numpy as np
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from sketchprecond._kernels.threads import in_parallel, serial_blas, thread_count
+from sketchprecond._kernels import threads
+from sketchprecond._kernels.threads import in_parallel, thread_count, with_serial_blas
+from tests.helpers import run_python
 
 PLENTY = 1e9
 
 
 def blas_limits():
-    return [library["num_threads"] for library in threadpool_info()]
+    return [
+        library["num_threads"]
+        for library in threadpool_info()
+        if library["user_api"] == "blas"
+    ]
 
 
 def test_parts_cover_the_range_in_order():
@@ -45,16 +55,73 @@ def test_overlapping_sections_restore_the_limit():
     before, entered, may_leave = blas_limits(), threading.Event(), threading.Event()
 
     def outlast_the_first():
-        with serial_blas():
-            entered.set()
-            may_leave.wait()
+        entered.set()
+        may_leave.wait()
 
-    second = threading.Thread(target=outlast_the_first)
-    with serial_blas():
+    def start_the_second():
         second.start()
         entered.wait()
-        during = thread_count()
+        return blas_limits(), thread_count()
+
+    second = threading.Thread(target=with_serial_blas, args=(outlast_the_first,))
+    count = thread_count()
+    during, count_during = with_serial_blas(start_the_second)
     may_leave.set()
     second.join()
-    assert during == 1
+    assert set(during) == {1}
+    assert count_during == count  # so other solves keep their bits
     assert blas_limits() == before
+
+
+def test_ctrl_c_at_any_line_leaves_the_limit_restored():
+    before = blas_limits()
+    for line in itertools.count():
+        lines = itertools.count()
+
+        def trace(frame, event, _, line=line, lines=lines):
+            if frame.f_code.co_filename != threads.__file__:
+                return None
+            # Python never takes a signal between a with block and its exit.
+            text = linecache.getline(threads.__file__, frame.f_lineno)
+            if event == "line" and "with process" not in text and next(lines) == line:
+                raise KeyboardInterrupt
+            return trace
+
+        sys.settrace(trace)
+        try:
+            with_serial_blas(int)
+        except KeyboardInterrupt:
+            assert blas_limits() == before
+        else:
+            break
+        finally:
+            sys.settrace(None)
+    assert line > 10
+
+
+class OpenMPBlas:
+    threading_layer = "openmp"
+    _local = threading.local()
+
+    @property
+    def num_threads(self):
+        return getattr(self._local, "limit", 4)
+
+    def set_num_threads(self, limit):
+        self._local.limit = limit
+
+
+def test_an_openmp_blas_is_limited_in_the_thread_of_the_task(monkeypatch):
+    library = OpenMPBlas()
+    monkeypatch.setattr(threads, "_blas", lambda: [library])
+    assert with_serial_blas(lambda: library.num_threads) == 1
+    assert library.num_threads == 4
+
+
+def test_a_serial_blas_of_another_package_does_not_count():
+    script = """
+        import scs
+        from sketchprecond._kernels.threads import thread_count
+        print(thread_count())
+    """
+    assert run_python(script, OPENBLAS_NUM_THREADS="2") == f"{min(2, os.cpu_count())}\n"
