@@ -2,9 +2,9 @@
 
 from .base import EPS, Matrix
 from .centring import centre
-from .convert import as_matrix, is_dask_array
+from .convert import as_matrix
 from .dense import Dense
-from .normalised import Normalised
+from .normalised import Normalised, RankRule
 from .views import Scaled
 
 __all__ = [
@@ -12,8 +12,8 @@ __all__ = [
     "Dense",
     "Matrix",
     "Normalised",
+    "RankRule",
     "Scaled",
     "as_matrix",
     "centre",
-    "is_dask_array",
 ]

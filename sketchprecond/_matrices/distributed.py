@@ -1,22 +1,32 @@
 """Dask arrays. An operation is one graph: a task for each row block, then a tree."""
 
+import math
 import operator
 import weakref
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 from uuid import uuid4
 
-import dask
 import dask.array as da
 import numpy as np
 import scipy.sparse as sp
+from dask.delayed import Delayed
+from dask.task_spec import DataNode, List, Task, TaskRef
 
-from .._kernels.threads import serial_blas, serial_kernels
+from .._kernels.threads import serial_kernels, with_serial_blas
 from .._types import Array
-from .._validation import check_shape, float_type, require_finite, require_real
+from .._validation import (
+    check_shape,
+    check_sparse,
+    float_type,
+    is_sparse,
+    real_array,
+    require_finite,
+    require_real,
+)
 from .base import Matrix, Result
 from .costs import READ, Costs, dense_costs
 
@@ -29,6 +39,7 @@ _LOADING = 60.0
 _FAN_IN = 8
 
 Adapt = Callable[[Any, str], Matrix]
+Shape = tuple[int, int]
 
 
 def from_dask(array: Any, name: str, adapt: Adapt) -> "Distributed":
@@ -38,34 +49,82 @@ def from_dask(array: Any, name: str, adapt: Adapt) -> "Distributed":
     return Distributed(array, partial(_adapt_chunks, adapt, name))
 
 
-def lazy_product(matrix: Matrix, W: Array, name: str) -> Any:
+def lazy_product(array: Any, W: Array, name: str, adapt: Adapt) -> Any:
     """Return A W as a Dask array, for dense and sparse blocks alike."""
-    assert isinstance(matrix, Distributed)
-    dtype = np.result_type(matrix.dtype, W.dtype)
-    tasks = matrix.tasks(
-        partial(_checked_product, np.ascontiguousarray(W.T, dtype), name)
-    )
-    return da.concatenate(
-        [
-            da.from_delayed(task, (rows.stop - rows.start, W.shape[1]), dtype)
-            for task, (rows, _) in zip(tasks, matrix.blocks, strict=True)
-        ]
+    require_real(array.dtype, name)
+    X = np.ascontiguousarray(W.T, np.result_type(float_type(array.dtype), W.dtype))
+    heights, widths = array.chunks
+    return da.blockwise(
+        partial(_checked_product, X, widths, name, adapt),
+        "ik",
+        *(array, "ij", da.from_array(np.array(heights), 1), "i"),
+        new_axes={"k": len(X)},
+        adjust_chunks={"i": heights},
+        align_arrays=False,
+        dtype=X.dtype,
+        meta=np.empty((0, 0), X.dtype),
     )
 
 
-def _checked_product(X: Array, name: str, block: Matrix, _: int) -> Array:
-    product = block.apply(X).T
+def _checked_product(
+    X: Array,
+    widths: tuple[int, ...],
+    name: str,
+    adapt: Adapt,
+    chunks: list[Any],
+    height: Array,
+) -> Array:
+    shapes = [(int(height[0]), width) for width in widths]
+    _require_shapes(chunks, shapes, name)
+    if not height[0]:
+        return np.empty((0, len(X)), X.dtype)
+    with serial_kernels():
+        product = _adapt_chunks(adapt, name, chunks, shapes, False).apply(X).T
     require_finite(product, name)
     return product
 
 
-def _adapt_chunks(adapt: Adapt, name: str, chunks: list[Any]) -> Matrix:
-    if len(chunks) == 1:
-        return adapt(chunks[0], name)
-    if any(map(sp.issparse, chunks)):
-        return adapt(sp.hstack([sp.csr_array(chunk) for chunk in chunks]), name)
-    is_masked = any(map(np.ma.is_masked, chunks))
-    return adapt((np.ma.hstack if is_masked else np.hstack)(chunks), name)
+def _require_shapes(chunks: list[Any], shapes: list[Shape], name: str) -> None:
+    for chunk, shape in zip(chunks, shapes, strict=True):
+        if np.shape(chunk) != shape:
+            raise ValueError(
+                f"{name} has a block of shape {np.shape(chunk)} where its chunks "
+                f"declare {shape}."
+            )
+
+
+def _adapt_chunks(
+    adapt: Adapt, name: str, chunks: list[Any], shapes: list[Shape], transposed: bool
+) -> Matrix:
+    _require_shapes(chunks, shapes, name)
+    chunks = [chunk for chunk in chunks if 0 not in np.shape(chunk)]
+    if len(chunks) > 1:
+        parts = [
+            check_sparse(chunk, name) if is_sparse(chunk) else real_array(chunk, name)
+            for chunk in chunks
+        ]
+        stacker: Any = np
+        if any(map(is_sparse, parts)):
+            stacker, parts = sp, list(map(sp.csr_array, parts))
+        chunks = [stacker.vstack(parts) if transposed else stacker.hstack(parts)]
+    matrix = adapt(chunks[0], name)
+    return matrix.T if transposed else matrix
+
+
+class _Block(NamedTuple):
+    """A range of rows, and the keys and declared shapes of its chunks."""
+
+    rows: slice
+    keys: list[Any]
+    shapes: list[Shape]
+
+
+def _flat_graph(array: Any) -> dict[Any, Any]:
+    """Return the optimised tasks of an array. Merging layers would be quadratic."""
+    graph = array.__dask_graph__()
+    if hasattr(graph, "layers"):  # with query planning, it comes optimised and flat
+        graph = array.__dask_optimize__(graph, array.__dask_keys__())
+    return dict(graph)
 
 
 class Distributed(Matrix):
@@ -80,7 +139,7 @@ class Distributed(Matrix):
     def __init__(
         self,
         array: Any,
-        adapt: Callable[[list[Any]], Matrix],
+        adapt: Callable[..., Matrix],
         shift: Array | None = None,
         transposed: bool = False,
     ) -> None:
@@ -88,8 +147,8 @@ class Distributed(Matrix):
         self._shift, self._transposed = shift, transposed
         self.shape = array.shape[::-1] if transposed else array.shape
         self.dtype = float_type(array.dtype)
-        self.is_sparse = sp.issparse(array._meta)
-        self._placed: dict[int, list[Any]] = {}
+        self.is_sparse = is_sparse(array._meta)
+        self._placed: dict[int, Any] = {}
 
     @cached_property
     def T(self) -> "Distributed":
@@ -108,50 +167,61 @@ class Distributed(Matrix):
         latency = _LATENCY + loading
         return replace(local, sketch_row=sketch_row, storage=0.0, latency=latency)
 
+    def additions(self, vectors: int) -> float:
+        # Nothing is known of the blocks but their size.
+        if not self._is_wide:
+            return self.shape[1]
+        blocks = self.T.blocks
+        tree = _FAN_IN * math.log(len(blocks), _FAN_IN)
+        return tree + max(block.rows.stop - block.rows.start for block in blocks)
+
     def _is_in_memory(self) -> bool:
         """Say whether the first chunk is data or a future, and not a task to run."""
-        chunk = self._array.dask[self._array.name, 0, 0]
+        chunk = self._array.__dask_graph__()[self._array.__dask_keys__()[0][0]]
         return hasattr(chunk, "shape") or hasattr(chunk, "result")
 
     @cached_property
-    def blocks(self) -> list[tuple[slice, list[Any]]]:
-        """The range of rows and the chunks of each block that is not empty."""
+    def _chunked(self) -> Any:
+        """The array, in chunks that are not too large to join."""
         array, axis = self._array, int(self._transposed)
-        height = max(1, _MAX_BLOCK_BYTES // (self.shape[1] * array.itemsize))
+        height = max(1, _MAX_BLOCK_BYTES // (self.shape[1] * array.dtype.itemsize))
         is_split = array.numblocks[1 - axis] > 1
         if is_split and not self.is_sparse and max(array.chunks[axis]) > 2 * height:
-            array = array.rechunk({axis: height})
-        grid = array.to_delayed()
-        edges = pairwise(np.cumsum([0, *array.chunks[axis]]).tolist())
+            return array.rechunk({axis: height})
+        return array
+
+    @cached_property
+    def _graph(self) -> dict[Any, Any]:
+        return _flat_graph(self._chunked)
+
+    @cached_property
+    def blocks(self) -> list[_Block]:
+        """The blocks that are not empty."""
+        keys, order = self._chunked.__dask_keys__(), -1 if self._transposed else 1
+        heights, widths = self._chunked.chunks[::order]
+        edges = pairwise(np.cumsum([0, *heights]).tolist())
+        lines = zip(*keys, strict=True) if self._transposed else keys
         return [
-            (slice(start, stop), list(chunks))
-            for (start, stop), chunks in zip(
-                edges, grid.T if axis else grid, strict=True
+            _Block(
+                slice(start, stop),
+                list(line),
+                [(stop - start, w)[::order] for w in widths],
             )
+            for (start, stop), line in zip(edges, lines, strict=True)
             if stop > start
         ]
 
-    def _cut(self, data: Array) -> list[Any]:
-        """Cut per-row data into blocks. Weights, being 1-D, stay on the workers."""
-        if id(data) in self._placed:
-            return self._placed[id(data)]
-        parts = [_literal(data[..., rows]) for rows, _ in self.blocks]
-        if data.ndim == 1:
-            parts = self._placed[id(data)] = list(dask.persist(*parts))
+    def _cut(self, data: Array, graph: dict[Any, Any]) -> list[Any]:
+        """Put per-row data in a graph by blocks. Weights, being 1-D, stay put."""
+        if data.ndim > 1:
+            return [_literal(data[..., block.rows], graph) for block in self.blocks]
+        if id(data) not in self._placed:
+            heights = tuple(block.rows.stop - block.rows.start for block in self.blocks)
+            parts = da.from_array(data.copy(), (heights,), name=_key("weights"))
+            self._placed[id(data)] = parts.persist()
             weakref.finalize(data, _forget, weakref.ref(self), id(data))
-        return parts
-
-    def tasks(
-        self, task: Callable[..., Any], row_data: Sequence[Array] = ()
-    ) -> list[Any]:
-        """Return the delayed result of `task` for each block."""
-        job = _literal(partial(_run, self._adapt, self._transposed, self._shift, task))
-        return [
-            job(rows.start, chunks, *data, dask_key_name=_key("block"))
-            for (rows, chunks), *data in zip(
-                self.blocks, *map(self._cut, row_data), strict=True
-            )
-        ]
+        graph.update(self._placed[id(data)].__dask_graph__())
+        return list(map(TaskRef, self._placed[id(data)].__dask_keys__()))
 
     def map_blocks(
         self,
@@ -159,15 +229,23 @@ class Distributed(Matrix):
         row_data: Sequence[Array] = (),
         combine: Callable[[Result, Result], Result] = operator.add,
     ) -> Result:
-        results = self.tasks(task, row_data)
+        graph = dict(self._graph)
+        run = partial(_run, self._adapt, self._transposed, self._shift, task)
+        job = _literal(partial(_serially, run), graph)
+        merge = _literal(partial(_serially, _reduce, combine), graph)
+        cuts = [self._cut(data, graph) for data in row_data]
+        results = [
+            _call(job, graph, rows.start, List(*map(TaskRef, keys)), shapes, *data)
+            for (rows, keys, shapes), *data in zip(self.blocks, *cuts, strict=True)
+        ]
         while len(results) > 1:
             results = [
-                dask.delayed(_reduce)(combine, *results[first : first + _FAN_IN])
+                _call(merge, graph, *results[first : first + _FAN_IN])
                 for first in range(0, len(results), _FAN_IN)
             ]
-        # Dask limits BLAS in the processes that it starts, but not in this one.
-        with serial_blas():
-            return results[0].compute(optimize_graph=False)
+        total = Delayed(results[0].key, graph)
+        # Held here, the limit is restored at once on Ctrl-C, while tasks still run.
+        return with_serial_blas(partial(total.compute, optimize_graph=False))
 
     @property
     def _is_wide(self) -> bool:
@@ -190,9 +268,17 @@ def _key(label: str) -> str:
     return f"sketchprecond-{label}-{uuid4().hex}"
 
 
-def _literal(value: Any) -> Any:
+def _literal(value: Any, graph: dict[Any, Any]) -> Any:
     """Put a value in a graph once, under a name of its own and with no hashing."""
-    return dask.delayed(value, name=_key("data"), traverse=False)
+    key = _key("data")
+    graph[key] = DataNode(key, value)
+    return TaskRef(key)
+
+
+def _call(function: Any, graph: dict[Any, Any], *arguments: Any) -> Any:
+    key = _key("block")
+    graph[key] = Task(key, operator.call, function, *arguments)
+    return TaskRef(key)
 
 
 def _forget(reference: "weakref.ref[Distributed]", key: int) -> None:
@@ -200,31 +286,31 @@ def _forget(reference: "weakref.ref[Distributed]", key: int) -> None:
         del matrix._placed[key]
 
 
+def _serially(function: Callable[..., Result], *arguments: Any) -> Result:
+    """Run a task on one thread, since Dask already runs one on each core."""
+    with serial_kernels(), np.errstate(all="ignore"):
+        return with_serial_blas(partial(function, *arguments))
+
+
 def _run(
-    adapt: Callable[[list[Any]], Matrix],
+    adapt: Callable[..., Matrix],
     transposed: bool,
     shift: Array | None,
     task: Callable[..., Result],
     first_row: int,
     chunks: list[Any],
+    shapes: list[Shape],
     *row_data: Array,
 ) -> Result:
-    # Dask already runs one task on each core.
-    with serial_kernels(), np.errstate(all="ignore"):
-        block = adapt([chunk.T for chunk in chunks] if transposed else chunks)
-        if shift is not None:
-            rows = slice(first_row, first_row + block.shape[0])
-            block = block.shifted(shift[rows] if len(shift) > 1 else shift)
-        return task(block, first_row, *row_data)
+    block = adapt(chunks, shapes, transposed)
+    if shift is not None:
+        rows = slice(first_row, first_row + block.shape[0])
+        block = block.shifted(shift[rows] if len(shift) > 1 else shift)
+    return task(block, first_row, *row_data)
 
 
-def _reduce(
-    combine: Callable[[Result, Result], Result], total: Result, *others: Result
-) -> Result:
-    with np.errstate(all="ignore"):
-        for other in others:
-            total = combine(total, other)
-        return total
+def _reduce(combine: Callable[[Result, Result], Result], *parts: Result) -> Result:
+    return reduce(combine, parts)
 
 
 def _concatenate(first: Array, second: Array) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from .._types import Array
-from .._validation import float_type, real_array
+from .._validation import float_type, in_memory, real_array
 
 
 class RowOperator(LinearOperator):
@@ -30,6 +30,16 @@ class RowOperator(LinearOperator):
         result = function(flat).astype(dtype, copy=False)
         return np.moveaxis(result.reshape(*rows.shape[:-1], result.shape[1]), -1, -2)
 
+    def dot(self, x: Any) -> Any:
+        # SciPy would drop a mask, or trust the indices of a sparse array.
+        return super().dot(in_memory(x, "The operand"))
+
+    def matmat(self, X: Any) -> Any:
+        return super().matmat(in_memory(X, "The operand"))
+
+    def rmatmat(self, X: Any) -> Any:
+        return super().rmatmat(in_memory(X, "The operand"))
+
     def _matmat(self, X: Any) -> Array:
         return self._on_columns(self._forward, X)
 
@@ -44,7 +54,7 @@ class RowOperator(LinearOperator):
 
 
 def _as_column(x: Any, length: int) -> Array:
-    x = np.asarray(x)
+    x = real_array(x, "The operand")
     return x if x.shape == (length, 1) else x[..., None]
 
 

@@ -11,12 +11,14 @@ from .._matrices.base import TILE_ENTRIES
 from .._matrices.memory import require_memory
 from .._sketches import Sketch
 from .._types import Array
-from .._validation import real_array, require_finite
+from .._validation import check_sparse, is_sparse, real_array, require_finite
 
 
 def as_operator(value: Any, name: str) -> LinearOperator:
     """Return a matrix or an operator as a `LinearOperator`; it needs no adjoint."""
-    if isinstance(value, list | tuple | np.ndarray):
+    if is_sparse(value):
+        value = check_sparse(value, name)
+    elif isinstance(value, list | tuple | np.ndarray):
         value = real_array(value, name)
     try:
         return aslinearoperator(value)

@@ -8,7 +8,7 @@ from numpy.lib.array_utils import normalize_axis_index
 
 from .._kernels import hadamard
 from .._types import Array
-from .._validation import check_option, float_type, real_array
+from .._validation import check_option, float_type, in_memory, real_array
 
 _NORM_POWERS = {"backward": 0.0, "ortho": -0.5, "forward": -1.0}
 
@@ -49,6 +49,7 @@ def fwht(
     array([2., 2., 0., 0.])
     """
     power = _NORM_POWERS[check_option(norm, _NORM_POWERS, "norm")]
+    x = in_memory(x, "x")
     if np.iscomplexobj(x):
         real_array(np.real(x), "x")
         x = np.asarray(x)

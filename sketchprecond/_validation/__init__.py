@@ -11,13 +11,20 @@ from .arguments import (
     check_weights,
 )
 from .arrays import (
-    check_shape,
-    float_type,
+    in_memory,
+    is_dask_array,
     is_pandas,
     real_array,
+    require_numeric_columns,
+)
+from .properties import (
+    check_shape,
+    float_type,
     require_finite,
     require_real,
+    require_unmasked,
 )
+from .sparse import check_sparse, is_sparse
 
 __all__ = [
     "check_count",
@@ -27,11 +34,17 @@ __all__ = [
     "check_option",
     "check_rng",
     "check_shape",
+    "check_sparse",
     "check_vectors",
     "check_weights",
     "float_type",
+    "in_memory",
+    "is_dask_array",
     "is_pandas",
+    "is_sparse",
     "real_array",
     "require_finite",
+    "require_numeric_columns",
     "require_real",
+    "require_unmasked",
 ]

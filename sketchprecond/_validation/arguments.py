@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from .._types import Array
-from .arrays import real_array, require_finite
+from .arrays import real_array
+from .properties import require_finite
 
 
 def check_vectors(value: Any, length: int, name: str) -> Array:

@@ -1,41 +1,13 @@
 """From any container of numbers to an ndarray."""
 
-import cmath
+import sys
 from typing import Any
 
 import numpy as np
 
 from .._types import Array
-
-
-def float_type(dtype: np.dtype[Any]) -> np.dtype[Any]:
-    """Return float32 for float32, and float64 for every other real type."""
-    is_single = dtype.kind == "f" and dtype.itemsize == 4
-    return np.dtype(np.float32 if is_single else np.float64)
-
-
-def require_real(dtype: np.dtype[Any], name: str) -> None:
-    """Reject types other than booleans, integers and floats."""
-    if dtype.kind == "c":
-        raise TypeError(f"{name} is complex; only real data is supported.")
-    if dtype.kind not in "biuf":
-        found = "text" if dtype.kind in "SUT" else f"dtype {dtype}"
-        raise TypeError(f"{name} must be numeric, but holds {found}.")
-
-
-def require_finite(array: Array, name: str) -> None:
-    """Reject NaN and infinity, with no temporary of the array's size."""
-    if array.size and not all(map(cmath.isfinite, (array.min(), array.max()))):
-        raise ValueError(f"{name} contains NaN or infinity.")
-
-
-def check_shape(shape: tuple[int, ...], name: str) -> tuple[int, int]:
-    """Return the shape of a matrix that is not empty."""
-    if len(shape) != 2:
-        raise ValueError(f"{name} must be 2-D, but has shape {shape}.")
-    if 0 in shape:
-        raise ValueError(f"{name} is empty: it has shape {shape}.")
-    return int(shape[0]), int(shape[1])
+from .properties import float_type, require_real, require_unmasked
+from .sparse import densify, is_sparse
 
 
 def _from_objects(array: Array, name: str) -> Array:
@@ -74,14 +46,41 @@ def is_pandas(value: Any) -> bool:
     return hasattr(value, "iloc") and hasattr(value, "to_numpy")
 
 
+def is_dask_array(value: Any) -> bool:
+    """Say whether `value` is a Dask array, without importing Dask."""
+    return isinstance(value, getattr(sys.modules.get("dask.array"), "Array", ()))
+
+
+def require_numeric_columns(value: Any, name: str) -> None:
+    """Reject dates and the like in a polars table, which would convert to counts."""
+    polars = sys.modules.get("polars")
+    if polars is None or not isinstance(value, polars.DataFrame | polars.Series):
+        return
+    for dtype in value.dtypes if isinstance(value, polars.DataFrame) else [value.dtype]:
+        while isinstance(dtype, polars.Array):
+            dtype = dtype.inner
+        if not (dtype.is_numeric() or dtype in (polars.Boolean, polars.Object)):
+            raise TypeError(f"{name} must be numeric, but holds dtype {dtype}.")
+
+
+def in_memory(value: Any, name: str) -> Any:
+    """Compute a Dask array and fill a sparse one. Reject masks, lest they be lost."""
+    if is_dask_array(value):
+        declared, value = value.shape, value.compute()
+        if not np.isnan(declared).any() and np.shape(value) != declared:
+            raise ValueError(
+                f"{name} declares shape {declared}, but has shape {np.shape(value)}."
+            )
+    require_unmasked(value, name)
+    return densify(value, name) if is_sparse(value) else value
+
+
 def real_array(value: Any, name: str) -> Array:
     """Return an ndarray of booleans, integers or floats, with no needless copy."""
-    if np.ma.is_masked(value):
-        raise ValueError(f"{name} contains masked values; fill or drop them first.")
+    value = in_memory(value, name)
+    require_numeric_columns(value, name)
     if is_pandas(value):
         value = _from_pandas(value, name)
-    elif hasattr(value, "tocsr"):
-        value = value.toarray()
     try:
         array = np.asarray(value)
     except ValueError as error:

@@ -1,11 +1,13 @@
 import os
 import signal
+from cProfile import Profile
 
 import dask
 import dask.array as da
 import numpy as np
 import pytest
 import scipy.sparse as sp
+import sparse
 from distributed import Client, LocalCluster
 from threadpoolctl import threadpool_info
 
@@ -13,7 +15,14 @@ import sketchprecond as skp
 from sketchprecond._kernels.threads import thread_count
 from sketchprecond._matrices import as_matrix
 from sketchprecond.estimators import SketchedRidge
-from tests.helpers import METHODS, SKETCH_KINDS, decaying_problem, hessian, true_error
+from tests.helpers import (
+    METHODS,
+    SKETCH_KINDS,
+    decaying_problem,
+    hessian,
+    run_python,
+    true_error,
+)
 
 NU = 0.03
 LAYOUTS = {
@@ -202,3 +211,71 @@ def test_a_worker_dies_in_mid_solve(client, rng):
     assert true_error(A, b, NU, result.x, weights) <= 1e-8
     client.wait_for_workers(2, timeout=60)
     assert victim not in client.run(os.getpid).values()
+
+
+@pytest.mark.parametrize("chunks", [(100, -1), (100, 30)])
+@pytest.mark.parametrize(
+    "change", [lambda x: x[1:], lambda x: x[:, 1:], lambda x: np.tile(x, 2), np.ravel]
+)
+def test_blocks_must_have_the_declared_shape(chunks, change):
+    A, b = decaying_problem()
+    lazy = da.from_array(A, chunks).map_blocks(change, meta=A[:0, :0])
+    for use in (
+        lambda: skp.adaptive_ihs(lazy, b, NU),
+        lambda: skp.RidgeHessian(lazy, NU, dual=True),
+        lambda: skp.SRHT(9, 600) @ lazy,
+        lambda: SketchedRidge().fit(A, b).predict(lazy).compute(),
+    ):
+        with pytest.raises(ValueError, match="has a block of shape"):
+            use()
+
+
+@pytest.mark.parametrize("chunks", [(100, -1), (100, 30)])
+def test_blocks_of_pydata_sparse(chunks):
+    A, b = decaying_problem()
+    lazy = da.from_array(A, chunks).map_blocks(sparse.COO)
+    assert as_matrix(lazy).is_sparse
+    assert true_error(A, b, NU, skp.adaptive_ihs(lazy, b, NU).x) <= 1e-8
+
+
+@pytest.mark.parametrize("targets", [(), (2,)])
+def test_predicting_on_no_rows(targets):
+    X, y = decaying_problem(targets=targets)
+    predicted = SketchedRidge().fit(X, y).predict(da.from_array(X, (100, 30))[:0])
+    assert predicted.compute().shape == predicted.shape == (0, *targets)
+
+
+def test_the_work_to_build_a_pass_is_linear_in_the_blocks():
+    def calls(blocks):
+        H, profile = skp.RidgeHessian(da.ones((blocks, 2), chunks=(1, 2)), 1), Profile()
+        profile.runcall(H.matvec, np.ones(2))
+        return sum(entry.callcount for entry in profile.getstats())
+
+    with dask.config.set(scheduler="synchronous"):
+        assert calls(800) < 4.5 * calls(200)
+
+
+def test_array_query_planning():
+    script = """
+        import dask.array as da
+        from sketchprecond.estimators import SketchedRidge
+        from tests.helpers import *
+        for wide in False, True:
+            X, y = decaying_problem(wide=wide)
+            lazy, weights = 2 * da.from_array(X / 2, (40, 40)), 1 + y**2
+            predicted = SketchedRidge().fit(lazy, y, weights).predict(lazy).compute()
+            print(np.allclose(predicted, SketchedRidge().fit(X, y, weights).predict(X)))
+    """
+    assert run_python(script, DASK_ARRAY__QUERY_PLANNING="True") == "True\nTrue\n"
+
+
+def test_tasks_in_other_processes_use_one_thread():
+    def threads(*_):
+        return max(
+            lib["num_threads"] for lib in threadpool_info() if lib["user_api"] == "blas"
+        )
+
+    with dask.config.set(scheduler="processes", num_workers=1):
+        assert (
+            as_matrix(da.ones((4, 2), chunks=2)).map_blocks(threads, combine=max) == 1
+        )
