@@ -24,9 +24,9 @@ class Reference:
             shift = self._penalty or (np.trace(gram) or 1) * Decimal("1e-120")
             gram[np.diag_indices(len(gram))] += shift
             if F is self._A:
-                self._x = _eliminate(gram, F.T @ _exactly(b))
+                self._x = eliminate(gram, F.T @ _exactly(b))
             else:
-                self._x = F @ _eliminate(gram, _exactly(b))
+                self._x = F @ eliminate(gram, _exactly(b))
         self.x = self._x.astype(float)
 
     def error(self, x):
@@ -38,7 +38,7 @@ class Reference:
             return float((error / size).sqrt()) if size else float(error > 0)
 
 
-def _eliminate(matrix, vector):
+def eliminate(matrix, vector):
     rows = np.column_stack([matrix, vector])
     for j in range(len(rows)):
         rows[j + 1 :, j:] -= np.outer(rows[j + 1 :, j] / rows[j, j], rows[j, j:])

@@ -10,8 +10,18 @@ position of its first row in `y` and `scale`.
 
 from typing import Any
 
+from numpy import uintp
+
 from .._types import Array
 from .jit import kernel, strict_kernel
+
+#: Long dot products are summed in stretches, so that their roundings cannot line up.
+STRETCH = 256
+
+
+@strict_kernel
+def _add(total: float, part: float) -> float:
+    return total + part  # reordered, the stretches would merge again
 
 
 @kernel
@@ -39,13 +49,16 @@ def multiply(a: Array, first: int, x: Array, y: Array) -> None:
     p, out = x[0], y[0, first:]
     for i in range((len(a) + 3) // 4):
         i0, i1, i2, i3 = clipped(a, _quarters(a, i))
-        s0 = s1 = s2 = s3 = x.dtype.type(0)
-        for j in range(len(p)):
-            s0 += a[i0, j] * p[j]
-            s1 += a[i1, j] * p[j]
-            s2 += a[i2, j] * p[j]
-            s3 += a[i3, j] * p[j]
-        out[i0], out[i1], out[i2], out[i3] = s0, s1, s2, s3
+        t0 = t1 = t2 = t3 = x.dtype.type(0)
+        for start in range(0, len(p), STRETCH):
+            s0 = s1 = s2 = s3 = x.dtype.type(0)
+            for j in range(uintp(start), uintp(min(start + STRETCH, len(p)))):
+                s0 += a[i0, j] * p[j]
+                s1 += a[i1, j] * p[j]
+                s2 += a[i2, j] * p[j]
+                s3 += a[i3, j] * p[j]
+            t0, t1, t2, t3 = _add(t0, s0), _add(t1, s1), _add(t2, s2), _add(t3, s3)
+        out[i0], out[i1], out[i2], out[i3] = t0, t1, t2, t3
 
 
 @kernel
@@ -67,7 +80,8 @@ def _residual(a: Array, first: int, i: int, dot: float, scale: Array, y: Array) 
     """Store the residual of row `i`; return the row's factor in the adjoint."""
     if i >= len(a):
         return y.dtype.type(0)
-    y[first + i] = scale[first + i] * dot - y[first + i]
+    # A row of weight zero may hold a fill value, whose product overflows.
+    y[first + i] = (scale[first + i] * dot if scale[first + i] else 0) - y[first + i]
     return scale[first + i] * y[first + i]
 
 
@@ -86,17 +100,22 @@ def add_normal(
     for i in range((len(a) + 3) // 4):
         rows = _quarters(a, i)
         i0, i1, i2, i3 = clipped(a, rows)
-        s0 = s1 = s2 = s3 = zero
-        for j in range(len(p)):
-            s0 += a[i0, j] * p[j]
-            s1 += a[i1, j] * p[j]
-            s2 += a[i2, j] * p[j]
-            s3 += a[i3, j] * p[j]
-            total[j] += f0 * a[h0, j] + f1 * a[h1, j] + f2 * a[h2, j] + f3 * a[h3, j]
-        f0 = _residual(a, first, rows[0], s0, scale, residual)
-        f1 = _residual(a, first, rows[1], s1, scale, residual)
-        f2 = _residual(a, first, rows[2], s2, scale, residual)
-        f3 = _residual(a, first, rows[3], s3, scale, residual)
+        t0 = t1 = t2 = t3 = zero
+        for start in range(0, len(p), STRETCH):
+            s0 = s1 = s2 = s3 = zero
+            for j in range(uintp(start), uintp(min(start + STRETCH, len(p)))):
+                s0 += a[i0, j] * p[j]
+                s1 += a[i1, j] * p[j]
+                s2 += a[i2, j] * p[j]
+                s3 += a[i3, j] * p[j]
+                total[j] += (
+                    f0 * a[h0, j] + f1 * a[h1, j] + f2 * a[h2, j] + f3 * a[h3, j]
+                )
+            t0, t1, t2, t3 = _add(t0, s0), _add(t1, s1), _add(t2, s2), _add(t3, s3)
+        f0 = _residual(a, first, rows[0], t0, scale, residual)
+        f1 = _residual(a, first, rows[1], t1, scale, residual)
+        f2 = _residual(a, first, rows[2], t2, scale, residual)
+        f3 = _residual(a, first, rows[3], t3, scale, residual)
         h0, h1, h2, h3 = i0, i1, i2, i3
     for j in range(len(p)):
         total[j] += f0 * a[h0, j] + f1 * a[h1, j] + f2 * a[h2, j] + f3 * a[h3, j]

@@ -52,8 +52,7 @@ def _multiply_group(
         for i in range(top, min(top + _GROUP, len(a)), 4):
             i0, i1, i2, i3 = clipped(a, (i, i + 1, i + 2, i + 3))
             at = (i - top) * w
-            s0, s1 = load(sums, at, width), load(sums, at + w, width)
-            s2, s3 = load(sums, at + 2 * w, width), load(sums, at + 3 * w, width)
+            s0 = s1 = s2 = s3 = broadcast(0, load(sums, at, width))
             for j in range(uintp(start), uintp(min(start + _STRETCH, d))):
                 prefetch(a, ahead)
                 ahead += pace
@@ -62,10 +61,10 @@ def _multiply_group(
                 s1 = s1 + broadcast(a[i1, j], p) * p
                 s2 = s2 + broadcast(a[i2, j], p) * p
                 s3 = s3 + broadcast(a[i3, j], p) * p
-            store(sums, at, s0)
-            store(sums, at + w, s1)
-            store(sums, at + 2 * w, s2)
-            store(sums, at + 3 * w, s3)
+            store(sums, at, load(sums, at, width) + s0)
+            store(sums, at + w, load(sums, at + w, width) + s1)
+            store(sums, at + 2 * w, load(sums, at + 2 * w, width) + s2)
+            store(sums, at + 3 * w, load(sums, at + 3 * w, width) + s3)
     return ahead
 
 
@@ -128,7 +127,8 @@ def add_normal(
             for r in range(min(_GROUP, len(a) - top)):
                 i, dots = first + top + r, load(sums, r * w, width)
                 row_scale = broadcast(scale[i], dots)
-                residual = row_scale * dots - load(y[panel], i * w, width)
+                fitted = row_scale * dots if scale[i] else row_scale  # hides overflow
+                residual = fitted - load(y[panel], i * w, width)
                 store(y[panel], i * w, residual)
                 store(sums, r * w, row_scale * residual)
             _add_group(width, a, top, sums, out[panel], ahead, 2)

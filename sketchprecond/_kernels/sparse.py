@@ -76,9 +76,13 @@ def add_normal(
     for c in range(len(x)):
         vector, total = x[c], out[c]
         for i in range(len(a[0]) - 1):
-            residual = scale[first + i] * _row_dot(a, i, vector) - y[c, first + i]
+            s = scale[first + i]
+            if s == 0:  # the row may hold a fill value, whose product overflows
+                y[c, first + i] *= -1
+                continue
+            residual = s * _row_dot(a, i, vector) - y[c, first + i]
             y[c, first + i] = residual
-            _add_row(a, i, scale[first + i] * residual, total)
+            _add_row(a, i, s * residual, total)
 
 
 @strict_kernel

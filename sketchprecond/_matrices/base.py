@@ -22,6 +22,14 @@ ALL = slice(None)
 TILE_ENTRIES = 1 << 22
 
 
+def weigh(X: Array, factors: Array) -> Array:
+    """Multiply in place. A zero factor also hides the overflow of a fill value."""
+    if not factors.all():
+        X[..., factors == 0] = 0
+    X *= factors
+    return X
+
+
 class Matrix(ABC):
     """A real n by d matrix A, which is never written to.
 
@@ -58,13 +66,20 @@ class Matrix(ABC):
     def squared_norms(self, left: Array) -> Array:
         """Return the squared column norms, in float64."""
 
+    @abstractmethod
+    def additions(self, vectors: int) -> float:
+        """Return the most roundings that a term of A x goes through as it is summed.
+
+        They can all line up, as they do when the terms are sorted.
+        """
+
     def apply_adjoint(self, Y: Array) -> Array:
         """Return Aᵀy for each row y of Y."""
         return self.T.apply(Y)
 
     def normal(self, X: Array, left: Array, Y: Array) -> Array:
         """Overwrite each y with the residual r = A x - y, and return Aᵀr."""
-        np.subtract(left * self.apply(X), Y, out=Y)
+        np.subtract(weigh(self.apply(X), left), Y, out=Y)
         return self.apply_adjoint(left * Y)
 
     def columns(self, columns: slice) -> Array:

@@ -22,6 +22,10 @@ from .stored import Stored
 _PIECE_ENTRIES = 1 << 17
 # From this many vectors on, BLAS beats the kernels although it reads A twice.
 _BLAS_VECTORS = 49
+# Optimised BLAS libraries sum at most this many terms in a row, to fit their cache.
+_BLAS_RUN = 512
+# A run of rows is short for the sake of rounding, yet long beside a call's overhead.
+_RUN_ENTRIES, _MIN_RUN_HEIGHT = 1 << 19, 128
 
 
 class Dense(Stored):
@@ -45,6 +49,20 @@ class Dense(Stored):
         )
         # Dask delivers unaligned buffers; the kernels' loads do not mind.
         self._is_native = flags.forc and array.dtype == self.dtype and shift is None
+
+    @property
+    def _run_height(self) -> int:  # type: ignore[override]
+        return max(_MIN_RUN_HEIGHT, _RUN_ENTRIES // self._stored_shape[1])
+
+    def additions(self, vectors: int) -> float:
+        terms = self.shape[1]
+        if vectors >= _BLAS_VECTORS:
+            return min(terms, _BLAS_RUN + terms / dense.STRETCH)
+        if self._by_rows:  # stretches are summed in at least four lanes, or halved
+            run = min(terms, dense.STRETCH) / (4 if vectors == 1 else 2)
+            return run + 2 * terms / dense.STRETCH
+        height = min(terms, self._run_height)
+        return height / (4 if vectors == 1 else 1) + terms / height
 
     @property
     def T(self) -> "Dense":

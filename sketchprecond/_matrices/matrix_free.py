@@ -7,8 +7,15 @@ from typing import Any
 import numpy as np
 from scipy.linalg import norm
 
+from .._kernels import twofold
 from .._types import Array
-from .._validation import check_shape, float_type, require_finite, require_real
+from .._validation import (
+    check_shape,
+    float_type,
+    in_memory,
+    require_finite,
+    require_real,
+)
 from .base import EPS, Matrix
 from .costs import STEP_OVERHEAD, Costs
 
@@ -69,6 +76,21 @@ class MatrixFree(Matrix):
             latency=0.0,  # products are all that counts
         )
 
+    def additions(self, vectors: int) -> float:
+        return self.shape[1]
+
+    def precise_adjoint(self, Y: Array) -> Array:
+        """Multiply the leading bits of y by themselves.
+
+        Their sums are exact if the entries have few bits too, as do those of
+        indicators and counts, where roundings line up the most.
+        """
+        bits = max(44 - self.shape[0].bit_length(), 1)
+        unit = np.frexp(np.abs(Y[0]).max(axis=1, keepdims=True))[1] - bits
+        leading = np.ldexp(np.round(np.ldexp(Y[0], -unit)), unit)
+        parts = map(self.apply_adjoint, (leading, Y[0] - leading + Y[1]))
+        return twofold.add(*map(twofold.widen, parts))
+
     def apply(self, X: Array) -> Array:
         out = np.empty((len(X), self.shape[0]), X.dtype)
         for x, row in zip(X, out, strict=True):
@@ -79,11 +101,12 @@ class MatrixFree(Matrix):
         label = f"{self._name}.{self._methods[0]}"
         try:
             # A copy, since some operators write to their argument.
-            y = np.asarray(getattr(self._operator, self._methods[0])(x.astype(float)))
+            y = getattr(self._operator, self._methods[0])(x.astype(float))
         except NotImplementedError as error:
             raise TypeError(
                 f"{label} is not implemented: an operator needs its adjoint too."
             ) from error
+        y = np.asarray(in_memory(y, f"The result of {label}"))
         if y.size != self.shape[0]:
             raise ValueError(f"{label} returned {y.size} values, not {self.shape[0]}.")
         if np.isfinite(x).all():

@@ -1,16 +1,31 @@
 """A matrix made safe to square."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import norm
 
 from .._types import Array
-from .base import Matrix
+from .base import EPS, Matrix
 from .products import squared_norms
 from .views import Scaled
 
 _RESCUE_EXPONENT = 600
+# Data that went through a few operations is off by this many units in the last place.
+_ULPS = 4
+
+
+class RankRule(NamedTuple):
+    """When a combination of columns is no more than rounding error."""
+
+    tolerance: float  # relative to the columns' norms
+    errors: Array | float = 0.0  # the norm of the errors that each column came with
+
+    def scales(self, norms: Array) -> Array:
+        """Return the units in which each column is uncertain by `tolerance`."""
+        return np.maximum(norms, self.errors / self.tolerance)
 
 
 def scale_nu(nu: Array | float, exponent: int) -> Array:
@@ -28,6 +43,8 @@ class Normalised:
     matrix: Matrix
     exponent: int  # the user's matrix is matrix * 2**exponent
     squared_norms: Array  # of the columns of `matrix`
+    #: The errors that the entries came with are below this outer product.
+    uncertainty: tuple[Array, Array] | None = None
 
     @classmethod
     def of(cls, matrix: Matrix, nu: float = 0.0, name: str = "A") -> "Normalised":
@@ -58,4 +75,27 @@ class Normalised:
 
     def transposed(self) -> "Normalised":
         """Return the transpose, at the same scale."""
-        return Normalised(self.matrix.T, self.exponent, squared_norms(self.matrix.T))
+        return Normalised(
+            self.matrix.T,
+            self.exponent,
+            squared_norms(self.matrix.T),
+            self.uncertainty and self.uncertainty[::-1],
+        )
+
+    def after_centring(self, means: Array, weights: Array | None) -> "Normalised":
+        """Note that entries are known only as well as the means that were taken off."""
+        rows = np.ones(self.matrix.shape[0]) if weights is None else np.sqrt(weights)
+        errors = _ULPS * EPS * np.ldexp(np.abs(means), -self.exponent)
+        # A constant column has no errors, however large it was.
+        errors = np.minimum(errors, 2 * np.sqrt(self.squared_norms) / norm(rows))
+        return replace(self, uncertainty=(rows, errors))
+
+    @cached_property
+    def rank_rule(self) -> RankRule:
+        """What counts as zero at ν = 0."""
+        n, d = self.matrix.shape
+        tolerance = self.matrix.epsilon * max(8 * d**0.5, n**0.5)
+        if self.uncertainty is None:
+            return RankRule(tolerance)
+        rows, columns = self.uncertainty
+        return RankRule(tolerance, norm(rows) * columns)

@@ -1,7 +1,7 @@
 """SciPy sparse arrays."""
 
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -34,6 +34,16 @@ class Sparse(Stored):
         self.dtype = array.dtype
         self._entries = array.nnz
         self._by_rows = array.format == "csr"
+        self._run_height = self._stored_shape[
+            0
+        ]  # a run would cost a sweep of the total
+
+    def additions(self, vectors: int) -> float:
+        return self._longest_line if self._by_rows else self.shape[1]
+
+    @cached_property
+    def _longest_line(self) -> int:
+        return int(np.diff(self._array.indptr).max())
 
     @cached_property
     def T(self) -> "Sparse":
@@ -100,8 +110,22 @@ class Sparse(Stored):
         return gram
 
     def precise_adjoint(self, Y: Array) -> Array:
-        entries = self._array.tocoo(copy=False)
-        out = np.zeros((2, Y.shape[1], self.shape[1]))
-        coordinates = map(frozen, (entries.row, entries.col, entries.data))
-        twofold.add_sparse_adjoint(*coordinates, np.ascontiguousarray(Y), out)
+        Y, shape = frozen(np.ascontiguousarray(Y)), (2, Y.shape[1], self.shape[1])
+
+        def scatter(rows: slice) -> Array:
+            out = np.zeros(shape)
+            twofold.add_sparse_adjoint(
+                compressed(self._array, rows), rows.start, Y, out
+            )
+            return out
+
+        def gather(rows: slice) -> None:
+            twofold.sparse_multiply(compressed(self._array, rows), rows.start, Y, out)
+
+        lines, work = self._stored_shape[0], 4 * self._entries
+        if self._by_rows:
+            parts = in_parallel(scatter, lines, work, self._entries // (8 * shape[2]))
+            return reduce(twofold.add, parts)
+        out = np.empty(shape)
+        in_parallel(gather, lines, work)
         return out

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._kernels.jit import Kernel, frozen
-from .._kernels.threads import in_parallel
+from .._kernels.threads import in_parallel, slices
 from .._types import Array
 from .base import Matrix
 
@@ -20,6 +20,8 @@ class Stored(Matrix):
     _kernels: ModuleType
     _by_rows: bool
     _entries: int
+    #: Stored rows are summed in runs of this many, and then the runs.
+    _run_height: int
 
     @abstractmethod
     def _pieces(self, rows: slice) -> Iterator[tuple[Any, int]]:
@@ -43,17 +45,24 @@ class Stored(Matrix):
     def _sum(self, kernel: Kernel, shape: tuple[int, ...], *arguments: Array) -> Array:
         """Run a kernel that adds each stored row's share to a total."""
 
-        def run(rows: slice) -> Array:
+        def add_up(rows: slice) -> Array:
             total = np.zeros(shape, arguments[0].dtype)
-            for piece, first in self._pieces(rows):
-                kernel(piece, first, *arguments, total)
+            share = (
+                total if rows.stop - rows.start <= self._run_height else total.copy()
+            )
+            for run in slices(rows.stop, self._run_height, rows.start):
+                for piece, first in self._pieces(run):
+                    kernel(piece, first, *arguments, share)
+                if share is not total:
+                    total += share
+                    share.fill(0)
             return total
 
         # Each part has its own total, which must stay small beside A.
         ratio = self._entries // math.prod(shape)
         max_parts = max(ratio // 64, min(ratio // 4, 2))
         total, *others = in_parallel(
-            run, self._stored_shape[0], self._entries, max_parts
+            add_up, self._stored_shape[0], self._entries, max_parts
         )
         for other in others:
             total += other

@@ -11,7 +11,7 @@ from scipy.sparse import csc_array
 from .._kernels import twofold
 from .._kernels.threads import slices
 from .._types import Array
-from .base import ALL, Matrix, Result
+from .base import ALL, Matrix, Result, weigh
 from .costs import Costs
 from .dense import Dense
 
@@ -34,6 +34,9 @@ class _View(Matrix):
     @property
     def costs(self) -> Costs:
         return self._base.costs
+
+    def additions(self, vectors: int) -> float:
+        return self._base.additions(vectors)
 
     def block(self, rows: slice, columns: slice = ALL) -> Matrix:
         base = self._base.block(rows, columns)
@@ -73,17 +76,18 @@ class Scaled(_View):
         super().__init__(base, rows, columns)
 
     def apply(self, X: Array) -> Array:
-        out = self._base.apply(X * self._columns.astype(X.dtype))
-        out *= self._rows
-        return out
+        return weigh(self._base.apply(X * self._columns.astype(X.dtype)), self._rows)
 
     def normal(self, X: Array, left: Array, Y: Array) -> Array:
         columns = self._columns.astype(X.dtype)
         left = (left * self._rows).astype(X.dtype)
-        return self._base.normal(X * columns, left, Y) * columns
+        return weigh(self._base.normal(X * columns, left, Y), columns)
 
     def squared_norms(self, left: Array) -> Array:
-        return self._base.squared_norms(left * self._rows) * self._columns**2
+        squares = self._base.squared_norms(left * self._rows)
+        if (is_lost := ~np.isfinite(squares) & (self._columns == 0)).any():
+            squares[is_lost] = self._base.squared_norms(0 * left)[is_lost]  # keeps NaN
+        return squares * self._columns**2
 
     def toarray(self) -> Array:
         out = self._base.toarray() * self._rows[:, None]
@@ -98,13 +102,13 @@ class Scaled(_View):
         data = (S.data * np.repeat(self._rows, np.diff(S.indptr))).astype(S.dtype)
         out = self._base.premultiply(csc_array((data, S.indices, S.indptr), S.shape))
         if (self._columns != 1).any():
-            out *= self._columns
+            weigh(out, self._columns)
         return out
 
     def gram(self, left: Array) -> Array:
         gram = self._base.gram(left * self._rows)
-        gram *= self._columns
-        gram *= self._columns[:, None]
+        if (self._columns != 1).any():
+            weigh(weigh(gram, self._columns).T, self._columns)
         return gram
 
     def precise_adjoint(self, Y: Array) -> Array:
@@ -112,11 +116,16 @@ class Scaled(_View):
         return twofold.scale(image, self._columns)
 
 
+def _pairwise_dots(X: Array, v: Array) -> Array:
+    """Return X v by NumPy's pairwise sums, whose roundings cannot line up."""
+    return np.array([np.sum(x * v) for x in X])
+
+
 class Centred(_View):
     """A - rows columnsᵀ. Whoever makes it raises `epsilon` by what this cancels."""
 
     def _taken_off(self, X: Array) -> Array:
-        return np.outer(np.einsum("kd,d->k", X, self._columns), self._rows)
+        return np.outer(_pairwise_dots(X, self._columns), self._rows)
 
     def apply(self, X: Array) -> Array:
         out = self._base.apply(X)
@@ -126,7 +135,7 @@ class Centred(_View):
     def normal(self, X: Array, left: Array, Y: Array) -> Array:
         Y += left * self._taken_off(X)
         out = self._base.normal(X, left, Y)
-        out -= np.outer(np.einsum("kn,n->k", Y, left * self._rows), self._columns)
+        out -= np.outer(_pairwise_dots(Y, left * self._rows), self._columns)
         return out
 
     def _cross_terms(self, left: Array) -> tuple[Array, Array]:

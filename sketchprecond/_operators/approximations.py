@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import eigh, eigvalsh, get_lapack_funcs, svd, svdvals
 
 from .._kernels.blas import matmul, upper_gram
-from .._matrices import EPS, Dense, Matrix, Normalised
+from .._matrices import EPS, Dense, Matrix, Normalised, RankRule
 from .._matrices.memory import require_memory
 from .._matrices.products import gram, gram_root, squared_norms, stacked_r
 from .._types import Array
@@ -47,10 +47,10 @@ class Approximation(ABC):
         self.array = array
 
     @abstractmethod
-    def factor(self, nu: float, tolerance: float) -> Factorization | None:
+    def factor(self, nu: float, rule: RankRule) -> Factorization | None:
         """Factor the matrix plus ν²I, or return None if that cannot be done soundly.
 
-        At ν = 0, `tolerance` decides the numerical rank.
+        At ν = 0, `rule` decides the numerical rank.
         """
 
     @abstractmethod
@@ -67,7 +67,7 @@ class Diagonal(Approximation):
 
     name = "diagonal"
 
-    def factor(self, nu: float, tolerance: float) -> Factorization:
+    def factor(self, nu: float, rule: RankRule) -> Factorization:
         return Scaling(self.array + nu**2)
 
     def eigenvalues(self, nu: float) -> Array:
@@ -79,8 +79,8 @@ class Gram(Approximation):
 
     name = "gram"
 
-    def factor(self, nu: float, tolerance: float) -> Factorization | None:
-        return _sound_cholesky(self.array.copy(order="F"), nu)
+    def factor(self, nu: float, rule: RankRule) -> Factorization | None:
+        return _sound_cholesky(self.array.copy(order="F"), nu, rule)
 
     def eigenvalues(self, nu: float) -> Array:
         return eigvalsh(self.array, lower=False, check_finite=False).clip(0)
@@ -116,7 +116,7 @@ class Root(Approximation):
         """Return the Frobenius norm of F."""
         return float(np.sqrt(squared_norms(Dense(self.array)).sum()))
 
-    def factor(self, nu: float, tolerance: float) -> Factorization:
+    def factor(self, nu: float, rule: RankRule) -> Factorization:
         F = self.array
         m, d = F.shape
         require_memory(
@@ -124,36 +124,36 @@ class Root(Approximation):
             f"Factoring a sketch of shape {F.shape}",
         )
         if m >= d:
-            if cholesky := _sound_cholesky(self._small_gram(), nu):
+            if cholesky := _sound_cholesky(self._small_gram(), nu, rule):
                 return cholesky
         elif nu > GRAM_LIMIT[F.dtype] * self.norm():
             R = _cholesky(self._small_gram(), nu)
             if R is not None:
                 return Woodbury(F, R, nu)
         if F.dtype != np.float64:
-            return self.widened().factor(nu, tolerance)
+            return self.widened().factor(nu, rule)
         if m < d and nu > _SVD_LIMIT * self.norm():
             return self._singular_vectors(nu)
-        return self._qr(nu, tolerance)
+        return self._qr(nu, rule)
 
     def _singular_vectors(self, nu: float) -> Spectral:
         _, values, vectors = svd(self.array, full_matrices=False, check_finite=False)
         return Spectral(values[:, None] * vectors, values**2, nu)
 
-    def _qr(self, nu: float, tolerance: float) -> Factorization:
+    def _qr(self, nu: float, rule: RankRule) -> Factorization:
         m, d = self.array.shape
         require_memory(
             8.0 * (m + 3 * d) * d, f"At so small a nu, a sketch of shape {(m, d)}"
         )
         if nu == 0:
-            return factor_unregularised(
-                stacked_r(self.array, np.empty((0, d))), tolerance
-            )
+            return factor_unregularised(stacked_r(self.array, np.empty((0, d))), rule)
         R = stacked_r(self.array, nu * np.eye(d))
         triangular, norms = Triangular(R), np.linalg.norm(R, axis=0)
         if EPS * amplification(triangular, norms) > 0.02:
             # Rounding errors, not ν, hold up the weakest directions.
-            triangular.slack = 4 * (1 + tolerance * np.linalg.norm(norms) / nu) ** 2
+            triangular.slack = (
+                4 * (1 + rule.tolerance * np.linalg.norm(norms) / nu) ** 2
+            )
         return triangular
 
     def eigenvalues(self, nu: float) -> Array:
@@ -196,11 +196,13 @@ def _cholesky(upper: Array, nu: float) -> Array | None:
     return None if failed else R
 
 
-def _sound_cholesky(upper: Array, nu: float) -> Triangular | None:
+def _sound_cholesky(upper: Array, nu: float, rule: RankRule) -> Triangular | None:
     norms, limit = np.sqrt(upper.diagonal()), GRAM_LIMIT[upper.dtype]
     R = _cholesky(upper, nu)
     if R is None:
         return None
+    if nu == 0:  # Cholesky would also fit the errors that the entries came with
+        norms = np.maximum(norms, 10 * rule.errors / limit)
     is_sound = nu > limit * np.linalg.norm(norms)
     if is_sound or limit * amplification(Triangular(R), norms) < 1:
         return Triangular(R)

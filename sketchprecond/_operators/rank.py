@@ -3,36 +3,32 @@
 import numpy as np
 from scipy.linalg import qr, solve_triangular, svd
 
-from .._matrices import Matrix
+from .._matrices import Normalised, RankRule
 from .._types import Array
 from .factorizations import Factorization, Triangular, Truncated, amplification
 
 
-def rank_tolerance(shape: tuple[int, int], epsilon: float) -> float:
-    """Return the relative singular value below which a direction is rounding error."""
-    n, d = shape
-    return epsilon * max(8 * d**0.5, n**0.5)
-
-
-def factor_unregularised(R: Array, tolerance: float) -> Factorization:
+def factor_unregularised(R: Array, rule: RankRule) -> Factorization:
     """Factor RᵀR at its numerical rank, judged with equilibrated columns."""
-    d = R.shape[1]
-    norms = np.linalg.norm(R, axis=0)
+    d, tolerance = R.shape[1], rule.tolerance
+    norms = rule.scales(np.linalg.norm(R, axis=0))
     norms[norms == 0] = 1
     is_invertible = len(R) == d and R.diagonal().all()
     if is_invertible and amplification(Triangular(R), norms) * d**0.5 * tolerance < 0.1:
         return Triangular(R)
 
     _, values, vectors = svd(R / norms, check_finite=False)
-    rank = int(np.sum(values > tolerance * values[0]))
+    error = tolerance * max(values[0], 1.0)
+    rank = int(np.sum(values > error))
     if rank == d:
         return Triangular(R)
     if rank == 0:
         return Truncated(np.empty((0, d)), np.eye(d), np.eye(d))
 
-    uncertainty = min(tolerance * values[0] / values[rank - 1], 1e-3)
+    rows = vectors[:rank] / values[:rank, None]
+    uncertainty = np.minimum(error * np.linalg.norm(rows, axis=0), 1e-3)
     null_space = _orthonormalise(_sparsify(vectors[rank:], uncertainty) / norms)
-    rows = vectors[:rank] / values[:rank, None] / norms
+    rows /= norms
     # Solutions must be shortest in the user's units, not in equilibrated ones.
     rows -= (rows @ null_space.T) @ null_space
     # R Pᵀ is orthonormal but for errors in the null space; take those out.
@@ -41,7 +37,7 @@ def factor_unregularised(R: Array, tolerance: float) -> Factorization:
     return Truncated(rows, null_space, vectors[rank:] / norms)
 
 
-def _sparsify(basis: Array, uncertainty: float) -> Array:
+def _sparsify(basis: Array, uncertainty: Array) -> Array:
     """Return an echelon basis with its zeros restored.
 
     Unscaling would blow up a rounding error on a tiny, unrelated column.
@@ -63,17 +59,17 @@ def _orthonormalise(rows: Array) -> Array:
     return rows
 
 
-def keeps_rank(
-    factorization: Factorization, matrix: Matrix, squared_norms: Array
-) -> bool:
+def keeps_rank(factorization: Factorization, scaled: Normalised) -> bool:
     """Say whether A annihilates every direction that its sketch dropped."""
     if not isinstance(factorization, Truncated):
         return True
-    dropped = factorization.dropped
-    lengths = np.sqrt(dropped**2 @ squared_norms)
+    dropped, matrix, rule = factorization.dropped, scaled.matrix, scaled.rank_rule
+    lengths = np.linalg.norm(
+        dropped * rule.scales(np.sqrt(scaled.squared_norms)), axis=1
+    )
     weights = np.random.default_rng(0).standard_normal((2, len(dropped)))
     probes = weights / np.where(lengths > 0, lengths, 1.0) @ dropped
-    allowed = 8 * matrix.shape[1] ** 0.5 * rank_tolerance(matrix.shape, matrix.epsilon)
+    allowed = 8 * matrix.shape[1] ** 0.5 * rule.tolerance
     return bool(
         np.linalg.norm(matrix.apply(probes)) <= allowed * np.linalg.norm(weights)
     )

@@ -8,7 +8,7 @@ from .approximations import Approximation, Root, exact, is_singular
 from .calibration import ROWS_PER_RANK, calibrate, calibration_cost, calibration_rank
 from .dimension import DimensionCurve
 from .factorizations import Factorization
-from .rank import keeps_rank, rank_tolerance
+from .rank import keeps_rank
 from .supply import SketchSupply, divisors, next_pilot_size
 
 # With m = 6 d_e the condition number is about ((√6 + 1) / (√6 - 1))² = 5.7.
@@ -25,12 +25,12 @@ def factor_exactly(
 ) -> tuple[Approximation, Factorization]:
     """Factor H itself: by Cholesky if that is sound, and otherwise by QR."""
     matrix = scaled.matrix
-    tolerance = rank_tolerance(matrix.shape, matrix.epsilon)
+    rule = scaled.rank_rule
     approximation = exact(matrix)
-    factorization = approximation.factor(nu, tolerance)
+    factorization = approximation.factor(nu, rule)
     if factorization is None:
         approximation = exact(matrix, stable=True)
-        factorization = approximation.factor(nu, tolerance)
+        factorization = approximation.factor(nu, rule)
     assert factorization is not None
     return approximation, factorization
 
@@ -79,12 +79,12 @@ def find_sketch(
         supply.release()
         if rank and _calibration_pays(supply, m, rank):
             calibrate(matrix, root.array, rank, supply.rng)
-        factorization = root.factor(nu, rank_tolerance(matrix.shape, matrix.epsilon))
+        factorization = root.factor(nu, scaled.rank_rule)
         if m == supply.max_size and not supply.allows_exact:
             return root, factorization
         # The estimate may have been an extrapolation.
         is_large_enough = _own_dimension(Dense(root.array), factorization) <= m / 4.5
-        if is_large_enough and keeps_rank(factorization, matrix, scaled.squared_norms):
+        if is_large_enough and keeps_rank(factorization, scaled):
             return root, factorization
         m *= 2
     return None

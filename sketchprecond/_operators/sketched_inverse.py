@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from .._matrices import Dense, Normalised
+from .._matrices import Dense, Normalised, RankRule
 from .._matrices.linear_operator import RowOperator, SymmetricOperator
 from .._matrices.normalised import scale_nu
 from .._matrices.products import row_dots
@@ -28,7 +28,6 @@ from .custom_sketch import apply_custom_sketch
 from .dimension import plain_dimension, sketched_dimension
 from .factorizations import Factorization
 from .hessian import oriented
-from .rank import rank_tolerance
 from .sizing import factor_exactly, find_sketch
 from .supply import SketchSupply, check_sizes
 
@@ -152,13 +151,14 @@ class SketchedHessianInverse(Persistent, SymmetricOperator):
 
     @cached_property
     def _factorization(self) -> Factorization:
-        approximation, tolerance = self._approximation, self._description["tolerance"]
+        approximation = self._approximation
+        rule = RankRule(self._description["tolerance"])
         if isinstance(approximation, Root):
-            return approximation.widened().factor(self._scaled_nu, tolerance)
-        factorization = approximation.factor(self._scaled_nu, tolerance)
+            return approximation.widened().factor(self._scaled_nu, rule)
+        factorization = approximation.factor(self._scaled_nu, rule)
         if factorization is None:
             assert isinstance(approximation, Gram)
-            return approximation.as_root().factor(self._scaled_nu, tolerance)
+            return approximation.as_root().factor(self._scaled_nu, rule)
         return factorization
 
     def _require_invertible(self) -> Self:
@@ -313,12 +313,22 @@ class SketchedHessianInverse(Persistent, SymmetricOperator):
 
     @property
     def effective_dimension(self) -> float:
-        """An estimate of tr(A H⁻¹Aᵀ), accurate while it is at most half the size."""
+        """An estimate of tr(A H⁻¹Aᵀ), accurate while it is at most half the size.
+
+        It is NaN for a solve's diagonal preconditioner, unless that pins it down.
+        """
         return self._effective_dimension
 
     @cached_property
     def _effective_dimension(self) -> float:
         nu = self._scaled_nu
+        if isinstance(self._approximation, Diagonal):
+            # Orthogonal columns would give the most, and parallel ones the least.
+            squares = self._approximation.array
+            most, least = (
+                plain_dimension(s, nu**2) for s in (squares, squares.sum()[None])
+            )
+            return float(most) if nu > 0 and most <= 1.05 * least else np.nan
         if nu == 0:
             dropped = self._factorization.null_space
             return float(self.shape[0] - (0 if dropped is None else len(dropped)))
@@ -349,7 +359,7 @@ def describe(
         "form": approximation.name,
         "array": approximation.array,
         "exponent": scaled.exponent,
-        "tolerance": rank_tolerance(matrix.shape, matrix.epsilon),
+        "tolerance": scaled.rank_rule.tolerance,
         "dtype": matrix.dtype.name,
         "nu": nu,
         "dual": dual,

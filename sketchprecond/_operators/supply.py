@@ -57,6 +57,8 @@ class SketchSupply:
         self.costs = matrix.costs
         self._type, self.rng = KINDS[kind], rng
         self._stock: Array | None = None
+        #: The norm of the errors that float32 left in the latest sketch.
+        self.rounding = 0.0
         #: The cost of an operation in `dtype`, against one in the type of A.
         self.speed = self.dtype.itemsize / matrix.dtype.itemsize
 
@@ -138,16 +140,21 @@ class SketchSupply:
             # Weights and entries can each lie outside float32 while their products
             # do not. A sketch keeps the norm of A, unless that has happened.
             if self._norm / 2 <= Root(SA).norm() < np.inf:
+                self.rounding = self._single_error(sketch)
                 return SA
+        self.rounding = 0.0
         return sketch._sketch(self.matrix, np.dtype(np.float64))
 
     def _may_round(self, sketch: Sketch) -> bool:
         if self.kind != "sparse_sign" or not self.matrix.has_entries:
             return False
+        return self._single_error(sketch) < self._allowed_error
+
+    def _single_error(self, sketch: Sketch) -> float:
         m, n = sketch.shape
         # Each entry is rounded about n / m times, and centring magnifies that.
         roundings = (1 + n / m) ** 0.5 * self.matrix.epsilon / EPS
-        return roundings * np.finfo(_SINGLE).eps * self._norm < self._allowed_error
+        return float(roundings * np.finfo(_SINGLE).eps * self._norm)
 
     def release(self) -> None:
         """Free the large sketch."""

@@ -29,6 +29,7 @@ class Best:
         self.x = np.zeros((len(indices), batch.problem.shape[1]))
         self.estimate = np.ones(len(indices))
         self.residual_norm = row_norms(batch.B)
+        self.size = np.zeros(len(indices))
         self.steps = 0
 
     def offer(self, columns: Array, certificate: Certificate) -> None:
@@ -39,6 +40,7 @@ class Best:
         self.x[improved] = certificate.x[is_better]
         self.estimate[improved] = certificate.estimate[is_better]
         self.residual_norm[improved] = certificate.residual_norm[is_better]
+        self.size[improved] = certificate.size[is_better]
 
 
 class Climber:

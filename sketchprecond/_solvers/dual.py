@@ -76,11 +76,15 @@ class Dual(Form):
             fitted = self.matrix.apply_adjoint(self.x[columns])
         s = self.gradient[columns] = fitted - B + nus[:, None] ** 2 * z
         size, overlap = self._size_and_overlap(columns, fitted)
-        summands = self._spread(columns) + row_norms(B)
+        terms = np.abs(self.x[columns]) @ np.sqrt(
+            self.batch.problem.primal.squared_norms
+        )
+        lined_up = self.matrix.T.additions(len(z)) / 8 * terms
+        summands = self._spread(columns) + row_norms(B) + lined_up
         noise = 2 * epsilon * summands * self._damping(columns) + drift
 
         bound, image = row_norms(s), np.ones((len(z), 1))
-        if not np.all(bound + noise <= 0.9 * self.rtol * size):
+        if not np.all(bound + noise < 0.9 * self.rtol * size):
             image = self.matrix.apply(s)
             if not z.any():
                 self._note_first_gradient(columns, image)

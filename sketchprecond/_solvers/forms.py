@@ -31,6 +31,7 @@ class Certificate(NamedTuple):
     floor: Array  # the relative error that rounding leaves
     beats_zero: Array  # whether f(x) < f(0)
     residual_norm: Array
+    size: Array
 
 
 class Form(ABC):
@@ -125,11 +126,18 @@ class Form(ABC):
         beats_zero = overlap - noise * size > 0.5 * size**2
         is_zero = ~x.any(axis=1)
         estimate = np.where(beats_zero | is_zero, np.fmin(estimate, 1.0), estimate)
-        estimate[is_zero & ~gradient.any(axis=1)] = 0
+        if (is_solved := is_zero & ~gradient.any(axis=1)).any():
+            estimate[is_solved & ~self.batch.has_underflown(columns)] = 0
 
         spacing = np.finfo(problem.dtype).eps / 4 * self._spread(columns)
         return Certificate(
-            x, bound, estimate, (noise + spacing) / size, beats_zero, residual_norm
+            x,
+            bound,
+            estimate,
+            (noise + spacing) / size,
+            beats_zero,
+            residual_norm,
+            size,
         )
 
     def _note_first_gradient(self, columns: Array, gradient: Array) -> None:

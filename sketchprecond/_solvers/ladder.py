@@ -17,7 +17,7 @@ from .._operators.approximations import (
 )
 from .._operators.calibration import calibrate
 from .._operators.custom_sketch import apply_custom_sketch
-from .._operators.rank import keeps_rank, rank_tolerance
+from .._operators.rank import keeps_rank
 from .._operators.sketched_inverse import describe
 from .._operators.supply import SketchSupply
 from .._types import Array
@@ -48,7 +48,6 @@ class Ladder:
         self.supply = SketchSupply(
             scaled, options.kind, options.cap, options.rng, sketch_dtype, 0.2 * self.nu
         )
-        self._tolerance = rank_tolerance(matrix.shape, matrix.epsilon)
 
     def _factored(
         self,
@@ -57,12 +56,12 @@ class Ladder:
         size: int = 0,
         distortion: float = np.inf,
     ) -> Factored | None:
-        factors = factor_for(approximation, self.nus, self._tolerance)
+        factors = factor_for(approximation, self.nus, self.scaled.rank_rule)
         if factors is None:
             return None
         rung = Factored(kind, approximation, factors, size, distortion)
-        at_zero, norms = rung.at(0.0), self.scaled.squared_norms
-        has_lost_rank = size and at_zero and not keeps_rank(at_zero, self.matrix, norms)
+        at_zero = rung.at(0.0)
+        has_lost_rank = size and at_zero and not keeps_rank(at_zero, self.scaled)
         return None if has_lost_rank else rung
 
     def diagonal(self) -> Factored:
@@ -87,7 +86,10 @@ class Ladder:
         distortion = 4 * (1 + (min(self.matrix.shape) / m) ** 0.5) ** 2
         if rank:
             distortion *= calibrate(self.matrix, SA, rank, self._options.rng)
-        return self._factored(self.supply.kind, Root(SA), m, distortion)
+        rung = self._factored(self.supply.kind, Root(SA), m, distortion)
+        if rung is not None:
+            rung.rounding = self.supply.rounding
+        return rung
 
     def exact(self) -> Factored:
         """Return the top rung, S = I."""
@@ -128,12 +130,15 @@ class Ladder:
         if not isinstance(rung, Factored) or np.isinf(rung.sketch_distortion):
             return None
         is_too_small = self.is_singular and 0 < rung.size < 2 * self.matrix.shape[1]
-        is_too_rough = rung.approximation.array.itemsize < self.supply.dtype.itemsize
+        is_too_rough = rung.rounding > 0.2 * self.nu
         if is_too_small or is_too_rough:
             return None
-        return self._factored(
+        carried = self._factored(
             rung.kind, rung.approximation, rung.size, rung.sketch_distortion
         )
+        if carried is not None:
+            carried.rounding = rung.rounding
+        return carried
 
     def publish(self, rung: Preconditioner, nu: float) -> Any:
         """Return a rung as the public operator for the group's smallest ν."""

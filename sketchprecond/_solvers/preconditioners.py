@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .._matrices import RankRule
 from .._operators.approximations import Approximation, Diagonal
 from .._operators.custom_sketch import as_operator
 from .._operators.factorizations import Factorization, Scaling, Spectral, amplification
@@ -24,6 +25,8 @@ class Preconditioner(ABC):
     size = 0
     #: A bound γ on the eigenvalues of H⁻¹H_S, so that gᵀH⁻¹g ≤ γ gᵀH_S⁻¹g.
     distortion = np.inf
+    #: The norm of the errors of a sketch that was rounded to float32.
+    rounding = 0.0
     null_space: Array | None = None
     #: At ν = 0, a lower bound on the singular values that count.
     least_singular_value = 0.0
@@ -97,7 +100,7 @@ class Factored(Preconditioner):
 
 
 def factor_for(
-    approximation: Approximation, nus: Array, tolerance: float
+    approximation: Approximation, nus: Array, rule: RankRule
 ) -> dict[float, Factorization] | Spectral | None:
     """Factor for distinct, increasing `nus`; return None if that is unsound."""
     if isinstance(approximation, Diagonal):
@@ -106,7 +109,7 @@ def factor_for(
         return approximation.spectrum(float(nus[0]))
     factors = {}
     for nu in nus.tolist():
-        factorization = approximation.factor(nu, tolerance)
+        factorization = approximation.factor(nu, rule)
         if factorization is None:
             return None
         factors[nu] = factorization

@@ -67,7 +67,9 @@ class Primal(Form):
         self.gradient[columns] = gradient
         self._note_first_gradient(columns, gradient)
         ones = np.ones(len(columns))
-        return Certificate(x, np.inf * ones, ones, 0 * ones, ones < 0, row_norms(B))
+        return Certificate(
+            x, np.inf * ones, ones, 0 * ones, ones < 0, row_norms(B), 0 * ones
+        )
 
     def _noise(
         self,
@@ -75,19 +77,27 @@ class Primal(Form):
         rung: Preconditioner,
         residual_norm: Array,
         negligible: Array,
-    ) -> Array:
-        """Return the error that rounding the gradient can hide."""
+    ) -> tuple[Array, Array]:
+        """Return the error that rounding can hide, and what long sums can add to it."""
         nus, epsilon = self.nus[columns], self.matrix.epsilon
+        # Each of L roundings errs by at most ε/2 times a sum of, on average, L/2 terms.
+        down, across = (
+            m.additions(len(columns)) / 4 for m in (self.matrix.T, self.matrix)
+        )
         # Entry j of Aᵀr errs by about ε‖aⱼ‖‖r‖, in a random direction.
         amplified = self.scaled.frobenius_norm / nus
-        if not np.all(epsilon * amplified * residual_norm <= negligible):
+        if not np.all(epsilon * (1 + down) * amplified * residual_norm <= negligible):
             errors = fixed_probes(self.length) * np.sqrt(self.scaled.squared_norms)
             distinct, copies = np.unique(nus, return_inverse=True)
             tiled = np.tile(errors, (len(distinct), 1))
             bounds = _error_bound(tiled, distinct.repeat(len(errors)), rung)
             by_nu = row_norms(bounds.reshape(len(distinct), -1)) / len(errors) ** 0.5
             amplified = by_nu[copies]
-        return epsilon * ((1 + amplified) * residual_norm + self._spread(columns))
+        terms = np.abs(self.x[columns]) @ np.sqrt(self.scaled.squared_norms)
+        return (
+            epsilon * ((1 + amplified) * residual_norm + self._spread(columns)),
+            epsilon * (down * amplified * residual_norm + across * terms),
+        )
 
     def _round(self, columns: Array) -> Array:
         """Round x as returning it will, or else bound the error that this will add.
@@ -116,20 +126,36 @@ class Primal(Form):
         penalty = nus**2 * row_dots(x, x)
         bound = _error_bound(gradient, nus, rung)
         target = self.rtol * np.sqrt(fitted_squares + penalty)
-        noise = self._noise(columns, rung, np.sqrt(residual_squares), 0.01 * target)
+        least, lined_up = self._noise(
+            columns, rung, np.sqrt(residual_squares), 0.01 * target
+        )
+        noise = least + lined_up
 
         # Refinement converges to its own rounding error, which this gradient
         # would confirm. Where that could matter, look more closely.
         matters = (noise > 0.1 * target) & (noise > 0.01 * bound)
         if self.polishes(rung) and math.prod(self.matrix.shape) <= _CHEAP_ENTRIES:
             matters |= x.any(axis=1)
-        if self.matrix.has_entries and matters.any():
+        if matters.any():
             precise = precise_fit(self.matrix, x[matters], B[matters], nus[matters])
             gradient[matters] = precise.gradient
             fitted_squares[matters] = precise.fitted_squares
             residual_squares[matters] = precise.residual_squares
             bound[matters] = _error_bound(precise.gradient, nus[matters], rung)
-            noise[matters] *= EPS * self.matrix.shape[0] ** 0.5
+            noise[matters] *= EPS * self.matrix.shape[0]
+            if not self.matrix.has_entries:  # it rounds as it likes, so measure that
+                again = (
+                    precise_fit(
+                        self.matrix, c * x[matters], c * B[matters], nus[matters]
+                    ).gradient
+                    / c
+                    for c in (0.7, 0.9, 1.1)
+                )
+                changes = [
+                    _error_bound(g - precise.gradient, nus[matters], rung)
+                    for g in again
+                ]
+                noise[matters] = least[matters] + 4 * np.max(changes, axis=0)
             if self.batch.problem.weights is not None:  # √w and √w·b were rounded
                 noise[matters] += EPS * row_norms(B[matters])
 

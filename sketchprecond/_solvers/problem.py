@@ -18,10 +18,20 @@ from .._validation import check_vectors, check_weights, float_type
 
 
 class Problem:
-    """A, b and the weights. `smallest_nu` only informs the scaling."""
+    """A, b and the weights. `smallest_nu` only informs the scaling.
+
+    Solutions are returned in `dtype`. `means` are those taken off the columns of A.
+    """
 
     def __init__(
-        self, A: Any, b: Any, weights: Any, smallest_nu: float, name: str = "A"
+        self,
+        A: Any,
+        b: Any,
+        weights: Any,
+        smallest_nu: float,
+        name: str = "A",
+        dtype: Any = None,
+        means: Array | None = None,
     ) -> None:
         matrix = as_matrix(A, name)
         self.shape = n, _ = matrix.shape
@@ -29,8 +39,10 @@ class Problem:
         self.is_vector = b.ndim == 1
         self.b = b.reshape(n, -1)
         self.weights = None if weights is None else check_weights(weights, n)
-        self.dtype = np.result_type(matrix.dtype, float_type(b.dtype))
+        self.dtype = dtype or np.result_type(matrix.dtype, float_type(b.dtype))
         self.primal = Normalised.of(weighted(matrix, self.weights), smallest_nu, name)
+        if means is not None:
+            self.primal = self.primal.after_centring(means, self.weights)
 
     @cached_property
     def dual(self) -> Normalised:
@@ -46,14 +58,16 @@ class Problem:
         B = self.targets(targets)
         exponents = np.zeros(len(B), int)
         if self.weights is not None:
-            exponents += _normalise_rows(B)
+            B[:, self.weights == 0] = 0
+            # As large as can be multiplied by any √w, so that no entry underflows.
+            exponents += _normalise_rows(B, 500)
             B *= np.sqrt(self.weights)
         exponents += _normalise_rows(B)
         return Batch(self, targets, B, exponents, scale_nu(nus, self.primal.exponent))
 
 
-def _normalise_rows(B: Array) -> Array:
-    exponents = np.frexp(np.maximum(B.max(axis=1), -B.min(axis=1)))[1]
+def _normalise_rows(B: Array, exponent: int = 0) -> Array:
+    exponents = np.frexp(np.maximum(B.max(axis=1), -B.min(axis=1)))[1] - exponent
     np.ldexp(B, -exponents[:, None], out=B)
     return exponents
 
@@ -67,6 +81,14 @@ class Batch:
     B: Array
     exponents: Array  # the user's weighted target is B * 2**exponents
     nus: Array
+
+    def has_underflown(self, columns: Array) -> Array:
+        """Say whether scaling left some entry of a target too small to count."""
+        problem = self.problem
+        counts = problem.targets(self.targets[columns]) != 0
+        if problem.weights is not None:
+            counts &= problem.weights > 0
+        return np.any(counts & (np.abs(self.B[columns]) < 1e-150), axis=1)
 
     def _x_exponents(self, columns: Array | slice) -> Array:
         return self.exponents[columns, None] - self.problem.primal.exponent

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._kernels.threads import slices
 from .._matrices.normalised import scale_nu
-from .._operators.approximations import is_singular
+from .._operators.approximations import Diagonal, is_singular
 from .._types import Array
 from .cost_policy import CostPolicy
 from .driver import Best, Climber, Driver
@@ -17,7 +17,7 @@ from .growth import Doubling, GrowthPolicy
 from .ladder import Ladder
 from .monitor import Monitor
 from .options import Options
-from .preconditioners import Preconditioner
+from .preconditioners import Factored, Preconditioner
 from .primal import Primal
 from .problem import Problem
 from .results import Status, explain
@@ -43,6 +43,7 @@ class Solved(NamedTuple):
     x: Array  # one row for each column
     estimate: Array
     residual_norm: Array
+    size: Array  # ‖Āx‖
 
 
 class Solver:
@@ -91,7 +92,16 @@ class Solver:
         self.status = min(self.status, status, key=_PRIORITY.index)
         self.error_estimate = max(self.error_estimate, float(best.estimate.max()))
         residual_norm = np.ldexp(best.residual_norm, batch.exponents)
-        return Solved(indices, batch.to_user(best.x), best.estimate, residual_norm)
+        size = np.ldexp(best.size, batch.exponents)
+        return Solved(
+            indices, batch.to_user(best.x), best.estimate, residual_norm, size
+        )
+
+    def allow_for(self, estimates: Array) -> None:
+        """Count errors that the caller's own rounding has raised."""
+        self.error_estimate = max(self.error_estimate, float(estimates.max()))
+        if self.error_estimate > self._options.rtol:
+            self.status = min(self.status, Status.STALLED, key=_PRIORITY.index)
 
     def _groups(self, nus: Array) -> Iterator[Array]:
         """Yield the columns that can share a factorization, by decreasing ν."""
@@ -135,7 +145,8 @@ class Solver:
             # The dual cannot start from x, but x may be the answer already.
             columns = np.arange(len(start))
             primal = Primal(batch, ladder.dtype, options.rtol)
-            best.offer(columns, primal.start(columns, start, ladder.diagonal()))
+            bottom = Factored("diagonal", Diagonal(primal.scaled.squared_norms), {})
+            best.offer(columns, primal.start(columns, start, bottom))
         form = (Dual if dual else Primal)(batch, ladder.dtype, options.rtol)
         before = climber.climbs
         status = Driver(form, best, climber, options, self._monitor).run(start)
