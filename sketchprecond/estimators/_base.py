@@ -16,15 +16,13 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.preprocessing import LabelBinarizer
 from sklearn.utils import (
     assert_all_finite,
-    check_array,
     check_consistent_length,
-    check_random_state,
 )
 from sklearn.utils.class_weight import compute_sample_weight
 from sklearn.utils.multiclass import type_of_target
 from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 
-from .._matrices import Matrix, as_matrix, centre, is_dask_array
+from .._matrices import Matrix, as_matrix, centre
 from .._matrices.convert import times, with_known_shape
 from .._persistence import stamp, unstamp
 from .._solvers.monitor import monitored
@@ -36,9 +34,12 @@ from .._validation import (
     check_count,
     check_flag,
     check_number,
-    check_weights,
+    in_memory,
+    is_dask_array,
     real_array,
+    require_numeric_columns,
 )
+from ._inputs import check_sample_weight, generator, screened
 
 _ARRAY_RULES = {"accept_sparse": ("csr", "csc"), "dtype": "numeric"}
 
@@ -68,6 +69,7 @@ class LinearModel(BaseEstimator):
     def _check_data(self, X: Any, y: Any, **rules: Any) -> tuple[Any, Any]:
         """Check all but the entries of X, which the solver's first pass does."""
         rules["multi_output"] = True
+        X, y = screened(X), in_memory(y, "y")
         if not is_dask_array(X):
             rules.update(_ARRAY_RULES, ensure_all_finite=False)
             return validate_data(self, X, y, **rules)
@@ -103,7 +105,7 @@ class LinearModel(BaseEstimator):
             sketch=self.sketch,
             rtol=self.tol,
             maxiter=self.max_iter,
-            rng=_generator(self.random_state),
+            rng=generator(self.random_state),
         )
 
     def _solutions(
@@ -120,8 +122,9 @@ class LinearModel(BaseEstimator):
         """
         x_means, y_means = np.zeros(matrix.shape[1]), np.zeros(Y.shape[1])
         Y = Y.astype(np.float64)
+        shares = np.ones(len(Y)) if weights is None else weights
+        Y[shares == 0] = 0
         if check_flag(self.fit_intercept, "fit_intercept"):
-            shares = np.ones(len(Y)) if weights is None else weights
             matrix, x_means = centre(matrix, shares)
             for _ in range(2):  # the second round takes off the first one's rounding
                 means = np.einsum("n,nk->k", shares / shares.sum(), Y)
@@ -129,14 +132,21 @@ class LinearModel(BaseEstimator):
                 y_means += means
 
         nus = np.sqrt(alphas)
-        problem = Problem(matrix, Y, weights, float(nus.min()), name="X")
+        problem = Problem(
+            matrix, Y, weights, float(nus.min()), "X", matrix.dtype, x_means
+        )
         options = self._options(problem)
         with monitored(self.progress, options.rtol) as monitor:
             solver = Solver(problem, options, monitor)
-            for indices, coef, *_ in solver.solve(targets, nus):
-                at_means = np.einsum("kd,d->k", coef, x_means)
-                intercept = y_means[targets[indices]] - at_means
-                yield indices, coef, intercept, len(monitor.history())
+            for solved in solver.solve(targets, nus):
+                offsets = y_means[targets[solved.indices]]
+                exact = offsets - np.einsum("kd,d->k", solved.x, x_means)
+                intercept = exact.astype(matrix.dtype)
+                # Rounding the intercept moves every prediction alike.
+                size = np.hypot(solved.size / shares.sum() ** 0.5, offsets)
+                slip = np.abs(intercept - exact) / np.where(size > 0, size, 1)
+                solver.allow_for(np.hypot(solved.estimate, slip))
+                yield solved.indices, solved.x, intercept, len(monitor.history())
         if complaint := solver.complaint():
             warnings.warn(
                 _in_estimator_terms(complaint), ConvergenceWarning, stacklevel=4
@@ -174,7 +184,7 @@ class LinearModel(BaseEstimator):
         check_is_fitted(self)
         is_lazy = is_dask_array(X)
         X = validate_data(
-            self, X, reset=False, skip_check_array=is_lazy, **_ARRAY_RULES
+            self, screened(X), reset=False, skip_check_array=is_lazy, **_ARRAY_RULES
         )
         return times(X, self.coef_.T, "X") + self.intercept_
 
@@ -190,35 +200,16 @@ class LinearModel(BaseEstimator):
         super().__setstate__(unstamp(state))
 
 
-def _generator(random_state: Any) -> np.random.Generator:
-    if isinstance(random_state, np.random.Generator):
-        return random_state
-    return np.random.default_rng(check_random_state(random_state).randint(2**31 - 1))
-
-
-def _check_sample_weight(sample_weight: Any, n: int) -> Array | None:
-    if sample_weight is None:
-        return None
-    if np.isscalar(sample_weight):
-        sample_weight = np.full(n, sample_weight)
-    array = check_array(
-        sample_weight, ensure_2d=False, dtype=np.float64, input_name="sample_weight"
-    )
-    weights = check_weights(array, n, "sample_weight")
-    if not weights.any():
-        raise ValueError("Sample weights must contain at least one non-zero number.")
-    return weights
-
-
 class Regressor(MultiOutputMixin, RegressorMixin, LinearModel):
     """Regresses on y itself."""
 
     def _prepare(
         self, X: Any, y: Any, sample_weight: Any
     ) -> tuple[Any, Array, Array, Array | None]:
+        require_numeric_columns(y, "y")
         X, y = self._check_data(X, y, y_numeric=True)
         y = real_array(y, "y")
-        return X, y, y, _check_sample_weight(sample_weight, len(y))
+        return X, y, y, check_sample_weight(sample_weight, len(y))
 
     def predict(self, X: Any) -> Any:
         """Predict with the linear model.
@@ -248,17 +239,23 @@ class Classifier(ClassifierMixin, LinearModel):
         kind = type_of_target(y, input_name="y", raise_unknown=True)
         self._is_multilabel = kind.startswith("multilabel")
         binarizer = LabelBinarizer(neg_label=-1)
-        Y = binarizer.fit_transform(y)
+        # It would write -1 in the type of an indicator matrix, which may be unsigned.
+        Y = binarizer.fit_transform(y.astype(int) if self._is_multilabel else y)
         self.classes_ = binarizer.classes_
         if self._is_multilabel:
             y = (Y > 0).astype(y.dtype)
         else:
             y = column_or_1d(y, warn=True)
-        weights = _check_sample_weight(sample_weight, len(y))
+        weights = check_sample_weight(sample_weight, len(y))
         if self.class_weight is not None:
             by_class = compute_sample_weight(self.class_weight, y)
             weights = by_class if weights is None else by_class * weights
         return X, y, Y, weights
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_label = True
+        return tags
 
     def decision_function(self, X: Any) -> Any:
         """Return the score of each class.

@@ -1,30 +1,41 @@
 """The estimators that choose alpha by cross-validation."""
 
 from collections.abc import Iterator
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from sklearn.base import is_classifier
-from sklearn.model_selection import check_cv
+from sklearn.utils.metadata_routing import UNUSED, MetadataRouter
 
-from .._matrices import Matrix, is_dask_array
+from .._matrices import Matrix
 from .._persistence import public
 from .._types import Array
-from .._validation import check_flag, check_non_negative
+from .._validation import check_flag, check_non_negative, is_dask_array
 from ._base import Classifier, LinearModel, Regressor
-from ._scoring import FoldScorer
+from ._scoring import Folds, router
+
+
+def _is_table(value: Any) -> bool:
+    return hasattr(value, "to_numpy")
 
 
 class _ChosenAlpha(LinearModel):
     alphas: Any
     cv: Any
     scoring: Any
+    # The splitter asks for groups, not the estimator.
+    __metadata_request__fit: ClassVar = {"groups": UNUSED}
 
     def _is_per_target(self) -> bool:
         return False
 
     def fit(
-        self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        groups: Any = None,
+        **params: Any,
     ) -> Self:
         """Choose alpha by cross-validation, then fit all the data with it.
 
@@ -38,6 +49,8 @@ class _ChosenAlpha(LinearModel):
             The weight of each sample, not negative.
         groups : array-like of shape (n_samples,), default=None
             Group labels, for splitters such as `GroupKFold`.
+        **params : dict
+            Metadata for the splitter and the scorer, if metadata routing is on.
 
         Returns
         -------
@@ -58,43 +71,60 @@ class _ChosenAlpha(LinearModel):
             raise TypeError(
                 "X is a Dask array; only the estimators without cv take one."
             )
-        X, y, Y, weights = self._prepare(X, y, sample_weight)
-        with self._adapted(X) as matrix:
-            means = self._mean_scores(matrix, X, y, Y, weights, groups, alphas)
+        checked, labels, Y, weights = self._prepare(X, y, sample_weight)
+        # Splitters and scorers see the user's own tables, as in scikit-learn's RidgeCV.
+        keeps_tables = not is_classifier(self)
+        folds = Folds(
+            self,
+            X if keeps_tables and _is_table(X) else checked,
+            y if keeps_tables and _is_table(y) else labels,
+            weights,
+            {"sample_weight": sample_weight, "groups": groups, **params},
+        )
+        with self._adapted(checked) as matrix:
+            means = self._mean_scores(matrix, Y, weights, folds, alphas)
         best = np.argmax(np.where(np.isnan(means), -np.inf, means), axis=0)
         self.alpha_ = alphas[best]
         self.best_score_ = np.fmax.reduce(means)
         self._fit_at(matrix, Y, weights, np.asarray(self.alpha_))
         return self
 
+    def get_metadata_routing(self) -> MetadataRouter:
+        """Return where `fit` sends metadata: to the splitter and the scorer."""
+        return router(self)
+
     def _mean_scores(
         self,
         matrix: Matrix,
-        X: Any,
-        y: Array,
         Y: Array,
         weights: Array | None,
-        groups: Any,
+        folds: Folds,
         alphas: Array,
     ) -> Array:
         """Return the score of each alpha, with a column for each target if asked."""
-        rows, columns = np.arange(len(y)), Y.reshape(len(Y), -1)
+        columns = Y.reshape(len(Y), -1)
         per_target = self._is_per_target() and columns.shape[1] > 1
-        splitter = check_cv(self.cv, y, classifier=is_classifier(self))
         fold_scores = []
-        for train, test in splitter.split(X, y, groups):
-            counts = np.bincount(rows[train], minlength=len(y))
+        for train, test in folds.split():
+            counts = np.bincount(train, minlength=len(Y))
             shares = counts * (1.0 if weights is None else weights)
             if not shares.any():
                 raise ValueError(
                     "cv made a training set with no sample of non-zero weight."
                 )
-            score = FoldScorer(self, X, y, weights, rows[test], per_target=per_target)
+            score = folds.scorer(test, per_target=per_target)
             scores = {
                 level: score(*model)
                 for level, *model in self._path(matrix, columns, shares, alphas)
             }
             fold_scores.append([scores[level] for level in range(len(alphas))])
+            if np.isnan(fold_scores[-1]).all(axis=0).any():
+                raise ValueError(
+                    f"The score is undefined (NaN) on a test set of {len(test)} "
+                    "sample(s), so no alpha can be chosen. Pass a scoring that is "
+                    "defined there, such as scoring='neg_mean_squared_error', or a cv "
+                    "with larger test sets."
+                )
         if not fold_scores:
             raise ValueError("cv made no split.")
         return np.array(fold_scores).mean(axis=0)

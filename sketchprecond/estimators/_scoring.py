@@ -1,11 +1,20 @@
-"""Scoring a model on the test rows of a fold."""
+"""Splitting the rows, and scoring a model on the test rows of a fold."""
 
 import copy
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from sklearn import config_context, metrics
+from sklearn import config_context, get_config, metrics
+from sklearn.base import is_classifier
+from sklearn.model_selection import check_cv
+from sklearn.utils import _safe_indexing
+from sklearn.utils.metadata_routing import (
+    MetadataRouter,
+    MethodMapping,
+    process_routing,
+)
 
 from .._types import Array
 
@@ -20,59 +29,134 @@ _BY_TARGET = {
 }
 
 
-class FoldScorer:
-    """Called with coefficients and intercepts; returns a score, or one per target."""
+def _is_routing() -> bool:
+    return get_config()["enable_metadata_routing"]
+
+
+def _scorer(estimator: Any) -> Any:
+    if isinstance(estimator.scoring, list | tuple | set | dict):
+        raise ValueError("scoring must be a single score, not several.")
+    if estimator.scoring is None and _is_routing():
+        default = metrics.get_scorer("accuracy" if is_classifier(estimator) else "r2")
+        return default.set_score_request(sample_weight=True)
+    if estimator.scoring is None:
+        return _own_score
+    return metrics.check_scoring(estimator, estimator.scoring)
+
+
+def _own_score(model: Any, X: Any, y: Any, **params: Any) -> float:
+    return model.score(X, y, **params)
+
+
+def router(estimator: Any) -> MetadataRouter:
+    """Return the routes from an estimator's `fit` to its scorer and its splitter."""
+    routes = MetadataRouter(owner=estimator).add_self_request(estimator)
+    for name, target, method in (
+        ("scorer", _scorer(estimator), "score"),
+        ("splitter", estimator.cv, "split"),
+    ):
+        mapping = MethodMapping().add(caller="fit", callee=method)
+        routes.add(**{name: target}, method_mapping=mapping)
+    return routes
+
+
+class Folds:
+    """The data, and the metadata of `fit`, as the splitter and the scorer get them."""
 
     def __init__(
         self,
         estimator: Any,
         X: Any,
-        y: Array,
+        y: Any,
         weights: Array | None,
-        test: Array,
-        *,
-        per_target: bool,
+        metadata: dict[str, Any],
     ) -> None:
+        self.estimator, self.X, self.y = estimator, X, y
+        self.score = _scorer(estimator)
+        given = {name: value for name, value in metadata.items() if value is not None}
+        if weights is not None:  # these include the weights of classes
+            given["sample_weight"] = weights
+        if _is_routing():
+            routed = process_routing(estimator, "fit", **given)
+            self._split_params = dict(routed.splitter.split)
+            self.score_params = dict(routed.scorer.score)
+            return
+        self._split_params = {"groups": given.pop("groups", None)}
+        self.score_params = given
+        if unknown := given.keys() - {"sample_weight"}:
+            raise TypeError(
+                f"fit takes {sorted(unknown)} only with metadata routing: call "
+                "sklearn.set_config(enable_metadata_routing=True)."
+            )
+
+    def split(self) -> Iterator[tuple[Array, Array]]:
+        """Yield the indices of the training and test rows of each fold."""
+        estimator, rows = self.estimator, np.arange(len(self.y))
+        splitter = check_cv(estimator.cv, self.y, classifier=is_classifier(estimator))
+        for train, test in splitter.split(self.X, self.y, **self._split_params):
+            yield rows[train], rows[test]
+
+    def scorer(self, test: Array, *, per_target: bool) -> "FoldScorer":
+        """Return the scorer of one fold."""
+        return FoldScorer(self, test, per_target)
+
+
+class FoldScorer:
+    """Called with coefficients and intercepts; returns a score, or one per target."""
+
+    def __init__(self, folds: Folds, test: Array, per_target: bool) -> None:
         # A run of rows, as from an unshuffled KFold, is a view and not a copy.
         is_run = len(test) > 0 and np.all(np.diff(test) == 1)
         rows = slice(test[0], test[-1] + 1) if is_run else test
-        self._X, self._y, self._per_target = X[rows], y[rows], per_target
-        self._model = copy.copy(estimator)
-        vars(self._model).pop("feature_names_in_", None)  # X is an array by now
-        self._scoring = estimator.scoring
-        if isinstance(self._scoring, list | tuple | set | dict):
-            raise ValueError("scoring must be a single score, not several.")
-        self._scorer = metrics.check_scoring(self._model, self._scoring)
-        self._weighting = {} if weights is None else {"sample_weight": weights[rows]}
+        self._X, self._y = _safe_indexing(folds.X, rows), _safe_indexing(folds.y, rows)
+        self._model, self._per_target = copy.copy(folds.estimator), per_target
+        if not hasattr(self._X, "columns"):
+            vars(self._model).pop("feature_names_in_", None)
+        self._scorer = folds.score
+        self._params = {
+            name: _safe_indexing(value, test)
+            if _is_per_row(value, len(folds.y))
+            else value
+            for name, value in folds.score_params.items()
+        }
 
     def __call__(self, coef: Array, intercept: Array) -> Array | float:
-        with config_context(assume_finite=True, enable_metadata_routing=False):
+        with config_context(assume_finite=True):
             if not self._per_target:
                 return self._score(coef, intercept, self._y)
-            if not callable(self._scoring) and self._scoring in _BY_TARGET:
-                metric, sign = _BY_TARGET[self._scoring]
+            scoring = self._model.scoring
+            if not callable(scoring) and scoring in _BY_TARGET:
+                metric, sign = _BY_TARGET[scoring]
                 self._model._set_model(coef, intercept, is_vector=False)
                 predicted = self._model.predict(self._X)
                 return sign * metric(
-                    self._y, predicted, multioutput="raw_values", **self._weighting
+                    self._y, predicted, multioutput="raw_values", **self._params
                 )
             return np.array(
                 [
                     self._score(coef[[j]], intercept[[j]], y)
-                    for j, y in enumerate(self._y.T)
+                    for j, y in enumerate(np.asarray(self._y).T)
                 ]
             )
 
-    def _score(self, coef: Array, intercept: Array, y: Array) -> float:
-        self._model._set_model(coef, intercept, is_vector=len(coef) == y.ndim == 1)
+    def _score(self, coef: Array, intercept: Array, y: Any) -> float:
+        self._model._set_model(coef, intercept, is_vector=len(coef) == np.ndim(y) == 1)
         try:
-            return self._scorer(self._model, self._X, y, **self._weighting)
+            return self._scorer(self._model, self._X, y, **self._params)
         except TypeError as error:
-            if not self._weighting or "sample_weight" not in str(error):
+            if _is_routing() or not self._params or "sample_weight" not in str(error):
                 raise
         warnings.warn(
             "scoring takes no sample_weight, so the test scores are unweighted.",
             stacklevel=2,
         )
-        self._weighting = {}
+        self._params = {}
         return self._score(coef, intercept, y)
+
+
+def _is_per_row(value: Any, n: int) -> bool:
+    return (
+        hasattr(value, "__len__")
+        and not isinstance(value, str | dict)
+        and len(value) == n
+    )

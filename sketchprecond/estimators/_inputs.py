@@ -1,0 +1,52 @@
+"""Checks that must come before scikit-learn's, which drop masks and trust indices."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.utils import check_array, check_random_state
+
+from .._types import Array
+from .._validation import (
+    check_sparse,
+    check_weights,
+    in_memory,
+    is_sparse,
+    require_numeric_columns,
+    require_unmasked,
+)
+
+
+def screened(X: Any) -> Any:
+    """Return samples that scikit-learn can safely convert."""
+    require_unmasked(X, "X")
+    require_numeric_columns(X, "X")
+    is_usable = (
+        is_sparse(X) and X.ndim == 2 and 0 not in X.shape and X.dtype.kind != "c"
+    )
+    return check_sparse(X, "X") if is_usable else X
+
+
+def check_sample_weight(sample_weight: Any, n: int) -> Array | None:
+    """Return one weight for each sample, or None."""
+    if sample_weight is None:
+        return None
+    if np.isscalar(sample_weight):
+        sample_weight = np.full(n, sample_weight)
+    require_numeric_columns(sample_weight, "sample_weight")
+    array = check_array(
+        in_memory(sample_weight, "sample_weight"),
+        ensure_2d=False,
+        dtype=np.float64,
+        input_name="sample_weight",
+    )
+    weights = check_weights(array, n, "sample_weight")
+    if not weights.any():
+        raise ValueError("Sample weights must contain at least one non-zero number.")
+    return weights
+
+
+def generator(random_state: Any) -> np.random.Generator:
+    """Return a generator for any of scikit-learn's seeds, or for a generator."""
+    if isinstance(random_state, np.random.Generator):
+        return random_state
+    return np.random.default_rng(check_random_state(random_state).randint(2**31 - 1))
