@@ -1,0 +1,111 @@
+"""Every constant that was tuned for speed. A wrong one costs time, never accuracy.
+
+Costs are in floating-point operations of a BLAS 3 routine. They are ratios that were
+measured once, and not at run time, so that a seed determines the result.
+"""
+
+# Prices of work on A
+
+#: Streaming one dense entry from memory.
+READ = 18.0
+#: Python's share of a step.
+STEP_OVERHEAD = 1e7
+#: Aᵀ(Ax) in one pass, in reads.
+FUSED_PRODUCT = 1.1
+#: A dense entry times one vector of a block.
+BLOCK_ENTRY = 2.3
+#: A sparse entry, and a row or a column, in a product.
+SPARSE_ENTRY, SPARSE_LINE = 36.0, 200.0
+#: A sparse product for one vector of a block, in reads.
+SPARSE_BLOCK = 0.8
+#: An entry of a sparse matrix's Gram matrix, and a product that goes into it.
+SPARSE_GRAM_ENTRY, SPARSE_GRAM_PRODUCT = 144.0, 18.0
+#: An operator's product for each row and column. An FFT is the worst case for a sketch.
+OPERATOR_LINE = 1000.0
+#: Scheduling a Dask graph; loading a byte of a chunk; sending an entry of a sketch.
+GRAPH_LATENCY, CHUNK_BYTE, SENT_ENTRY = 2e9, 60.0, 1080.0
+
+# Prices of sketches and factorizations
+
+#: A sparse sign sketch of a dense and of a sparse matrix, in reads.
+DENSE_MIXING, SPARSE_MIXING = 5.0, 16.0
+#: Drawing a column of a sparse sign sketch, and an entry of a Gaussian one.
+SIGN_COLUMN, GAUSSIAN_ENTRY = 5000.0, 800.0
+#: An entry of A in the SRHT.
+HADAMARD_ENTRY = 300.0
+#: Writing an entry of a sketch, and reading one to cut a smaller sketch from it.
+SKETCH_ENTRY, CUT_ENTRY = 72.0, 54.0
+#: Factorizations of size p, in units of p³, and Cholesky's overhead in units of p².
+CHOLESKY, EIGENVALUES, EIGENVECTORS, CHOLESKY_OVERHEAD = 0.45, 5.0, 12.0, 400.0
+#: QR, in Cholesky factorizations of the Gram matrix.
+STABLE_FACTORING = 3.0
+#: An entry of a factor in a solve: to read it, and for each vector.
+SOLVE_ENTRY, SOLVE_VECTOR = 25.0, 4.0
+#: A tie goes to the exact Hessian: it needs no pilot, and its one step is certain.
+EXACT_DISCOUNT = 0.8
+
+# When to climb
+
+#: A direct solve that costs fewer steps than this is not worth a second thought.
+DIRECT_STEPS = 12
+#: Steps on the diagonal, and on a sketch, before their rate is believed.
+TRIAL_STEPS, SKETCH_TRIAL_STEPS = 2, 4
+#: The rate is reviewed whenever the steps have grown by this factor.
+REVIEW_GROWTH = 1.15
+#: A climb must cost at most this share of the steps that it saves.
+CLIMB_MARGIN = 0.75
+#: Predictions can be wrong, so a climb costs at most this many times the steps so
+#: far. An operator gives no hint of what its products cost, hence more caution.
+OUTLAY, OPERATOR_OUTLAY = 25.0, 1.5
+#: At this gain in the logarithm of the error, eight digits take a hundred steps.
+SLOW_GAIN = 0.18
+#: No sketch is expected to leave less than this share of the squared error in a step.
+BEST_RATE = 0.003
+
+# Sizes of sketches
+
+#: The fewest rows of a pilot, and of a planned sketch.
+MIN_PILOT, MIN_SKETCH = 24, 16
+#: The first pilot costs this many steps. A larger one may cost this share of the plan.
+PILOT_STEPS, PILOT_SHARE = 0.7, 0.05
+#: A pilot of m rows tells an effective dimension below this share of m.
+RESOLVED_SHARE = 0.8
+#: The sketch that others are cut from could be factored in this many steps: for a
+#: solve, for a preconditioner that stands alone, and for the paper's doubling.
+RESERVE_STEPS, STANDALONE_RESERVE_STEPS, DOUBLING_RESERVE_STEPS = 17, 40, 100
+#: It has at most this many rows for each column, and costs this many single rows.
+RESERVE_ROWS, RESERVE_READING = 16, 1.5
+#: It and its factor take this share of A's storage, or this many bytes.
+MEMORY_SHARE, MEMORY_FLOOR = 0.19, 1 << 26
+#: With m = 6 d_e the condition number is about ((√6 + 1) / (√6 - 1))² = 5.7. Small
+#: sketches fluctuate more, hence the extra rows. With fewer than 4.5, m is doubled.
+ROWS_PER_DIMENSION, EXTRA_ROWS, MIN_ROWS_PER_DIMENSION = 6, 8, 4.5
+#: A standalone preconditioner's pilot doubles up to this size, until it is this full.
+MAX_PILOT, PILOT_FILL = 1024, 0.7
+#: The rounding errors of a float32 sketch may reach this share of ν.
+ROUNDING_SHARE = 0.2
+
+# Calibration
+
+#: A sketch needs this many rows for each calibrated direction.
+ROWS_PER_RANK = 2.2
+#: The rank is this multiple of what the pilot shows, plus a few, and at most a share
+#: of the columns, since AΩ must stay small beside A.
+RANK_MARGIN, EXTRA_RANK, MAX_RANK_SHARE = 1.35, 16, 1 / 6
+#: A sketch that needs stretching by more has missed a direction, and is left alone.
+MAX_CORRECTION = 4.0
+#: Calibration saves a solve at least this many steps.
+CALIBRATION_STEPS = 10
+
+# Steps and batches
+
+#: Up to this many ν are factored one by one; more share an eigendecomposition.
+MAX_SEPARATE_NUS = 3
+#: A shared search space serves this many columns, and holds this many directions.
+MAX_SHARED_COLUMNS, MAX_SHARED_DIMENSION = 64, 400
+#: A direction must add this share of its length to that space.
+NOVELTY = 1e-2
+#: A batch has at most this many columns, and about this many entries in its vectors.
+MAX_BATCH, BATCH_ENTRIES = 256, 1 << 22
+#: Where ν is of no help, the primal form of a wide problem needs a d by d factor.
+MAX_WIDE_SINGULAR = 2048
