@@ -1,0 +1,222 @@
+"""What the loop asks of a linear system.
+
+A system minimises a quadratic whose Hessian is H = FᵀF plus a penalty, for each
+column of a batch. Vectors are rows. `_guarantees` says what an error and a size are.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
+
+import numpy as np
+
+from .._guarantees import NORM_MARGIN, RESCALINGS, UNDERFLOW, lined_up
+from .._kernels.vectors import add_multiples
+from .._matrices import Matrix, Normalised
+from .._matrices.products import fit, row_dots
+from .._types import Array
+from .penalty import Penalty
+from .problem import Batch
+
+
+class Gauge(Protocol):
+    """What a preconditioner can tell about H itself."""
+
+    @property
+    def null_space(self) -> Array | None:
+        """Orthonormal rows that span the null space of a singular H."""
+
+    @property
+    def least_singular_value(self) -> float:
+        """At ν = 0, a lower bound on the singular values that count."""
+
+    def error_bound(
+        self, G: Array, penalty: Penalty, decrements: Array | None = None
+    ) -> Array:
+        """Bound √(gᵀH⁻¹g) for each row g."""
+
+
+class Arithmetic(NamedTuple):
+    """What steps multiply by. It may be rough, since it certifies nothing."""
+
+    matrix: Matrix
+    dtype: np.dtype[Any]
+    #: Once it has fallen by this factor, an updated gradient is mostly error.
+    resolution: float
+
+
+class Move(NamedTuple):
+    """Vectors v with what is linear in them, so that moves combine at no cost."""
+
+    v: Array
+    change: Array  # in the gradient: Hv, or FᵀFv until the penalty is added
+    image: Array  # Fv if x moves by that, and otherwise empty rows
+
+
+class PerColumn:
+    """A dataclass whose fields all have a row for each column."""
+
+    def _parts(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}  # type: ignore[arg-type]
+
+    def __getitem__(self, rows: Array) -> Self:
+        """Select by a mask. If that takes all rows, nothing is copied."""
+        if rows.all():
+            return self
+        return type(self)(**{name: part[rows] for name, part in self._parts().items()})
+
+    def __setitem__(self, rows: Array, other: Self) -> None:
+        for name, part in self._parts().items():
+            part[rows] = getattr(other, name)
+
+    @classmethod
+    def join(cls, parts: Sequence[Self]) -> Self:
+        """Put selections together again."""
+        if len(parts) == 1:
+            return parts[0]
+        stacks = zip(*(part._parts().values() for part in parts), strict=True)
+        return cls(*map(np.concatenate, stacks))
+
+
+@dataclass(eq=False)
+class Iterate(PerColumn):
+    """The state of the iteration. Steps update it in place."""
+
+    columns: Array  # of the batch
+    point: Array
+    gradient: Array
+    image: Array  # x where that is not the point, and otherwise empty rows
+    descent: Array  # twice the fall of the quadratic from its value at zero
+    least_size: Array  # a lower bound on the size of x*
+
+    def __len__(self) -> int:
+        return len(self.columns)
+
+    @property
+    def x(self) -> Array:
+        """The solutions."""
+        return self.image if self.image.shape[1] else self.point
+
+    def advance(self, move: Move, lengths: Array, descents: Array) -> None:
+        """Make a step along each row of a move."""
+        for state, change in zip(
+            (self.point, self.gradient, self.image), move, strict=True
+        ):
+            add_multiples(state, change, lengths)
+        self.descent += descents
+
+
+@dataclass(eq=False)
+class Evidence(PerColumn):
+    """What a fresh gradient shows."""
+
+    iterate: Iterate
+    bound: Array  # on the error, were the gradient exact
+    noise: Array  # the error that its rounding can hide
+    slip: Array  # more error, which no precision in the gradient removes
+    size: Array
+    overlap: Array  # xᵀHx*, which is bᵀAx
+    residual_norm: Array
+    is_stationary: Array  # whether the gradient in x is exactly zero
+
+    @property
+    def beats_zero(self) -> Array:
+        """Whether f(x) < f(0) for certain."""
+        return self.overlap - (self.noise + self.slip) * self.size > 0.5 * self.size**2
+
+
+def least_size(
+    bound: Array, size: Array, overlap: Array, noise: Array | float
+) -> Array:
+    """Bound the size of x* from below, by the triangle and Cauchy-Schwarz."""
+    return np.fmax(size - bound, overlap / (size + UNDERFLOW) - noise)
+
+
+def measured_noise(change: Callable[[float], Array]) -> Array:
+    """Bound an operator's rounding, given how much a result changes when rescaled."""
+    return NORM_MARGIN * np.max([change(scale) for scale in RESCALINGS], axis=0)
+
+
+class System(ABC):
+    """The system of one batch. `scaled` holds F."""
+
+    is_dual: ClassVar[bool] = False
+
+    def __init__(self, batch: Batch, scaled: Normalised) -> None:
+        self.batch, self.scaled, self.matrix = batch, scaled, scaled.matrix
+
+    def penalty(self, iterate: Iterate) -> Penalty:
+        """Return the penalty of some columns."""
+        return self.batch.penalty[iterate.columns]
+
+    def product(self, V: Array, arithmetic: Arithmetic) -> tuple[Move, Array]:
+        """Return the moves along the rows of V with no penalty, and each ‖Fv‖²."""
+        rounded = V.astype(arithmetic.dtype, copy=False)
+        product = fit(arithmetic.matrix, rounded, keep=self.is_dual)
+        if rounded is not V and not np.isfinite(product.gradient).all():
+            # Rows are weighted after they are multiplied, which can overflow float32.
+            return self.product(
+                V, arithmetic._replace(matrix=self.matrix, dtype=V.dtype)
+            )
+        parts = (
+            rounded,
+            product.gradient,
+            V[:, :0] if product.fitted is None else product.fitted,
+        )
+        move = Move(*(np.ascontiguousarray(part, np.float64) for part in parts))
+        return move, product.fitted_squares
+
+    def move(
+        self, V: Array, penalty: Penalty, arithmetic: Arithmetic
+    ) -> tuple[Move, Array]:
+        """Return the moves along the rows of V, and each vᵀHv."""
+        move, squares = self.product(V, arithmetic)
+        penalty.add_product(move.v, move.change)
+        return move, squares + penalty.squares(move.v)
+
+    def blank(self, columns: Array) -> Iterate:
+        """Return an iterate at zero, whose gradient is not yet known."""
+        k, (height, width) = len(columns), self.matrix.shape
+        shapes = (k, width), (k, width), (k, height * self.is_dual), (k,), (k,)
+        return Iterate(columns, *(np.zeros(shape) for shape in shapes))
+
+    @abstractmethod
+    def at_zero(self, columns: Array) -> Iterate:
+        """Return an iterate at zero, with its gradient."""
+
+    @abstractmethod
+    def examine(
+        self, iterate: Iterate, gauge: Gauge, rtol: float, *, precisely: bool = False
+    ) -> Evidence:
+        """Round x as the user will get it, and replace the gradient by a fresh one.
+
+        `rtol` only tells how sharp the bounds need to be.
+        """
+
+    @abstractmethod
+    def running_bound(
+        self, iterate: Iterate, penalty: Penalty, decrements: Array, gauge: Gauge
+    ) -> Array:
+        """Bound the error by the updated gradient, and raise `least_size`."""
+
+    def spread(self, iterate: Iterate) -> Array:
+        """Return ‖(‖āⱼ‖xⱼ)ⱼ‖: rounding x, or each term of Ax, errs by ε times this."""
+        x, squares = iterate.x, self.batch.problem.scaled.squared_norms
+        fitted = np.einsum("kd,kd,d->k", x, x, squares)
+        return np.sqrt(fitted + self.penalty(iterate).squares(x))
+
+    def _lined_up_in_fit(self, iterate: Iterate) -> Array:
+        """Bound what long sums can add to the error of Ax."""
+        scaled = self.batch.problem.scaled
+        terms = np.einsum("kd,d->k", np.abs(iterate.x), scaled.norms)
+        return (
+            self.matrix.epsilon
+            * lined_up(scaled.matrix.additions(len(iterate)))
+            * terms
+        )
+
+    def _size_by_gradient(self, columns: Array, G: Array) -> Array:
+        """Bound the size of x* by Aᵀb, so that running estimates are finite at once."""
+        largest = np.hypot(self.scaled.frobenius_norm, self.batch.penalty.nus[columns])
+        return np.sqrt(row_dots(G, G)) / largest

@@ -1,0 +1,119 @@
+"""The primal form: solve (AᵀA + ν²I) x = Aᵀb."""
+
+import numpy as np
+
+from .._guarantees import EPS, NORM_PROBES, lined_up
+from .._matrices.products import (
+    Fit,
+    are_zero,
+    fit,
+    fixed_probes,
+    precise_fit,
+    row_dots,
+    row_norms,
+)
+from .._types import Array
+from .base import Evidence, Gauge, Iterate, System, measured_noise
+from .penalty import Penalty
+from .problem import Batch
+
+
+class Primal(System):
+    """Iterates on x itself."""
+
+    def __init__(self, batch: Batch) -> None:
+        super().__init__(batch, batch.problem.scaled)
+
+    def at_zero(self, columns: Array) -> Iterate:
+        iterate = self.blank(columns)
+        # All ν of one target have the same gradient.
+        _, firsts, copies = np.unique(self.batch.targets[columns], True, True)
+        iterate.gradient -= self.matrix.apply_adjoint(self.batch.B[columns[firsts]])[
+            copies
+        ]
+        iterate.least_size = self._size_by_gradient(columns, iterate.gradient)
+        return iterate
+
+    def running_bound(
+        self, iterate: Iterate, penalty: Penalty, decrements: Array, gauge: Gauge
+    ) -> Array:
+        # f(0) - f(x*) is half the squared size of x*.
+        iterate.least_size = np.fmax(iterate.least_size, np.sqrt(iterate.descent))
+        return gauge.error_bound(iterate.gradient, penalty, decrements)
+
+    def examine(
+        self, iterate: Iterate, gauge: Gauge, rtol: float, *, precisely: bool = False
+    ) -> Evidence:
+        slip = self._round(iterate, rtol)
+        x, B, penalty = iterate.x, self.batch.B[iterate.columns], self.penalty(iterate)
+        if precisely:
+            found = self._precise_fit(x, B, penalty)
+        else:
+            found = fit(self.matrix, x, B)
+            penalty.add_product(x, found.gradient)
+        G = iterate.gradient = np.ascontiguousarray(found.gradient)
+        squared_size = found.fitted_squares + penalty.squares(x)
+        size, overlap = np.sqrt(squared_size), squared_size - row_dots(x, G)
+        iterate.descent = 2 * overlap - squared_size
+
+        # Entry j of Aᵀr errs by about ε‖aⱼ‖‖r‖ for each addition that lines up.
+        residual_norm, epsilon = np.sqrt(found.residual_squares), self.matrix.epsilon
+        repeats = 0.0 if precisely else lined_up(self.matrix.T.additions(len(x)))
+        error = epsilon * (1 + repeats) * residual_norm
+        noise = self._amplified(error, penalty, gauge, 0.01 * rtol * size)
+        noise += epsilon * (residual_norm + self.spread(iterate))
+        if not precisely:
+            noise += self._lined_up_in_fit(iterate)
+        elif self.matrix.has_entries:
+            noise *= EPS * max(self.matrix.shape)
+            if self.batch.problem.weights is not None:  # √w and √w·b were rounded
+                noise += EPS * row_norms(B)
+        else:
+            noise += measured_noise(
+                lambda c: gauge.error_bound(
+                    self._precise_fit(c * x, c * B, penalty).gradient / c - G, penalty
+                )
+            )
+        bound = gauge.error_bound(G, penalty)
+        return Evidence(
+            iterate, bound, noise, slip, size, overlap, residual_norm, are_zero(G)
+        )
+
+    def _precise_fit(self, X: Array, B: Array, penalty: Penalty) -> Fit:
+        found = precise_fit(self.matrix, X, B)
+        return found._replace(
+            gradient=penalty.add_precise_gradient(X, found.gradient)[0]
+        )
+
+    def _amplified(
+        self, errors: Array, penalty: Penalty, gauge: Gauge, harmless: Array
+    ) -> Array:
+        """Return the error in x that goes with `errors` times ‖aⱼ‖ in each gⱼ."""
+        simple = np.where(
+            errors > 0, errors * self.scaled.frobenius_norm / penalty.floors, 0.0
+        )
+        if np.all(simple <= harmless):
+            return simple
+        changes = fixed_probes(self.matrix.shape[1]) * self.scaled.norms
+        _, firsts, copies = np.unique(penalty.nus, True, True)
+        tiled = np.tile(changes, (len(firsts), 1))
+        bounds = gauge.error_bound(tiled, penalty[firsts.repeat(NORM_PROBES)])
+        typical = row_norms(bounds.reshape(len(firsts), -1)) / NORM_PROBES**0.5
+        return np.where(errors > 0, errors * typical[copies], 0.0)
+
+    def _round(self, iterate: Iterate, rtol: float) -> Array:
+        """Round x as returning it will, or else bound the error that this will add.
+
+        An early x can be huge along a direction that A all but ignores. Rounding
+        it to float32 would undo more than the next round of steps repairs.
+        """
+        x, size = iterate.x, iterate.least_size
+        rounded = self.batch.rounded(x, iterate.columns)
+        if (rounded == x).all():
+            return np.zeros(len(x))
+        norms = np.sqrt(self.scaled.squared_norms + self.penalty(iterate).diagonal())
+        slip = row_dots(np.abs(rounded - x), norms)
+        is_kept = (size > 0) & (slip > max(30 * rtol, 1e-12) * size)
+        is_kept &= self.matrix.has_entries  # an operator's norms are only estimates
+        x[~is_kept] = rounded[~is_kept]
+        return np.where(is_kept, slip, 0.0)
