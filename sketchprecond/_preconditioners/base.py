@@ -1,0 +1,136 @@
+"""The one type of preconditioner."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from .._guarantees import NORM_MARGIN, Distortion
+from .._matrices import RankRule
+from .._matrices.products import row_dots, row_norms
+from .._systems import Penalty
+from .._tuning import MAX_SEPARATE_NUS
+from .._types import Array
+from .dimension import plain_dimension, sketched_dimension
+from .factorizations import Factorization, Separate, amplification
+
+
+@dataclass(frozen=True)
+class Origin:
+    """Where a preconditioner comes from."""
+
+    label: str  # for `RidgeResult.preconditioner_kind` alone
+    sketch_size: int | None = None
+    is_exact: bool = False
+    #: The user's M, which the result hands back.
+    given: Any = None
+
+
+@dataclass(frozen=True, eq=False)
+class Preconditioner(ABC):
+    """A stand-in for FᵀF, held as one array. `factored` makes it ready to solve."""
+
+    #: Names the subclass in pickles.
+    form: ClassVar[str]
+
+    array: Array
+    origin: Origin
+    rank_rule: RankRule
+    distortion: Distortion = field(default_factory=Distortion)
+    #: The distinct ν that it is factored for.
+    penalty: Penalty = field(default_factory=lambda: Penalty(np.empty(0)))
+    factorization: Factorization = field(default_factory=lambda: Separate({}))
+
+    @abstractmethod
+    def _factor(self, penalty: Penalty) -> Factorization | None:
+        """Factor for one ν, or return None if that cannot be done soundly."""
+
+    def _factor_all(self, penalty: Penalty) -> Factorization | None:
+        """Factor for many ν at once, or return None if that cannot be done soundly."""
+        return self._factor(penalty)
+
+    def eigenvalues(self, nu: float) -> Array:
+        """Return those of the stand-in, if possible with errors far below ν²."""
+        raise NotImplementedError
+
+    def factored(self, penalty: Penalty) -> Self | None:
+        """Return a copy that serves these ν, or None if it cannot do so soundly."""
+        penalty = penalty.distinct()
+        if np.array_equal(penalty.nus, self.penalty.nus):
+            return self
+        factorization: Factorization | None
+        if 1 < len(penalty) <= MAX_SEPARATE_NUS:
+            each = {nu: self._factor(penalty[[i]]) for i, nu in enumerate(penalty.nus)}
+            found = {nu: one for nu, one in each.items() if one is not None}
+            factorization = Separate(found) if len(found) == len(each) else None
+        else:
+            factorization = (self._factor if len(penalty) == 1 else self._factor_all)(
+                penalty
+            )
+        if factorization is None:
+            return None
+        return replace(self, penalty=penalty, factorization=factorization)
+
+    def surely_factored(self, penalty: Penalty) -> "Preconditioner":
+        """Factor in float64, as well as can be done without A."""
+        factored = self.factored(penalty)
+        assert factored is not None
+        return factored
+
+    def solve(self, G: Array, penalty: Penalty) -> Array:
+        """Return H_S⁻¹g in float64 for each row g, at its own ν."""
+        factorization = self.factorization.at(penalty)
+        if self.array.dtype == np.float64:
+            return np.ascontiguousarray(factorization.solve(G))
+        # A float32 factor would round a tiny gradient to zero.
+        scales = np.ldexp(1.0, np.frexp(np.abs(G).max(axis=1, keepdims=True))[1])
+        return np.multiply(factorization.solve(G / scales), scales, order="C")
+
+    @property
+    def certifies(self) -> bool:
+        """Whether the decrement bounds the error."""
+        return bool(np.isfinite(self.distortion.at(self.penalty.floors.min())))
+
+    @property
+    def drawn_rows(self) -> int:
+        """The rows of sketch that we drew for it, which a stronger one must exceed."""
+        return (self.origin.sketch_size or 0) if self.certifies else 0
+
+    def error_bound(
+        self, G: Array, penalty: Penalty, decrements: Array | None = None
+    ) -> Array:
+        """Bound √(gᵀH⁻¹g): by the penalty, and if possible by ½gᵀH_S⁻¹g."""
+        bound = np.where(penalty.floors > 0, row_norms(G) / penalty.floors, np.inf)
+        if not self.certifies:
+            return bound
+        if decrements is None:
+            decrements = 0.5 * row_dots(G, self.solve(G, penalty))
+        gamma = self.distortion.at(penalty.floors) * self.factorization.slack
+        return np.fmin(bound, np.sqrt(2 * gamma * np.abs(decrements)))
+
+    @property
+    def null_space(self) -> Array | None:
+        """Orthonormal rows that span the directions left out of a singular H."""
+        return self.factorization.null_space
+
+    @cached_property
+    def least_singular_value(self) -> float:
+        """At ν = 0, a lower bound on the singular values that count."""
+        if self.penalty.nu > 0 or not self.certifies:
+            return 0.0
+        gamma = self.distortion.stretch * self.factorization.slack
+        inverse = amplification(self.factorization, np.ones(self.array.shape[-1]))
+        return 1 / (NORM_MARGIN * gamma**0.5 * inverse + 1e-300)
+
+    def effective_dimension(self) -> float:
+        """Estimate tr(F H⁻¹Fᵀ) at the smallest ν."""
+        penalty, rows = self.penalty, self.origin.sketch_size
+        if penalty.nu == 0:
+            dropped = 0 if self.null_space is None else len(self.null_space)
+            return float(self.array.shape[-1] - dropped)
+        eigenvalues = self.eigenvalues(penalty.nu)
+        if rows:
+            return sketched_dimension(eigenvalues, rows, penalty.alpha)
+        return float(plain_dimension(eigenvalues, penalty.alpha))

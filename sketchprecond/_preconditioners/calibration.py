@@ -1,0 +1,48 @@
+"""Making a sketch exact on the leading directions of A.
+
+With a random Ω of k columns, the range of Y = AΩ holds nearly all that matters
+when the spectrum decays fast. The sketch distorts lengths in that range by a
+k by k matrix, which one more pass over A measures, and which is then undone.
+"""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy.linalg import cholesky, svdvals
+
+from .._kernels.blas import back_substitute, matmul, upper_gram
+from .._matrices import Dense, Matrix
+from .._sketches import SparseSignSketch
+from .._tuning import MAX_CORRECTION
+from .._types import Array
+
+
+def _mixed_gram(mixer: SparseSignSketch, dtype: Any, block: Matrix, _: int) -> Array:
+    return upper_gram(mixer._sketch(block.T, dtype).T)
+
+
+def calibrate(matrix: Matrix, SA: Array, k: int, rng: np.random.Generator) -> float:
+    """Correct `SA` in place; return how much its eigenvalues may have grown."""
+    mixer = SparseSignSketch(k, SA.shape[1], nnz_per_column=2, rng=rng)
+    SY = mixer._sketch(Dense(SA.T), SA.dtype).T
+    sketched_gram = upper_gram(SY)
+    true_gram = matrix.map_blocks(partial(_mixed_gram, mixer, SA.dtype))
+    if not np.isfinite(true_gram).all():  # unweighted entries can overflow float32
+        return 1.0
+    # Directions too weak for a Gram matrix lie below ν too. This shift makes both
+    # matrices agree on them, also where A has a rank below k.
+    rounding = np.finfo(SA.dtype).eps * np.trace(true_gram)
+    shift = 30 * rounding * np.eye(k, dtype=SA.dtype)
+    try:
+        R, true_R = (cholesky(gram + shift) for gram in (sketched_gram, true_gram))
+    except np.linalg.LinAlgError:
+        return 1.0
+    # With SY = QR and true_R = CR, the map I + Q(C - I)Qᵀ restores the lengths of Y.
+    Q = back_substitute(R, SY, transposed=True)
+    stretch = back_substitute(R, true_R - R, transposed=True)
+    growth = 1 + float(svdvals(stretch)[0])
+    if growth > MAX_CORRECTION:
+        return 1.0
+    SA += matmul(matmul(Q, stretch), matmul(Q.T, SA))
+    return growth**2

@@ -1,0 +1,170 @@
+"""Ways to apply the inverse of H = FᵀF + ν²I, and a P with PPᵀ = H⁻¹.
+
+As everywhere, vectors are rows.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from .._guarantees import FACTOR_SLACK
+from .._kernels.blas import back_substitute
+from .._matrices import Dense
+from .._matrices.products import fixed_probes
+from .._systems import Penalty
+from .._types import Array
+
+
+class Factorization:
+    """A factored H."""
+
+    #: Rounding may have made the factored matrix this many times larger than H.
+    slack = FACTOR_SLACK
+    #: Orthonormal rows that span the directions left out of a singular H.
+    null_space: Array | None = None
+
+    def at(self, penalty: Penalty) -> "Factorization":
+        """Return the factorization for vectors with these ν, which it must cover."""
+        return self
+
+    def root(self, X: Array) -> Array:
+        """Return P x."""
+        raise NotImplementedError
+
+    def root_adjoint(self, G: Array) -> Array:
+        """Return Pᵀg. This default is for a symmetric P."""
+        return self.root(G)
+
+    def solve(self, G: Array) -> Array:
+        """Return H⁻¹g."""
+        return self.root(self.root_adjoint(G))
+
+
+class Separate(Factorization):
+    """One factorization for each of a few ν."""
+
+    def __init__(
+        self, each: dict[float, Factorization], nus: Array | None = None
+    ) -> None:
+        self._each, self._nus = each, nus
+        self.slack = max((one.slack for one in each.values()), default=1.0)
+
+    def at(self, penalty: Penalty) -> Factorization:
+        if len(penalty) == 1:
+            return self._each[penalty.nu].at(penalty)
+        return Separate(self._each, penalty.nus)
+
+    def solve(self, G: Array) -> Array:
+        out = np.empty(G.shape)
+        for nu, factorization in self._each.items():
+            if np.any(rows := self._nus == nu):
+                out[rows] = factorization.solve(G[rows])
+        return out
+
+
+class Scaling(Factorization):
+    """A diagonal H, from the diagonal of FᵀF."""
+
+    def __init__(self, squares: Array, penalty: Penalty) -> None:
+        self._squares, self._penalty = squares, penalty
+
+    def at(self, penalty: Penalty) -> "Scaling":
+        is_same = len(self._penalty) == 1 and np.all(penalty.nus == self._penalty.nu)
+        return self if is_same else Scaling(self._squares, penalty)
+
+    @cached_property
+    def _inverse(self) -> Array:
+        diagonal = self._squares + self._penalty.diagonal()
+        return 1 / np.where(diagonal > 0, diagonal, 1.0)
+
+    def root(self, X: Array) -> Array:
+        return X * np.sqrt(self._inverse)
+
+    def solve(self, G: Array) -> Array:
+        return G * self._inverse
+
+
+class Triangular(Factorization):
+    """H = RᵀR."""
+
+    def __init__(self, R: Array) -> None:
+        self._R = np.asfortranarray(R)
+
+    def root(self, X: Array) -> Array:
+        return back_substitute(self._R, X)
+
+    def root_adjoint(self, G: Array) -> Array:
+        return back_substitute(self._R, G, transposed=True)
+
+
+class Woodbury(Factorization):
+    """H⁻¹ = (I - Fᵀ(RᵀR)⁻¹F) / ν², for a wide F with FFᵀ + ν²I = RᵀR."""
+
+    def __init__(self, F: Array, R: Array, penalty: Penalty) -> None:
+        self._F, self._R, self._nu, self._alpha = Dense(F), R, penalty.nu, penalty.alpha
+
+    @cached_property
+    def _shifted(self) -> Array:
+        return self._R + self._nu * np.eye(len(self._R), dtype=self._R.dtype, order="F")
+
+    def _correct(self, G: Array, first: Array, second: Array) -> Array:
+        """Return g - Fᵀ second⁻¹ first⁻ᵀ F g."""
+        inner = self._F.apply(G.astype(self._R.dtype, copy=False))
+        inner = back_substitute(second, back_substitute(first, inner, transposed=True))
+        return G - self._F.apply_adjoint(inner)
+
+    def solve(self, G: Array) -> Array:
+        return self._correct(G, self._R, self._R) / self._alpha
+
+    def root(self, X: Array) -> Array:
+        return self._correct(X, self._shifted, self._R) / self._nu
+
+    def root_adjoint(self, G: Array) -> Array:
+        return self._correct(G, self._R, self._shifted) / self._nu
+
+
+class Spectral(Factorization):
+    """H = WᵀW + ν²I, where the rows of W are orthogonal with norms √squares.
+
+    It serves any ν at no cost. Solving as P(Pg) keeps the cancellation at ε‖W‖/ν,
+    where Woodbury's formula squares it.
+    """
+
+    def __init__(self, W: Array, squares: Array, penalty: Penalty) -> None:
+        self._W, self._squares, self._penalty = W, squares, penalty
+
+    def at(self, penalty: Penalty) -> "Spectral":
+        return Spectral(self._W, self._squares, penalty)
+
+    def root(self, X: Array) -> Array:
+        W, nus = Dense(self._W), self._penalty.nus[:, None]
+        norms = np.sqrt(self._squares + self._penalty.alphas[:, None])
+        return (X - W.apply_adjoint(W.apply(X) / (norms * (norms + nus)))) / nus
+
+
+class Truncated(Factorization):
+    """The pseudo-inverse of a singular H, from the rows of Pᵀ that are not zero."""
+
+    def __init__(self, rows: Array, null_space: Array, dropped: Array) -> None:
+        self._rows, self.null_space = rows, null_space
+        #: The null space as first found, before it was cleaned of rounding errors.
+        self.dropped = dropped
+
+    def root(self, X: Array) -> Array:
+        return X[:, : len(self._rows)] @ self._rows
+
+    def root_adjoint(self, G: Array) -> Array:
+        return np.pad(G @ self._rows.T, ((0, 0), (0, len(self.dropped))))
+
+
+def amplification(factorization: Factorization, scales: Array) -> float:
+    """Estimate the Frobenius norm of diag(scales) P.
+
+    With column norms as scales, it is the condition number that matters for
+    rounding: that of the matrix with equilibrated columns.
+    """
+    probes = fixed_probes(len(scales))
+    with np.errstate(all="ignore"):
+        images = factorization.root_adjoint(probes * scales).astype(np.float64)
+        size = np.sqrt(np.sum(images**2) / len(probes))
+    return float(size) if np.isfinite(size) else np.inf

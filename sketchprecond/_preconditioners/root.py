@@ -1,0 +1,102 @@
+"""Preconditioners from a root of the Gram matrix: a sketch, or the R factor."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import eigvalsh, svd, svdvals
+
+from .._guarantees import EPS, GRAM_LIMIT, QR_LIMIT, SVD_LIMIT
+from .._kernels.blas import matmul, upper_gram
+from .._matrices import Dense
+from .._matrices.memory import require_memory
+from .._matrices.products import frobenius_norm, stacked_r
+from .._systems import Penalty
+from .._types import Array
+from .base import Preconditioner
+from .factorizations import Factorization, Spectral, Triangular, Woodbury, amplification
+from .rank import factor_unregularised
+from .symmetric import cholesky, eigenpairs, resolves, sound_cholesky, sound_spectrum
+
+
+class Root(Preconditioner):
+    """Holds an m by d array R, where RᵀR stands in for FᵀF."""
+
+    form = "root"
+
+    def _small_gram(self) -> Array:
+        """Return the upper triangle of RRᵀ or RᵀR, whichever is smaller."""
+        m, d = self.array.shape
+        return upper_gram(self.array.T if m < d else self.array)
+
+    def _widened(self) -> "Root":
+        return Root(
+            self.array.astype(np.float64, copy=False), self.origin, self.rank_rule
+        )
+
+    def _norm(self) -> float:
+        return frobenius_norm(Dense(self.array))
+
+    def surely_factored(self, penalty: Penalty) -> Preconditioner:
+        if self.array.dtype == np.float64:
+            return super().surely_factored(penalty)
+        return replace(self._widened().surely_factored(penalty), array=self.array)
+
+    def _factor(self, penalty: Penalty) -> Factorization:
+        R, nu = self.array, penalty.nu
+        m, d = R.shape
+        require_memory(
+            R.nbytes + R.itemsize * min(m, d) ** 2,
+            f"Factoring a sketch of shape {R.shape}",
+        )
+        if m >= d:
+            if triangular := sound_cholesky(
+                self._small_gram(), penalty, self.rank_rule
+            ):
+                return triangular
+        elif nu > GRAM_LIMIT[R.dtype] * self._norm():
+            inner = cholesky(self._small_gram(), penalty)
+            if inner is not None:
+                return Woodbury(R, inner, penalty)
+        if R.dtype != np.float64:
+            return self._widened()._factor(penalty)
+        if m < d and nu > SVD_LIMIT * self._norm():
+            return self._singular_vectors(penalty)
+        return self._qr(nu)
+
+    def _factor_all(self, penalty: Penalty) -> Spectral:
+        root = self._widened()
+        R = root.array
+        if len(R) >= R.shape[1]:
+            return sound_spectrum(
+                root._small_gram(), penalty
+            ) or root._singular_vectors(penalty)
+        squares, vectors = eigenpairs(root._small_gram())
+        if resolves(squares, penalty):
+            return Spectral(matmul(vectors.T, R), squares, penalty)
+        return root._singular_vectors(penalty)
+
+    def _singular_vectors(self, penalty: Penalty) -> Spectral:
+        _, values, vectors = svd(self.array, full_matrices=False, check_finite=False)
+        return Spectral(values[:, None] * vectors, values**2, penalty)
+
+    def _qr(self, nu: float) -> Factorization:
+        (m, d), rule = self.array.shape, self.rank_rule
+        require_memory(
+            8.0 * (m + 3 * d) * d, f"At so small a nu, a sketch of shape {(m, d)}"
+        )
+        if nu == 0:
+            return factor_unregularised(stacked_r(self.array, np.empty((0, d))), rule)
+        R = stacked_r(self.array, nu * np.eye(d))
+        triangular, norms = Triangular(R), np.linalg.norm(R, axis=0)
+        if EPS * amplification(triangular, norms) > QR_LIMIT:
+            # Rounding errors, not ν, hold up the weakest directions.
+            triangular.slack = (
+                4 * (1 + rule.tolerance * np.linalg.norm(norms) / nu) ** 2
+            )
+        return triangular
+
+    def eigenvalues(self, nu: float) -> Array:
+        if nu > GRAM_LIMIT[self.array.dtype] * self._norm():
+            squares = eigvalsh(self._small_gram(), lower=False, check_finite=False)
+            return squares.clip(0).astype(np.float64)
+        return svdvals(self._widened().array, check_finite=False) ** 2

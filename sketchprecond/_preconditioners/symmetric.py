@@ -1,0 +1,54 @@
+"""Factoring a Gram matrix, given as its upper triangle, where that is sound."""
+
+from typing import Any
+
+import numpy as np
+from scipy.linalg import eigh, get_lapack_funcs
+
+from .._guarantees import GRAM_LIMIT
+from .._matrices import RankRule
+from .._systems import Penalty
+from .._types import Array
+from .factorizations import Spectral, Triangular, amplification
+
+
+def eigenpairs(upper: Array) -> tuple[Array, Array]:
+    """Return the eigenvalues, in increasing order, and the eigenvectors as columns."""
+    squares, vectors = eigh(upper, lower=False, driver="evd", check_finite=False)
+    return squares.clip(0), vectors
+
+
+def resolves(squares: Array, penalty: Penalty) -> bool:
+    """Say whether the errors in these eigenvalues are small beside the least of H."""
+    limit = GRAM_LIMIT[squares.dtype] ** 2 * squares.sum()
+    return bool(squares[0] + penalty.alpha >= limit)
+
+
+def sound_spectrum(upper: Array, penalty: Penalty) -> Spectral | None:
+    """Factor for every ν from the smallest up."""
+    squares, vectors = eigenpairs(upper)
+    if not resolves(squares, penalty):
+        return None
+    return Spectral(np.sqrt(squares)[:, None] * vectors.T, squares, penalty)
+
+
+def cholesky(upper: Array, penalty: Penalty) -> Array | None:
+    """Overwrite the matrix with the Cholesky factor of itself plus ν²I."""
+    upper[np.diag_indices(len(upper))] += penalty.alpha
+    potrf: Any = get_lapack_funcs("potrf", (upper,))
+    R, failed = potrf(upper, overwrite_a=True, clean=False)
+    return None if failed else R
+
+
+def sound_cholesky(upper: Array, penalty: Penalty, rule: RankRule) -> Triangular | None:
+    """Do `cholesky`, and judge it by its equilibrated condition number."""
+    norms, limit = np.sqrt(upper.diagonal()), GRAM_LIMIT[upper.dtype]
+    R = cholesky(upper, penalty)
+    if R is None:
+        return None
+    if penalty.nu == 0:  # Cholesky would also fit the errors that the entries came with
+        norms = np.maximum(norms, 10 * rule.errors / limit)
+    is_sound = penalty.floors.min() > limit * np.linalg.norm(norms)
+    if is_sound or limit * amplification(Triangular(R), norms) < 1:
+        return Triangular(R)
+    return None
