@@ -1,0 +1,55 @@
+"""What the loop asks of a planner."""
+
+import enum
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+from .._preconditioners import Preconditioner
+from .._systems import Arithmetic, Iterate
+
+
+class Steps(enum.Enum):
+    """The step rules that a planner can ask for."""
+
+    CONJUGATE_GRADIENT = enum.auto()
+    SCOUT = enum.auto()
+    SHARED_SPACE = enum.auto()
+    PAPER = enum.auto()
+
+
+class Pace(NamedTuple):
+    """How one step went, for the worst column."""
+
+    gain: float  # the fall in the logarithm of the error
+    length: float  # α: about 1 with a good preconditioner
+
+
+class Planner(ABC):
+    """Holds the present choices. A method that returns True has changed them."""
+
+    preconditioner: Preconditioner
+    arithmetic: Arithmetic
+    #: How often the preconditioner was replaced by a stronger one.
+    climbs = 0
+
+    def steps(self, iterate: Iterate) -> Steps:
+        """Return the step rule to go on with from here."""
+        return Steps.CONJUGATE_GRADIENT
+
+    @abstractmethod
+    def climb(self) -> bool:
+        """React to steps that make no progress."""
+
+    def reject(self) -> bool:
+        """React to a step that the rule refused."""
+        return False
+
+    def review(self, paces: list[Pace], gap: float) -> bool:
+        """React to the steps of this rule; a gain of `gap` remains to be made."""
+        return False
+
+    def _move_to(self, stronger: Preconditioner | None) -> bool:
+        if stronger is not None:
+            self.preconditioner = stronger
+            self.climbs += 1
+        return stronger is not None

@@ -1,0 +1,144 @@
+"""What each rung of the ladder would cost, from here to the end of the solve."""
+
+import math
+from bisect import bisect
+from typing import NamedTuple
+
+import numpy as np
+
+from .. import _tuning as tuning
+from .ladder import Ladder
+from .pilot import DimensionCurve
+
+
+class Plan(NamedTuple):
+    """A rung and its predicted costs."""
+
+    total: float
+    setup: float
+    size: int  # the rows of the sketch, or all rows for the exact Hessian
+    rank: int = 0  # of the calibration
+
+
+def divisors(number: int) -> list[int]:
+    """Return the divisors of a positive number, in increasing order."""
+    small = [k for k in range(1, int(number**0.5) + 1) if number % k == 0]
+    return sorted({*small, *(number // k for k in small)})
+
+
+class CostModel:
+    """Prices the rungs for `columns` columns, solved in batches of `width`."""
+
+    def __init__(self, ladder: Ladder, columns: int = 1, width: int = 1) -> None:
+        self._ladder, self._matrix, self._costs = (
+            ladder,
+            ladder.matrix,
+            ladder.matrix.costs,
+        )
+        self._width, self.batches = width, columns / width
+        #: One step for all columns, and for a single one.
+        self.step, self.single_step = (
+            self.batches * self._costs.step(width),
+            self._costs.step(1),
+        )
+        # An operation on a sketch, against one in the type of A.
+        self._speed = ladder.dtype.itemsize / ladder.matrix.dtype.itemsize
+
+    def _reading(self, m: int) -> float:
+        matrix = self._matrix
+        fixed = self._ladder.kind._cost(matrix, m) if matrix.has_entries else 0.0
+        return self._costs.latency + fixed + m * self._costs.sketch_row
+
+    def drawing(self, m: int) -> float:
+        """Return the cost of a sketch of m rows, from the stock if possible."""
+        stock = self._ladder.stock_for(m)
+        if stock is None:
+            return self._reading(m)
+        return 0.0 if m == len(stock) else tuning.CUT_ENTRY * self._speed * stock.size
+
+    def _cholesky(self, m: int) -> float:
+        """Return the cost of the Gram matrix of m rows, and of its factor."""
+        d = self._matrix.shape[1]
+        side = min(m, d)
+        factor = (tuning.CHOLESKY * side + tuning.CHOLESKY_OVERHEAD) * side**2
+        return (m * d * side + factor) * self._speed
+
+    def _factoring(self, m: int) -> float:
+        ladder, cost, d = self._ladder, self._cholesky(m), self._matrix.shape[1]
+        if len(ladder.penalty) <= tuning.MAX_SEPARATE_NUS:
+            each = cost if ladder.is_benign else tuning.STABLE_FACTORING * cost
+            return len(ladder.penalty) * each
+        rotation = 2.0 * m * m * d if m < d else 0.0
+        return cost + tuning.EIGENVECTORS * min(m, d) ** 3 + rotation
+
+    def pilot(self, m: int) -> float:
+        """Return the cost of a pilot of m rows, once it is drawn."""
+        return (
+            self._cholesky(m) + tuning.EIGENVALUES * min(m, self._matrix.shape[1]) ** 3
+        )
+
+    def calibration(self, m: int, rank: int) -> float:
+        """Return the cost of calibrating a sketch of m rows."""
+        n, d = self._matrix.shape
+        mixing = self._costs.latency + 0.5 * self._costs.sparse_sign
+        return mixing + 1.3 * n * rank * rank + 5.0 * m * rank * (d + rank)
+
+    def solve(self, m: int) -> float:
+        """Return the cost of applying a rung of m rows, in each step."""
+        d = self._matrix.shape[1]
+        entries = d * d if m >= d else 2 * m * d + m * m
+        each = tuning.SOLVE_ENTRY + tuning.SOLVE_VECTOR * self._width
+        return self.batches * entries * each * self._speed
+
+    def reserve(self, work: float) -> int:
+        """Return a size that is cheap to draw and that `work` operations can factor."""
+        (n, d), ladder = self._matrix.shape, self._ladder
+        memory = max(tuning.MEMORY_SHARE * self._costs.storage, tuning.MEMORY_FLOOR)
+        limit = min(
+            ladder.max_size,
+            max(n // 2, 1),
+            tuning.RESERVE_ROWS * d + 100,
+            ladder.rows_within(memory),
+        )
+        reading = tuning.RESERVE_READING * self._reading(1)
+        affordable = bisect(
+            range(1, limit + 1),
+            False,
+            key=lambda m: self._cholesky(m) > work or self._reading(m) > reading,
+        )
+        m = min(limit, max(affordable, tuning.MIN_PILOT))
+        # A size with many divisors can be folded to many others.
+        return m - m % next(step for step in (96, 24, 1) if m >= 4 * step or step == 1)
+
+    def _plan(self, setup: float, steps: float, m: int, rank: int = 0) -> Plan:
+        return Plan(setup + steps * (self.step + self.solve(m)), setup, m, rank)
+
+    def exact_plan(self) -> Plan:
+        """Return the plan for the exact Hessian."""
+        n, d = self._matrix.shape
+        if n < d:
+            setup = 4.0 * n * n * d + self._factoring(n)
+        else:
+            setup = self._costs.gram + self._factoring(d) - 0.5 * d**3
+        return self._plan(self._costs.latency + tuning.EXACT_DISCOUNT * setup, 1, n)
+
+    def sketch_plan(
+        self, m: int, gap: float, dimension: float, curve: DimensionCurve | None
+    ) -> Plan:
+        """Return the plan that gains `gap` on a sketch of m rows.
+
+        The effective dimension is at least `dimension`. Without a pilot's `curve`,
+        the plan is optimistic.
+        """
+        ratios, dimensions = (curve.ratios, curve.rate_dimensions) if curve else (1, 0)
+        # A sketch that suits a larger λ loses the factor λ / ν² in condition number.
+        rates = np.maximum(dimensions, dimension / ratios) / m
+        spread = np.sqrt(np.clip(rates, tuning.BEST_RATE, 0.999))
+        root_condition = np.min(np.sqrt(ratios) * (1 + spread) / (1 - spread))
+        steps = gap / math.log1p(2 / (root_condition - 1))
+        return self._plan(self.drawing(m) + self._factoring(m), steps, m)
+
+    def calibrated_plan(self, m: int, gap: float, rank: int) -> Plan:
+        """Return the plan that gains `gap` on a calibrated sketch."""
+        setup = self.drawing(m) + self.calibration(m, rank) + self._factoring(m)
+        return self._plan(setup, gap / (0.5 * math.log(m)), m, rank)

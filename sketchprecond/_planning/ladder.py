@@ -1,0 +1,190 @@
+"""The rungs on offer: the diagonal, sketches of growing size, the exact Hessian.
+
+One large sketch, the *stock*, is drawn. Smaller ones are cut out of it, so that A is
+read as seldom as possible.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .. import _tuning as tuning
+from .._guarantees import EPS, GRAM_LIMIT, SINGLE_EPS, Distortion, sketch_stretch
+from .._matrices import Dense, Normalised
+from .._matrices.memory import GIB, total_memory
+from .._matrices.products import frobenius_norm
+from .._preconditioners import Diagonal, Origin, Preconditioner, Root, exact_hessian
+from .._preconditioners.calibration import calibrate
+from .._preconditioners.rank import keeps_rank
+from .._sketches import KINDS, Sketch
+from .._systems import Arithmetic, Penalty
+from .._types import Array
+from .pilot import DimensionCurve
+
+_SINGLE, _DOUBLE = np.dtype(np.float32), np.dtype(np.float64)
+
+
+@dataclass(frozen=True)
+class SketchSettings:
+    """What the user said about sketches."""
+
+    kind: str
+    first_size: int | None
+    cap: int | None
+    rng: np.random.Generator
+    #: False if the diagonal and the exact Hessian may stand in for a sketch.
+    is_required: bool = True
+    #: False if the user gets the sketch itself, which is then in float64 throughout.
+    may_round: bool = True
+
+
+class Ladder:
+    """Builds preconditioners of one matrix for a set of ν. A planner says which."""
+
+    def __init__(
+        self, scaled: Normalised, penalty: Penalty, settings: SketchSettings
+    ) -> None:
+        self.scaled, self.settings, self.penalty = scaled, settings, penalty.distinct()
+        self.matrix = matrix = scaled.matrix
+        self.kind, nu = KINDS[settings.kind], penalty.nu
+        self.is_singular, self.is_benign = scaled.is_singular(nu), scaled.is_benign(nu)
+        # A sketch is rough anyway, so even that of a float64 A can be in float32.
+        suits_single = (
+            settings.may_round
+            and matrix.has_entries
+            and nu > 1.5 * GRAM_LIMIT[_SINGLE] * scaled.frobenius_norm
+            and abs(scaled.exponent) < 50
+        )
+        self.dtype = _SINGLE if suits_single else _DOUBLE
+        self._stock: Array | None = None
+        self._rounding = 0.0  # of the stock
+
+        (n, d), cap = matrix.shape, settings.cap
+        budget = min(max(matrix.costs.storage, GIB), total_memory() / 2)
+        exact_rows = 2 * min(n, d) if matrix.has_entries else n + d
+        #: Whether S = I is allowed, and the largest size of any other sketch.
+        self.allows_exact = 8.0 * exact_rows * d <= budget if cap is None else cap >= n
+        self.max_size = min(cap or self.rows_within(budget), n - 1)
+
+    def rows_within(self, budget: float) -> int:
+        """Return the largest m whose sketch and factor fit in `budget` bytes."""
+        d, entries = self.matrix.shape[1], budget / self.dtype.itemsize
+        if entries >= 2 * d * d:
+            return int(entries / d - d)
+        return max(1, int(((d * d + 4 * entries) ** 0.5 - d) / 2))
+
+    @property
+    def arithmetic(self) -> Arithmetic:
+        """What the steps multiply by."""
+        dtype = np.result_type(self.matrix.dtype, self.dtype)
+        return Arithmetic(self.matrix, dtype, 10 * float(np.finfo(dtype).eps))
+
+    def diagonal(self) -> Preconditioner:
+        """Return the bottom rung."""
+        # An operator's norms are rough. At ν = 0, scaling would spoil the shortest x.
+        is_constant = not self.matrix.has_entries or self.penalty.nu == 0
+        return Diagonal.of(self.scaled, self.penalty, is_constant=is_constant)
+
+    def exact(self) -> Preconditioner:
+        """Return the top rung, S = I."""
+        self._stock = None
+        return exact_hessian(self.scaled, self.penalty)
+
+    def sketched(self, m: int, *, reserve: int = 0, rank: int = 0) -> Preconditioner:
+        """Return a sketch of m rows, calibrated on `rank` directions.
+
+        Without a `reserve` for later rungs, the memory of the stock is freed.
+        """
+        SA = self._take(m, reserve)
+        if not reserve:
+            self._stock = None
+        stretch = sketch_stretch(min(self.matrix.shape), m)
+        growth = calibrate(self.matrix, SA, rank, self.settings.rng) if rank else 1.0
+        distortion = Distortion(stretch * growth, self._rounding)
+        root = Root(
+            SA, Origin(self.settings.kind, m), self.scaled.rank_rule, distortion
+        )
+        factored = root.factored(self.penalty)
+        assert factored is not None
+        return factored
+
+    def at_least(
+        self, m: int, *, reserve: int = 0, rank: int = 0
+    ) -> Preconditioner | None:
+        """Return the first usable rung of m, 2m, 4m, ... rows, or else S = I."""
+        # The size that the user starts from may exceed our own budget.
+        limit = (
+            self.max_size if m != self.settings.first_size else max(self.max_size, m)
+        )
+        while m <= limit or not self.allows_exact:
+            m = min(m, limit)
+            if m < 1:
+                return None
+            rung = self.usable(self.sketched(m, reserve=reserve, rank=rank))
+            if rung or (m == limit and not self.allows_exact):
+                return rung
+            m *= 2
+        return self.exact()
+
+    def usable(self, rung: Preconditioner | None) -> Preconditioner | None:
+        """Return the rung, unless it is a sketch that lost rank which A has."""
+        is_sketch = rung and rung.origin.sketch_size
+        return (
+            None
+            if rung and is_sketch and not keeps_rank(rung.factorization, self.scaled)
+            else rung
+        )
+
+    def carry_over(self, rung: Preconditioner) -> Preconditioner | None:
+        """Factor the rung of other values of ν for these, if it can serve."""
+        size, distortion = rung.origin.sketch_size, rung.distortion
+        is_too_small = self.is_singular and size and size < 2 * self.matrix.shape[1]
+        is_too_rough = distortion.rounding > tuning.ROUNDING_SHARE * self.penalty.nu
+        if is_too_small or is_too_rough or not rung.certifies:
+            return None
+        return self.usable(rung.factored(self.penalty))
+
+    def pilot(self, m: int, reserve: int) -> DimensionCurve:
+        """Estimate the effective dimension from a sketch of m rows."""
+        root = Root(self._take(m, reserve), Origin("pilot"), self.scaled.rank_rule)
+        eigenvalues = root.eigenvalues(self.penalty.nu)
+        return DimensionCurve(
+            eigenvalues, m, min(self.matrix.shape), self.penalty.alpha
+        )
+
+    def stock_for(self, m: int) -> Array | None:
+        """Return the stock, if a sketch of m rows can be cut out of it."""
+        is_enough = self._stock is not None and self.kind._can_shrink(
+            len(self._stock), m
+        )
+        return self._stock if is_enough else None
+
+    def _take(self, m: int, reserve: int) -> Array:
+        """Return SA with m rows. If A must be read, draw up to `reserve` for later."""
+        if (SA := self.stock_for(m)) is None:
+            self._stock = None
+            rows, n = max(m, reserve - reserve % m), self.matrix.shape[0]
+            SA = self._stock = self._draw(
+                self.kind(rows, n, rng=self.settings.rng), rows > m
+            )
+        if m < len(SA):
+            SA = self.kind._shrink(SA, m)
+        return SA.astype(self.dtype, copy=False)
+
+    def _draw(self, sketch: Sketch, is_for_cutting: bool) -> Array:
+        """Sketch A: in float32, which halves memory and traffic, if ν allows."""
+        matrix, norm = self.matrix, self.scaled.frobenius_norm
+        m, n = sketch.shape
+        # Each entry is rounded about n / m times, and centring magnifies that.
+        error = (1 + n / m) ** 0.5 * matrix.epsilon / EPS * SINGLE_EPS * norm
+        may_round = self.settings.may_round and sketch._is_sparse and matrix.has_entries
+        is_harmless = error < tuning.ROUNDING_SHARE * self.penalty.nu
+        if self.dtype == _SINGLE or (is_for_cutting and may_round and is_harmless):
+            SA = sketch._sketch(matrix, _SINGLE)
+            # Weights and entries can each lie outside float32 while their products
+            # do not. A sketch keeps the norm of A, unless that has happened.
+            if norm / 2 <= frobenius_norm(Dense(SA)) < np.inf:
+                self._rounding = error
+                return SA
+        self._rounding = SINGLE_EPS * norm if self.dtype == _SINGLE else 0.0
+        return sketch._sketch(matrix, _DOUBLE)
