@@ -1,20 +1,26 @@
 """Where the time of a solve goes, in passes over A."""
 
 import cProfile
-import pstats
 from collections.abc import Callable
 
-# The function whose cumulative time makes up each phase, by file and name.
+from sketchprecond._matrices.products import gram
+from sketchprecond._planning import Ladder
+from sketchprecond._preconditioners import Preconditioner, Root
+from sketchprecond._preconditioners.calibration import calibrate
+from sketchprecond._solvers.stopping import StoppingTest
+from sketchprecond._systems import Problem, System
+
+# The functions themselves, so that renaming one is an error here and not a zero.
 PHASES = {
-    "checks": [("problem.py", "__init__"), ("problem.py", "dual")],
-    "sketch": [("supply.py", "take")],
-    "pilot": [("approximations.py", "eigenvalues")],
-    "calibrate": [("calibration.py", "calibrate")],
-    "Gram": [("approximations.py", "exact")],
-    "factor": [("preconditioners.py", "factor_for")],
-    "products": [("forms.py", "moves")],
-    "solves": [("preconditioners.py", "solve")],
-    "confirm": [("primal.py", "confirm"), ("dual.py", "confirm")],
+    "checks": Problem.checked,
+    "sketch": Ladder._take,
+    "pilot": Root.eigenvalues,
+    "calibrate": calibrate,
+    "Gram": gram,
+    "factor": Preconditioner.factored,
+    "products": System.product,
+    "solves": Preconditioner.solve,
+    "confirm": StoppingTest._examine,
 }
 
 
@@ -22,14 +28,8 @@ def seconds_by_phase(solve: Callable[[], object]) -> dict[str, float]:
     """Profile one call."""
     profile = cProfile.Profile()
     profile.runcall(solve)
-    stats = pstats.Stats(profile)
-    seconds = {
-        phase: sum(
-            entry[3]
-            for (path, _, name), entry in stats.stats.items()
-            if "sketchprecond" in path
-            and any(path.endswith(file) and name == wanted for file, wanted in places)
-        )
-        for phase, places in PHASES.items()
+    seconds = {entry.code: entry.totaltime for entry in profile.getstats()}
+    phases = {
+        phase: seconds.get(function.__code__, 0.0) for phase, function in PHASES.items()
     }
-    return {**seconds, "total": stats.total_tt}
+    return {**phases, "total": max(seconds.values())}

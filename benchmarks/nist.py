@@ -35,10 +35,10 @@ def main() -> None:
     print(f"{'':10}{'adaptive_ihs':>14}{'lstsq':>8}")
     for path in paths:
         A, b, certified = load(path)
-        ours, theirs = adaptive_ihs(A, b, 0).x, lstsq(A, b)[0]
-        print(
-            f"{path.stem:10}{digits(ours, certified):14.1f}{digits(theirs, certified):8.1f}"
+        ours, theirs = (
+            digits(x, certified) for x in (adaptive_ihs(A, b, 0).x, lstsq(A, b)[0])
         )
+        print(f"{path.stem:10}{ours:14.1f}{theirs:8.1f}")
 
 
 if __name__ == "__main__":

@@ -4,18 +4,51 @@ A pickle holds a public class, a format number and a dict of plain values and
 arrays. To change a dict, raise the number and convert old dicts on loading.
 """
 
-import copyreg
-from typing import Any, TypeVar
+import sys
+from importlib import import_module
+from typing import Any
 
 _FORMAT = 1
 
-C = TypeVar("C", bound=type)
+
+class _Named:
+    """Stands for a module, or an attribute of another `_Named`, and pickles by name."""
+
+    def __init__(self, name: str, owner: "_Named | None" = None) -> None:
+        self._name, self._owner = name, owner
+
+    def resolve(self) -> Any:
+        function, arguments = self.__reduce__()
+        return function(*map(_resolved, arguments))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        if self._owner is None:
+            return import_module, (self._name,)
+        return getattr, (self._owner, self._name)
+
+    def __call__(self, *arguments: Any) -> Any:  # `copy` calls what pickle would store
+        return self.resolve()(*map(_resolved, arguments))
 
 
-def public(cls: C) -> C:
-    """Make pickles and reprs name the class by its public path."""
-    cls.__module__ = cls.__module__.split("._")[0]
-    return cls
+def _resolved(value: Any) -> Any:
+    return value.resolve() if isinstance(value, _Named) else value
+
+
+def by_public_name(cls: type) -> Any:
+    """Return what to pickle for a class. A new `__module__` would hide its source."""
+    path = cls.__module__.split("._")[0]
+    is_ours = (
+        path.startswith(__package__)
+        and getattr(sys.modules[path], cls.__name__, None) is cls
+    )
+    return _Named(cls.__name__, _Named(path)) if is_ours else cls
+
+
+def reduction(item: Any, state: dict[str, Any]) -> tuple[Any, ...]:
+    """Return the value of `__reduce__` for an object with a stamped state."""
+    name = by_public_name(type(item))
+    new = _Named("__new__", name) if isinstance(name, _Named) else object.__new__
+    return new, (name,), state
 
 
 def stamp(state: dict[str, Any]) -> dict[str, Any]:
@@ -43,7 +76,7 @@ class Persistent:
         raise NotImplementedError
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return copyreg.__newobj__, (type(self),), stamp(self._state())  # type: ignore[attr-defined]
+        return reduction(self, stamp(self._state()))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._restore(unstamp(state))

@@ -1,17 +1,25 @@
 import ast
+import inspect
 
 import pytest
 
+import sketchprecond
+from sketchprecond import estimators
 from tests.helpers import ROOT, run_python
 
 LAYERS = [
     "_types",
+    "_guarantees",
+    "_tuning",
     "_extras",
     "_persistence",
     "_kernels",
     "_validation",
     "_matrices",
     "_sketches",
+    "_systems",
+    "_preconditioners",
+    "_planning",
     "_operators",
     "_solvers",
     "estimators",
@@ -25,9 +33,20 @@ def test_each_layer_imports_only_from_those_before_it():
         parts = path.relative_to(package).with_suffix("").parts
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.level == len(parts):
-                assert LAYERS.index(node.module.split(".")[0]) < LAYERS.index(
-                    parts[0]
-                ), path
+                layer = (node.module or node.names[0].name).split(".")[0]
+                assert LAYERS.index(layer) < LAYERS.index(parts[0]), path
+
+
+def test_no_tuned_constant_enters_a_certificate():
+    package = ROOT / "sketchprecond"
+    for path in [package / "_solvers" / "stopping.py", *package.glob("_systems/*.py")]:
+        assert "_tuning" not in path.read_text(encoding="utf-8"), path
+
+
+def test_public_names_have_source():
+    for module in sketchprecond, estimators:
+        for name in module.__all__:
+            assert f" {name}(" in inspect.getsource(getattr(module, name))
 
 
 def test_importing_loads_no_extra():

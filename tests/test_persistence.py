@@ -1,3 +1,4 @@
+import copy
 import pickle
 import pickletools
 
@@ -49,6 +50,15 @@ def test_pickles_name_only_public_classes_and_carry_a_format():
         }
         assert modules <= {"sketchprecond", "sketchprecond.estimators"}
         assert "format" in words
+
+
+@pytest.mark.parametrize("duplicate", [copy.copy, copy.deepcopy])
+def test_copies_behave_alike(duplicate):
+    for item in make_objects():
+        for actual, expected in zip(
+            behaviour(duplicate(item)), behaviour(item), strict=True
+        ):
+            np.testing.assert_allclose(actual, expected, rtol=1e-12)
 
 
 def test_a_later_format_is_refused():

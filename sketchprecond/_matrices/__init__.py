@@ -1,6 +1,6 @@
 """Adapters for each kind of matrix. No other layer knows what kind it has."""
 
-from .base import EPS, Matrix
+from .base import Matrix
 from .centring import centre
 from .convert import as_matrix
 from .dense import Dense
@@ -8,7 +8,6 @@ from .normalised import Normalised, RankRule
 from .views import Scaled
 
 __all__ = [
-    "EPS",
     "Dense",
     "Matrix",
     "Normalised",

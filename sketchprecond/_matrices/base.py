@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 from scipy.sparse import csc_array
 
+from .._guarantees import EPS
 from .._kernels import twofold
 from .._kernels.blas import upper_gram
 from .._kernels.threads import in_parallel, slices
@@ -16,7 +17,6 @@ from .costs import Costs
 
 Result = TypeVar("Result")
 
-EPS = float(np.finfo(np.float64).eps)
 ALL = slice(None)
 # Entries of a dense piece of A that may be copied at one time.
 TILE_ENTRIES = 1 << 22

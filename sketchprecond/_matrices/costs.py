@@ -1,15 +1,8 @@
-"""What work on a matrix costs, in floating-point operations of a BLAS 3 routine.
-
-The constants are ratios measured on one machine. They are fixed, not timed at
-run time, so that a seed determines the result.
-"""
+"""What work on a matrix costs, in the units of `_tuning`."""
 
 from dataclasses import dataclass
 
-# Streaming one dense entry from memory.
-READ = 18.0
-# Python's share of a step.
-STEP_OVERHEAD = 1e7
+from .. import _tuning as tuning
 
 
 @dataclass(frozen=True)
@@ -23,7 +16,7 @@ class Costs:
     sketch_row: float  # each row of any sketch
     gram: float
     storage: float  # bytes that A takes in this process
-    latency: float = STEP_OVERHEAD
+    latency: float = tuning.STEP_OVERHEAD
 
     def step(self, vectors: int) -> float:
         """Return the cost of Aᵀ(A @ X) for a block of vectors."""
@@ -33,13 +26,42 @@ class Costs:
 
 def dense_costs(n: int, d: int, itemsize: int, one_pass: bool) -> Costs:
     """Return the costs of a dense n by d matrix."""
-    read = READ * n * d
+    read = tuning.READ * n * d
     return Costs(
         read=read,
-        normal=(1.1 if one_pass else 2.0) * read,
-        vector=2.3 * n * d,
-        sparse_sign=5 * read + 5000.0 * n,
-        sketch_row=4 * READ * d,
+        normal=(tuning.FUSED_PRODUCT if one_pass else 2) * read,
+        vector=tuning.BLOCK_ENTRY * n * d,
+        sparse_sign=tuning.DENSE_MIXING * read + tuning.SIGN_COLUMN * n,
+        sketch_row=tuning.SKETCH_ENTRY * d,
         gram=float(n) * d * d + read,
         storage=float(itemsize) * n * d,
+    )
+
+
+def sparse_costs(n: int, d: int, entries: int, pairs: float, storage: int) -> Costs:
+    """Return the costs of a sparse matrix with so many pairs of entries in a row."""
+    read = tuning.SPARSE_ENTRY * entries + tuning.SPARSE_LINE * (n + d)
+    return Costs(
+        read=read,
+        normal=2 * read,
+        vector=tuning.SPARSE_BLOCK * read,
+        sparse_sign=tuning.SPARSE_MIXING * read + tuning.SIGN_COLUMN * n,
+        sketch_row=tuning.SKETCH_ENTRY * d,
+        gram=tuning.SPARSE_GRAM_PRODUCT * pairs + tuning.SPARSE_GRAM_ENTRY * d * d,
+        storage=storage,
+    )
+
+
+def operator_costs(n: int, d: int) -> Costs:
+    """Return the assumed costs of an operator. Its products are all that counts."""
+    product = tuning.OPERATOR_LINE * (n + d) + tuning.STEP_OVERHEAD / 4
+    return Costs(
+        read=product,
+        normal=2 * product,
+        vector=product,
+        sparse_sign=0.0,
+        sketch_row=product,
+        gram=d * product + float(n) * d * d,
+        storage=0.0,
+        latency=0.0,
     )

@@ -1,5 +1,6 @@
 """NumPy arrays."""
 
+import math
 from collections.abc import Iterator
 from functools import cached_property, partial
 
@@ -62,7 +63,7 @@ class Dense(Stored):
             run = min(terms, dense.STRETCH) / (4 if vectors == 1 else 2)
             return run + 2 * terms / dense.STRETCH
         height = min(terms, self._run_height)
-        return height / (4 if vectors == 1 else 1) + terms / height
+        return height / (4 if vectors == 1 else 1) + 2 * math.log2(terms)
 
     @property
     def T(self) -> "Dense":

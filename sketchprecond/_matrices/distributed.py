@@ -16,6 +16,7 @@ import scipy.sparse as sp
 from dask.delayed import Delayed
 from dask.task_spec import DataNode, List, Task, TaskRef
 
+from .. import _tuning as tuning
 from .._kernels.threads import serial_kernels, with_serial_blas
 from .._types import Array
 from .._validation import (
@@ -28,14 +29,11 @@ from .._validation import (
     require_real,
 )
 from .base import Matrix, Result
-from .costs import READ, Costs, dense_costs
+from .costs import Costs, dense_costs
+from .products import side_by_side
 
 # Joining the chunks of a row block must not make a task much larger than this.
 _MAX_BLOCK_BYTES = 1 << 28
-# Scheduling one graph, in the units of `Costs`.
-_LATENCY = 2e9
-# Loading or computing a byte of a chunk, on every pass.
-_LOADING = 60.0
 _FAN_IN = 8
 
 Adapt = Callable[[Any, str], Matrix]
@@ -162,9 +160,11 @@ class Distributed(Matrix):
     def costs(self) -> Costs:
         local = dense_costs(*self.shape, self.dtype.itemsize, not self._transposed)
         # Every block makes a whole sketch, which is then added up and sent.
-        sketch_row = READ * self.shape[1] * (8 * len(self.blocks) + 60)
-        loading = 0.0 if self._is_in_memory() else _LOADING * local.storage
-        latency = _LATENCY + loading
+        sketch_row = (
+            2 * len(self.blocks) * local.sketch_row + tuning.SENT_ENTRY * self.shape[1]
+        )
+        loading = 0.0 if self._is_in_memory() else tuning.CHUNK_BYTE * local.storage
+        latency = tuning.GRAPH_LATENCY + loading
         return replace(local, sketch_row=sketch_row, storage=0.0, latency=latency)
 
     def additions(self, vectors: int) -> float:
@@ -256,11 +256,11 @@ class Distributed(Matrix):
     def apply(self, X: Array) -> Array:
         if self._is_wide:
             return self.T.map_blocks(_adjoint_block, (X,))
-        return self.map_blocks(partial(_apply_block, X), combine=_concatenate)
+        return self.map_blocks(partial(_apply_block, X), combine=side_by_side)
 
     def squared_norms(self, left: Array) -> Array:
         if self._is_wide:
-            return self.T.map_blocks(partial(_row_norms_block, left), (), _concatenate)
+            return self.T.map_blocks(partial(_row_norms_block, left), (), side_by_side)
         return self.map_blocks(_norms_block, (left[None],))
 
 
@@ -311,10 +311,6 @@ def _run(
 
 def _reduce(combine: Callable[[Result, Result], Result], *parts: Result) -> Result:
     return reduce(combine, parts)
-
-
-def _concatenate(first: Array, second: Array) -> Array:
-    return np.concatenate([first, second], axis=-1)
 
 
 def _apply_block(X: Array, block: Matrix, _: int) -> Array:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import norm
 
+from .._guarantees import EPS, SINGLE_EPS
 from .._kernels import twofold
 from .._types import Array
 from .._validation import (
@@ -16,8 +17,8 @@ from .._validation import (
     require_finite,
     require_real,
 )
-from .base import EPS, Matrix
-from .costs import STEP_OVERHEAD, Costs
+from .base import Matrix
+from .costs import Costs, operator_costs
 
 _NORM_PROBES = 2
 
@@ -52,7 +53,7 @@ class MatrixFree(Matrix):
         if mismatch < 1e-13:
             return EPS
         is_single = self.dtype == np.float32 or mismatch > 1e-10
-        return max(2 * mismatch, float(np.finfo(np.float32).eps) if is_single else EPS)
+        return max(2 * mismatch, SINGLE_EPS if is_single else EPS)
 
     @property
     def T(self) -> "MatrixFree":
@@ -62,19 +63,7 @@ class MatrixFree(Matrix):
 
     @property
     def costs(self) -> Costs:
-        # A product is assumed to be as cheap as an FFT, the worst case for a sketch.
-        n, d = self.shape
-        product = 1000.0 * (n + d) + STEP_OVERHEAD / 4
-        return Costs(
-            read=product,
-            normal=2 * product,
-            vector=product,
-            sparse_sign=0.0,
-            sketch_row=product,
-            gram=d * product + float(n) * d * d,
-            storage=0.0,
-            latency=0.0,  # products are all that counts
-        )
+        return operator_costs(*self.shape)
 
     def additions(self, vectors: int) -> float:
         return self.shape[1]

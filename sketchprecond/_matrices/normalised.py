@@ -2,19 +2,25 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import norm
 
+from .._guarantees import (
+    DATA_ULPS,
+    EPS,
+    GRAM_LIMIT,
+    LEAST_NU,
+    SVD_LIMIT,
+    rank_tolerance,
+)
 from .._types import Array
-from .base import EPS, Matrix
+from .base import Matrix
 from .products import squared_norms
 from .views import Scaled
 
 _RESCUE_EXPONENT = 600
-# Data that went through a few operations is off by this many units in the last place.
-_ULPS = 4
 
 
 class RankRule(NamedTuple):
@@ -33,7 +39,7 @@ def scale_nu(nu: Array | float, exponent: int) -> Array:
     if exponent:
         with np.errstate(all="ignore"):
             nu = np.ldexp(nu, -exponent)
-    return np.where(nu < 1e-140, 0.0, nu)
+    return np.where(nu < LEAST_NU, 0.0, nu)
 
 
 @dataclass(frozen=True)
@@ -73,8 +79,22 @@ class Normalised:
         """The Frobenius norm of `matrix`."""
         return float(np.sqrt(self.squared_norms.sum()))
 
-    def transposed(self) -> "Normalised":
-        """Return the transpose, at the same scale."""
+    @cached_property
+    def norms(self) -> Array:
+        """The norms of the columns of `matrix`."""
+        return np.sqrt(self.squared_norms)
+
+    def is_benign(self, nu: float) -> bool:
+        """Say whether products of A with itself keep the digits that ν needs."""
+        return nu > GRAM_LIMIT[np.dtype(np.float64)] * self.frobenius_norm
+
+    def is_singular(self, nu: Any) -> Any:
+        """Say whether ν, or each of an array, is too small to help: it takes m ≥ d."""
+        return nu <= SVD_LIMIT * self.frobenius_norm
+
+    @cached_property
+    def T(self) -> "Normalised":
+        """The transpose, at the same scale."""
         return Normalised(
             self.matrix.T,
             self.exponent,
@@ -85,16 +105,15 @@ class Normalised:
     def after_centring(self, means: Array, weights: Array | None) -> "Normalised":
         """Note that entries are known only as well as the means that were taken off."""
         rows = np.ones(self.matrix.shape[0]) if weights is None else np.sqrt(weights)
-        errors = _ULPS * EPS * np.ldexp(np.abs(means), -self.exponent)
+        errors = DATA_ULPS * EPS * np.ldexp(np.abs(means), -self.exponent)
         # A constant column has no errors, however large it was.
-        errors = np.minimum(errors, 2 * np.sqrt(self.squared_norms) / norm(rows))
+        errors = np.minimum(errors, 2 * self.norms / norm(rows))
         return replace(self, uncertainty=(rows, errors))
 
     @cached_property
     def rank_rule(self) -> RankRule:
         """What counts as zero at ν = 0."""
-        n, d = self.matrix.shape
-        tolerance = self.matrix.epsilon * max(8 * d**0.5, n**0.5)
+        tolerance = rank_tolerance(self.matrix.shape, self.matrix.epsilon)
         if self.uncertainty is None:
             return RankRule(tolerance)
         rows, columns = self.uncertainty

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import qr
 
+from .._guarantees import NORM_PROBES
 from .._kernels import twofold
 from .._types import Array
 from .base import Matrix
@@ -24,6 +25,11 @@ def row_dots(X: Array, Y: Array) -> Array:
 def row_norms(X: Array) -> Array:
     """Return the norm of each row."""
     return np.sqrt(row_dots(X, X))
+
+
+def are_zero(X: Array) -> Array:
+    """Say for each row whether it is all zeros."""
+    return np.logical_not(X.any(axis=1))
 
 
 class Fit(NamedTuple):
@@ -54,8 +60,9 @@ def _fit_block(
     residual = np.zeros((len(X), n), X.dtype) if B is None else B.astype(X.dtype, "C")
     gradient = block.normal(X, np.ones(n, X.dtype), residual)
     fitted = residual if B is None else residual + B
-    squares = row_dots(fitted, fitted), row_dots(residual, residual)
-    return Fit(gradient, *squares, fitted if keep else None)
+    squares = row_dots(fitted, fitted)
+    others = squares if B is None else row_dots(residual, residual)
+    return Fit(gradient, squares, others, fitted if keep else None)
 
 
 def fit(matrix: Matrix, X: Array, B: Array | None = None, *, keep: bool = False) -> Fit:
@@ -71,17 +78,46 @@ def _precise_block(X: Array, block: Matrix, _: int, B: Array) -> Array:
     return np.concatenate([block.precise_adjoint(residual), twofold.widen(squares)], 2)
 
 
-def precise_fit(matrix: Matrix, X: Array, B: Array, nus: Array) -> Fit:
-    """Do `fit` in twice the precision, with ν²x included in the gradient."""
+def precise_fit(matrix: Matrix, X: Array, B: Array) -> Fit:
+    """Do `fit` in twice the precision. The gradient is a twofold array."""
     sums = matrix.map_blocks(partial(_precise_block, X), (B,), twofold.add)
-    nu_x = twofold.scale(twofold.widen(X), nus[:, None])
-    gradient = twofold.add(sums[:, :, :-2], nu_x, nus[:, None])
-    return Fit(gradient[0], sums[0, :, -2], sums[0, :, -1])
+    return Fit(sums[:, :, :-2], sums[0, :, -2], sums[0, :, -1])
+
+
+def _precise_rows(X: Array, block: Matrix, _: int) -> Array:
+    return block.T.precise_adjoint(twofold.widen(X))
+
+
+def _precise_sums(block: Matrix, _: int, Y: Array) -> Array:
+    return block.precise_adjoint(twofold.widen(Y))
+
+
+def precise_product(matrix: Matrix, X: Array) -> Array:
+    """Return A x for each row x of X, as a twofold array."""
+    if matrix.shape[0] < matrix.shape[1]:
+        return twofold.scale(matrix.T.map_blocks(_precise_sums, (X,), twofold.add), 1.0)
+    parts = matrix.map_blocks(partial(_precise_rows, X), (), side_by_side)
+    return twofold.scale(parts, 1.0)  # moves what it can into the leading part
+
+
+def side_by_side(first: Array, second: Array) -> Array:
+    """Join the results of two blocks of rows."""
+    return np.concatenate([first, second], axis=-1)
+
+
+def fixed_probes(length: int) -> Array:
+    """Return a few standard normal vectors, for estimates that need no user's seed."""
+    return np.random.default_rng(0).standard_normal((NORM_PROBES, length))
 
 
 def squared_norms(matrix: Matrix, factor: float = 1.0) -> Array:
     """Return the squared column norms of ``factor * A``."""
     return matrix.squared_norms(np.full(matrix.shape[0], factor))
+
+
+def frobenius_norm(matrix: Matrix) -> float:
+    """Return the Frobenius norm, summed in float64."""
+    return float(np.sqrt(squared_norms(matrix).sum()))
 
 
 def _gram_block(block: Matrix, _: int) -> Array:

@@ -12,7 +12,7 @@ from .._kernels.jit import frozen
 from .._kernels.threads import in_parallel, slices
 from .._types import Array
 from .base import ALL, TILE_ENTRIES, Matrix
-from .costs import READ, Costs
+from .costs import Costs, sparse_costs
 from .stored import Stored
 
 
@@ -56,16 +56,9 @@ class Sparse(Stored):
         row_lengths = (
             np.diff(array.indptr) if self._by_rows else np.full(n, array.nnz / n)
         )
-        read = 2 * READ * array.nnz + 200.0 * (n + d)
-        return Costs(
-            read=read,
-            normal=2 * read,
-            vector=0.8 * read,
-            sparse_sign=16 * read + 5000.0 * n,
-            sketch_row=4 * READ * d,
-            gram=READ * (float(np.square(row_lengths, dtype=float).sum()) + 8 * d * d),
-            storage=array.data.nbytes + array.indices.nbytes,
-        )
+        pairs = float(np.square(row_lengths, dtype=float).sum())
+        storage = array.data.nbytes + array.indices.nbytes
+        return sparse_costs(n, d, array.nnz, pairs, storage)
 
     def _pieces(self, rows: slice) -> Iterator[tuple[sparse.Compressed, int]]:
         yield compressed(self._array, rows), rows.start

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._kernels.jit import Kernel, frozen
-from .._kernels.threads import in_parallel, slices
+from .._kernels.threads import in_parallel
 from .._types import Array
 from .base import Matrix
 
@@ -20,7 +20,7 @@ class Stored(Matrix):
     _kernels: ModuleType
     _by_rows: bool
     _entries: int
-    #: Stored rows are summed in runs of this many, and then the runs.
+    #: Stored rows are summed in runs of at most this many, and the runs in pairs.
     _run_height: int
 
     @abstractmethod
@@ -46,16 +46,14 @@ class Stored(Matrix):
         """Run a kernel that adds each stored row's share to a total."""
 
         def add_up(rows: slice) -> Array:
+            if rows.stop - rows.start > self._run_height:
+                middle = (rows.start + rows.stop) // 2
+                total = add_up(slice(rows.start, middle))
+                total += add_up(slice(middle, rows.stop))
+                return total
             total = np.zeros(shape, arguments[0].dtype)
-            share = (
-                total if rows.stop - rows.start <= self._run_height else total.copy()
-            )
-            for run in slices(rows.stop, self._run_height, rows.start):
-                for piece, first in self._pieces(run):
-                    kernel(piece, first, *arguments, share)
-                if share is not total:
-                    total += share
-                    share.fill(0)
+            for piece, first in self._pieces(rows):
+                kernel(piece, first, *arguments, total)
             return total
 
         # Each part has its own total, which must stay small beside A.

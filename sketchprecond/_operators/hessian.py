@@ -8,7 +8,8 @@ from .._matrices import Matrix, Normalised, as_matrix
 from .._matrices.convert import weighted
 from .._matrices.linear_operator import RowOperator, SymmetricOperator
 from .._matrices.products import fit
-from .._persistence import Persistent, public
+from .._persistence import Persistent
+from .._systems import Penalty
 from .._types import Array
 from .._validation import check_flag, check_number, check_weights
 
@@ -43,7 +44,6 @@ class _OfProblem(Persistent, RowOperator):
         _OfProblem.__init__(self, **state)
 
 
-@public
 class RidgeHessian(_OfProblem, SymmetricOperator):
     """The Hessian H = AᵀA + ν²I as a `LinearOperator`, never formed.
 
@@ -76,10 +76,11 @@ class RidgeHessian(_OfProblem, SymmetricOperator):
         return d, d
 
     def _forward(self, X: Array) -> Array:
-        return fit(self._matrix, X).gradient + self._nu * (self._nu * X)
+        return Penalty.of(self._nu).add_product(
+            X, np.ascontiguousarray(fit(self._matrix, X).gradient)
+        )
 
 
-@public
 class AugmentedMatrix(_OfProblem):
     """The matrix Ā = [A; νI] as a `LinearOperator`, never formed.
 

@@ -1,18 +1,32 @@
 """The public preconditioner."""
 
 import operator
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
+from .._guarantees import Distortion
 from .._matrices import Dense, Normalised, RankRule
 from .._matrices.linear_operator import RowOperator, SymmetricOperator
 from .._matrices.normalised import scale_nu
 from .._matrices.products import row_dots
-from .._persistence import Persistent, public
+from .._persistence import Persistent
+from .._planning import CostPlanner, Ladder, SketchSettings
+from .._preconditioners import (
+    Diagonal,
+    Gram,
+    Origin,
+    Preconditioner,
+    Root,
+    UsersOperator,
+)
+from .._preconditioners.factorizations import Factorization
+from .._preconditioners.users import apply_users_sketch
 from .._sketches import KINDS
+from .._systems import Penalty
 from .._types import Array
 from .._validation import (
     check_flag,
@@ -20,21 +34,15 @@ from .._validation import (
     check_option,
     check_rng,
     check_shape,
+    check_sizes,
     check_vectors,
     real_array,
 )
-from .approximations import Approximation, Diagonal, Gram, Root
-from .custom_sketch import apply_custom_sketch
-from .dimension import plain_dimension, sketched_dimension
-from .factorizations import Factorization
 from .hessian import oriented
-from .sizing import factor_exactly, find_sketch
-from .supply import SketchSupply, check_sizes
 
-_APPROXIMATIONS = {kind.name: kind for kind in (Diagonal, Gram, Root)}
+_FORMS = {kind.form: kind for kind in (Diagonal, Gram, Root)}
 
 
-@public
 class SketchedHessianInverse(Persistent, SymmetricOperator):
     """The preconditioner H_S⁻¹ = ((SA)ᵀSA + ν²I)⁻¹, as a `LinearOperator`.
 
@@ -86,6 +94,8 @@ class SketchedHessianInverse(Persistent, SymmetricOperator):
     0
     """
 
+    _source: Preconditioner
+
     def __init__(
         self,
         A: Any,
@@ -103,63 +113,64 @@ class SketchedHessianInverse(Persistent, SymmetricOperator):
         if isinstance(sketch, str):
             check_option(sketch, KINDS, "sketch")
         scaled = Normalised.of(oriented(A, weights, dual), nu)
-        matrix, scaled_nu = scaled.matrix, float(scale_nu(nu, scaled.exponent))
-        n = matrix.shape[0]
+        penalty = Penalty.of(float(scale_nu(nu, scaled.exponent)))
+        inner: Preconditioner
+        if isinstance(sketch, str):
+            settings = SketchSettings(sketch, size, cap, rng, may_round=False)
+            ladder = Ladder(scaled, penalty, settings)
+            if size is None:
+                inner = CostPlanner(ladder).standalone()
+            else:
+                is_small = size < scaled.matrix.shape[0]
+                inner = ladder.sketched(size) if is_small else ladder.exact()
+        else:
+            SA = apply_users_sketch(sketch, scaled.matrix, size, cap)
+            inner = Root(SA, Origin("user", len(SA)), scaled.rank_rule)
+        self._adopt(inner, scaled, nu, bool(dual))._require_invertible()
 
-        found: tuple[Approximation, Factorization | None] | None = None
-        if not isinstance(sketch, str):
-            found = Root(apply_custom_sketch(sketch, matrix, size, cap)), None
-        elif size is None:
-            found = find_sketch(
-                scaled, scaled_nu, SketchSupply(scaled, sketch, cap, rng)
-            )
-        elif size < n:
-            found = Root(SketchSupply(scaled, sketch, cap, rng).take(size)), None
-        approximation, factorization = found or factor_exactly(scaled, scaled_nu)
-        rows = len(approximation.array) if found else n
-        state = describe(
-            approximation, scaled, nu, bool(dual), rows, is_random=bool(found)
+    def _adopt(
+        self, inner: Preconditioner, scaled: Normalised, nu: float, dual: bool
+    ) -> Self:
+        """Wrap a preconditioner of a scaled matrix. Pickles store this dict."""
+        origin = inner.origin
+        self._restore(
+            {
+                "form": inner.form,
+                "array": inner.array,
+                "exponent": scaled.exponent,
+                "tolerance": inner.rank_rule.tolerance,
+                "dtype": scaled.matrix.dtype.name,
+                "nu": nu,
+                "dual": dual,
+                "sketch_size": scaled.matrix.shape[0]
+                if origin.is_exact
+                else origin.sketch_size or 0,
+                "is_random": origin.sketch_size is not None,
+            }
         )
-        self._restore(state, factorization)
-        self._require_invertible()
+        if len(inner.penalty) == 1:  # its factorization may serve as it is
+            self._source = inner
+        return self
 
-    def _restore(
-        self, state: dict[str, Any], factorization: Factorization | None = None
-    ) -> None:
-        self._description = state
-        self._approximation = _APPROXIMATIONS[state["form"]](state["array"])
-        self._exponent: int = state["exponent"]
-        d = state["array"].shape[-1]
+    def _restore(self, state: dict[str, Any]) -> None:
+        self._description, self._exponent = state, state["exponent"]
+        origin = Origin("user", state["sketch_size"] if state["is_random"] else None)
+        rule, d = RankRule(state["tolerance"]), state["array"].shape[-1]
+        self._source = _FORMS[state["form"]](state["array"], origin, rule)
         RowOperator.__init__(self, np.dtype(state["dtype"]), (d, d))
-        if factorization is not None:
-            self.__dict__["_factorization"] = factorization
 
     def _state(self) -> dict[str, Any]:
         return self._description
 
-    @classmethod
-    def _from_state(
-        cls, state: dict[str, Any], factorization: Factorization | None = None
-    ) -> Self:
-        inverse = cls.__new__(cls)
-        inverse._restore(state, factorization)
-        return inverse
+    @cached_property
+    def _inner(self) -> Preconditioner:
+        return self._source.surely_factored(
+            Penalty.of(float(scale_nu(self.nu, self._exponent)))
+        )
 
     @property
-    def _scaled_nu(self) -> float:
-        return float(scale_nu(self.nu, self._exponent))
-
-    @cached_property
     def _factorization(self) -> Factorization:
-        approximation = self._approximation
-        rule = RankRule(self._description["tolerance"])
-        if isinstance(approximation, Root):
-            return approximation.widened().factor(self._scaled_nu, rule)
-        factorization = approximation.factor(self._scaled_nu, rule)
-        if factorization is None:
-            assert isinstance(approximation, Gram)
-            return approximation.as_root().factor(self._scaled_nu, rule)
-        return factorization
+        return self._inner.factorization
 
     def _require_invertible(self) -> Self:
         if self._factorization.null_space is not None:
@@ -197,9 +208,10 @@ class SketchedHessianInverse(Persistent, SymmetricOperator):
         array = real_array(SA, "SA")
         m, _ = check_shape(array.shape, "SA")
         scaled = Normalised.of(Dense(array), nu, "SA")
-        root = Root(np.array(scaled.matrix.toarray()))
-        state = describe(root, scaled, nu, dual, m, is_random=True)
-        return cls._from_state(state)._require_invertible()
+        root = Root(
+            np.array(scaled.matrix.toarray()), Origin("user", m), scaled.rank_rule
+        )
+        return cls.__new__(cls)._adopt(root, scaled, nu, dual)._require_invertible()
 
     def with_nu(self, nu: float) -> Self:
         """Factor the same sketch for another ν, with no pass over A.
@@ -221,8 +233,9 @@ class SketchedHessianInverse(Persistent, SymmetricOperator):
         >>> SketchedHessianInverse.from_sketch([[2, 0]], nu=1).with_nu(2) @ [8, 8]
         array([1., 2.])
         """
-        state = {**self._description, "nu": check_number(nu, "nu")}
-        return self._from_state(state)._require_invertible()
+        other = type(self).__new__(type(self))
+        other._restore({**self._description, "nu": check_number(nu, "nu")})
+        return other._require_invertible()
 
     def _unscaled(self, X: Array) -> Array:
         return np.ldexp(X, -self._exponent) if self._exponent else X
@@ -321,21 +334,7 @@ class SketchedHessianInverse(Persistent, SymmetricOperator):
 
     @cached_property
     def _effective_dimension(self) -> float:
-        nu = self._scaled_nu
-        if isinstance(self._approximation, Diagonal):
-            # Orthogonal columns would give the most, and parallel ones the least.
-            squares = self._approximation.array
-            most, least = (
-                plain_dimension(s, nu**2) for s in (squares, squares.sum()[None])
-            )
-            return float(most) if nu > 0 and most <= 1.05 * least else np.nan
-        if nu == 0:
-            dropped = self._factorization.null_space
-            return float(self.shape[0] - (0 if dropped is None else len(dropped)))
-        eigenvalues = self._approximation.eigenvalues(nu)
-        if self._description["is_random"]:
-            return sketched_dimension(eigenvalues, self.sketch_size, nu)
-        return float(plain_dimension(eigenvalues, nu**2))
+        return self._inner.effective_dimension()
 
     def __repr__(self) -> str:
         return (
@@ -344,28 +343,24 @@ class SketchedHessianInverse(Persistent, SymmetricOperator):
         )
 
 
-def describe(
-    approximation: Approximation,
-    scaled: Normalised,
-    nu: float,
-    dual: bool,
-    sketch_size: int,
-    *,
-    is_random: bool,
-) -> dict[str, Any]:
-    """Return all that defines a preconditioner. Pickles store this dict."""
-    matrix = scaled.matrix
-    return {
-        "form": approximation.name,
-        "array": approximation.array,
-        "exponent": scaled.exponent,
-        "tolerance": scaled.rank_rule.tolerance,
-        "dtype": matrix.dtype.name,
-        "nu": nu,
-        "dual": dual,
-        "sketch_size": sketch_size,
-        "is_random": is_random,
-    }
+def publish(inner: Preconditioner, scaled: Normalised, nu: float, dual: bool) -> Any:
+    """Return a solver's preconditioner as an operator, or the user's own M."""
+    if inner.origin.given is not None:
+        return inner.origin.given
+    return SketchedHessianInverse.__new__(SketchedHessianInverse)._adopt(
+        inner, scaled, nu, dual
+    )
+
+
+def unwrap(M: Any, scaled: Normalised, penalty: Penalty) -> Preconditioner:
+    """Return the user's M for a solver. One of ours is factored for the solver's ν."""
+    if isinstance(M, SketchedHessianInverse) and M._exponent == scaled.exponent:
+        is_same = M._inner.penalty.nu == penalty.nu
+        if inner := (M._inner if is_same else M._source).factored(penalty):
+            origin = Origin("user", inner.origin.sketch_size, given=M)
+            # It may be the preconditioner of another matrix.
+            return replace(inner, origin=origin, distortion=Distortion())
+    return UsersOperator.of(M, scaled, penalty)
 
 
 class _SquareRoot(RowOperator):

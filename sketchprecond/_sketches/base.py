@@ -19,6 +19,8 @@ from .._validation import check_count, check_rng, real_array
 class Sketch(Persistent, RowOperator):
     """A random m by n matrix S that a seed determines, with E[SᵀS] = I."""
 
+    _is_sparse = False
+
     def __init__(self, m: int, n: int, *, rng: Any = None) -> None:
         shape = check_count(m, "m"), check_count(n, "n")
         RowOperator.__init__(self, np.dtype(np.float64), shape)

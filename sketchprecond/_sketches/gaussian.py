@@ -8,16 +8,14 @@ import numpy as np
 from .._kernels.threads import in_parallel, slices
 from .._matrices import Matrix
 from .._matrices.base import TILE_ENTRIES
-from .._persistence import public
+from .._tuning import GAUSSIAN_ENTRY
 from .._types import Array
 from .base import Sketch
 
 # S is drawn in tiles of this shape. It defines the matrix: pickles depend on it.
 _TILE_ROWS, _TILE_COLUMNS = 64, 1024
-_DRAW_COST = 800.0
 
 
-@public
 class GaussianSketch(Sketch):
     """A matrix of independent N(0, 1/m) entries, as a `LinearOperator`.
 
@@ -92,4 +90,4 @@ class GaussianSketch(Sketch):
 
     @staticmethod
     def _cost(matrix: Matrix, m: int) -> float:
-        return m * (matrix.costs.vector + _DRAW_COST * matrix.shape[0])
+        return m * (matrix.costs.vector + GAUSSIAN_ENTRY * matrix.shape[0])

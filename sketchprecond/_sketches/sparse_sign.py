@@ -6,7 +6,6 @@ import numpy as np
 from scipy.sparse import csc_array
 
 from .._matrices import Dense, Matrix
-from .._persistence import public
 from .._types import Array
 from .._validation import check_count
 from .base import Sketch, signs_from
@@ -15,7 +14,6 @@ from .base import Sketch, signs_from
 _DEFAULT_NNZ = 4
 
 
-@public
 class SparseSignSketch(Sketch):
     """A matrix with a few entries ±1/√k in each column, as a `LinearOperator`.
 
@@ -39,6 +37,8 @@ class SparseSignSketch(Sketch):
     >>> np.count_nonzero(S @ np.eye(5), axis=0)
     array([4, 4, 4, 4, 4])
     """
+
+    _is_sparse = True
 
     def __init__(
         self, m: int, n: int, *, nnz_per_column: int | None = None, rng: Any = None

@@ -8,7 +8,7 @@ import numpy as np
 from .._kernels import hadamard
 from .._kernels.threads import in_parallel, slices
 from .._matrices import Matrix
-from .._persistence import public
+from .._tuning import HADAMARD_ENTRY
 from .._types import Array
 from .base import Sketch, signs_from
 
@@ -25,7 +25,6 @@ def _hadamard_signs(rows: Array, column: int) -> Array:
     return 1.0 - 2.0 * (np.bitwise_count(rows & column) & 1)
 
 
-@public
 class SRHT(Sketch):
     """The subsampled randomized Hadamard transform, as a `LinearOperator`.
 
@@ -115,4 +114,4 @@ class SRHT(Sketch):
 
     @staticmethod
     def _cost(matrix: Matrix, m: int) -> float:
-        return 300.0 * matrix.shape[0] * matrix.shape[1]
+        return HADAMARD_ENTRY * matrix.shape[0] * matrix.shape[1]

@@ -1,4 +1,4 @@
-"""One driver, which combines a step rule, a growth policy and a stopping test."""
+"""The loop, its step rules and stopping test, and the entry points that use it."""
 
 from .adaptive import adaptive_ihs
 from .path import ridge_path

@@ -1,18 +1,16 @@
 """The main entry point."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any, Literal
 
 import numpy as np
 
+from .._systems import Problem
 from .._types import Array
 from .._validation import check_non_negative, check_vectors
-from .monitor import monitored
 from .options import check_options
-from .problem import Problem
-from .results import ConvergenceWarning, RidgeResult, Status
-from .solve import Solver
+from .results import RidgeResult
+from .solve import solve_columns
 
 
 def adaptive_ihs(
@@ -115,8 +113,8 @@ def adaptive_ihs(
     nus = check_non_negative(nu, "nu")
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be callable, not {type(callback).__name__}.")
-    problem = Problem(A, b, weights, float(nus.min()) if nus.size else 0.0)
-    d, k = problem.shape[1], problem.b.shape[1]
+    problem = Problem.checked(A, b, weights, float(nus.min()) if nus.size else 0.0)
+    d, k = problem.shape[1], len(problem.targets)
     if nus.shape not in ((), (k,)):
         raise ValueError(f"nu must be a number or have shape ({k},), not {nus.shape}.")
     options = check_options(
@@ -131,41 +129,28 @@ def adaptive_ihs(
         M=M,
         rtol=rtol,
         maxiter=maxiter,
+        progress=progress,
         rng=rng,
     )
-    x = np.zeros((d,) if problem.is_vector else (d, k), problem.dtype)
+    x = np.zeros((d, *problem.b.shape[1:]), problem.dtype)
     if x0 is not None:
         x0 = check_vectors(x0, d, "x0")
         if x0.shape != x.shape:
             raise ValueError(f"x0 must have the shape of x, {x.shape}, not {x0.shape}.")
-        x0 = x0.reshape(d, k)
+        x0 = x0.reshape(d, k).T
 
     def store(indices: Array, rows: Array) -> Array:
         x.reshape(d, k)[:, indices] = rows.T
         return x
 
-    with monitored(progress, options.rtol) as monitor:
-        if callback is not None:
-            monitor.callback = lambda indices, rows: callback(
-                store(indices, rows).copy()
-            )
-        solver = Solver(problem, options, monitor)
-        for solved in solver.solve(np.arange(k), np.broadcast_to(nus, k), x0):
-            store(solved.indices, solved.x)
-    if complaint := solver.complaint():
-        warnings.warn(complaint, ConvergenceWarning, stacklevel=2)
-
-    history = monitor.history()
-    return RidgeResult(
-        x=x,
-        error_estimate=solver.error_estimate,
-        converged=solver.status is Status.CONVERGED,
-        status=solver.status,
-        iterations=len(history),
-        rejections=solver.rejections,
-        dual=solver.is_dual,
-        sketch_size=solver.rung.size or None,
-        preconditioner_kind=solver.rung.kind,
-        preconditioner=solver.preconditioner(),
-        history=history,
+    outcome = solve_columns(
+        problem,
+        options,
+        np.arange(k),
+        np.broadcast_to(nus, k),
+        lambda solved: store(solved.indices, solved.x),
+        starts=x0,
+        callback=callback and (lambda *found: callback(store(*found).copy())),
     )
+    outcome.warn()
+    return outcome.result(x)

@@ -7,43 +7,69 @@ from typing import Any
 
 import numpy as np
 
+from .._systems import Iterate
 from .._types import Array
-from .._validation import check_flag
-from .results import History
+from .results import History, Status
+from .stopping import Solutions, Watch
 
 
 class Monitor:
-    """Records steps. Batches count as if they ran side by side."""
+    """Records and counts steps. Batches count as if they ran side by side."""
 
-    def __init__(self, bar: Any) -> None:
-        self._bar = bar
+    def __init__(self, rtol: float, maxiter: float, bar: Any = None) -> None:
+        self._rtol, self._maxiter, self._bar = rtol, maxiter, bar
         self._records: list[tuple[float, float, int]] = []  # estimate, decrement, size
-        self._float_errors = np.geterr()
-        #: Takes the index of each column of the batch, and their solutions.
-        self.callback: Callable[[Array, Array], object] | None = None
-        self.was_stopped = False
+        self._float_errors, self._was_stopped = np.geterr(), False
+        self.begin_batch(None)
 
-    def record(self, step: int, estimate: float, decrement: float, size: int) -> None:
-        """Note the state after a step, counted from 0."""
-        if step == len(self._records):
-            self._records.append((estimate, decrement, size))
-        else:
-            self._records[step] = max(self._records[step], (estimate, decrement, size))
+    def begin_batch(self, callback: Callable[[Array], object] | None) -> None:
+        """Count from zero. `callback` takes the batch's x, in the user's units."""
+        self._callback, self.steps = callback, 0
+
+    @property
+    def interruption(self) -> Status | None:
+        """Why no further step may be taken, if that is so."""
+        if self._was_stopped:
+            return Status.CALLBACK
+        return Status.MAXITER if self.steps >= self._maxiter else None
+
+    def record(self, watch: Watch, best: Solutions, ready: list[Iterate]) -> None:
+        """Note a step, for the worst column."""
+        rule, worst = watch.rule, np.argmax(watch.estimates)
+        system, size = rule.system, rule.preconditioner.origin.sketch_size or 0
+        exponent = system.batch.exponents[rule.iterate.columns[worst]]
+        exponent -= system.is_dual * system.scaled.exponent
+        decrement = float(np.ldexp(rule.decrements[worst], 2 * exponent))
+        self.note(float(watch.estimates[worst]), decrement, size)
+        if self._callback is not None:
+            X = best.x.copy()
+            for part in (*ready, rule.iterate):
+                is_open = best.estimate[part.columns] > self._rtol
+                X[part.columns[is_open]] = part.x[is_open]
+            self.notify(system.batch.to_user(X))
+
+    def note(self, estimate: float, decrement: float, size: int) -> None:
+        """Count a step."""
+        record = estimate, decrement, size
+        if self.steps == len(self._records):
+            self._records.append(record)
+        self._records[self.steps] = max(self._records[self.steps], record)
+        self.steps += 1
         if self._bar is not None:
             digits = -math.log10(min(max(estimate, 1e-300), 1.0))
             self._bar.set_postfix(
-                step=step + 1, error=f"{estimate:.1e}", sketch=size, refresh=False
+                step=self.steps, error=f"{estimate:.1e}", sketch=size, refresh=False
             )
             self._bar.update(min(digits, self._bar.total) - self._bar.n)
 
-    def notify(self, indices: Array, X: Array) -> None:
+    def notify(self, X: Array) -> None:
         """Call the user's callback, under the user's floating-point settings."""
-        assert self.callback is not None
         try:
             with np.errstate(**self._float_errors):
-                self.callback(indices, X)
+                if self._callback is not None:
+                    self._callback(X)
         except StopIteration:
-            self.was_stopped = True
+            self._was_stopped = True
 
     def history(self) -> History:
         """Return the records."""
@@ -52,13 +78,13 @@ class Monitor:
 
 
 @contextmanager
-def monitored(progress: Any, rtol: float) -> Iterator[Monitor]:
+def monitored(progress: bool, rtol: float, maxiter: float) -> Iterator[Monitor]:
     """Yield a monitor, with a bar that counts correct digits if `progress` is set."""
-    if not check_flag(progress, "progress"):
-        yield Monitor(None)
+    if not progress:
+        yield Monitor(rtol, maxiter)
         return
     from tqdm.auto import tqdm  # slow to import, and rarely needed
 
     layout = "{l_bar}{bar}| {n:.1f}/{total:.1f} digits [{elapsed}{postfix}]"
     with tqdm(total=max(-math.log10(rtol), 0.1), bar_format=layout, miniters=0) as bar:
-        yield Monitor(bar)
+        yield Monitor(rtol, maxiter, bar)

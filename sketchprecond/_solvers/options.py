@@ -5,18 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from .._operators.custom_sketch import as_operator
-from .._operators.supply import check_sizes
+from .._planning import SketchSettings
 from .._sketches import KINDS
+from .._systems import Problem
 from .._validation import (
+    as_operator,
     check_count,
     check_flag,
     check_number,
     check_option,
     check_rng,
+    check_sizes,
 )
 from .paper import PaperConstants, paper_constants
-from .problem import Problem
 
 _METHODS = "cg", "polyak", "gradient"
 
@@ -25,19 +26,16 @@ _METHODS = "cg", "polyak", "gradient"
 class Options:
     """How to solve."""
 
-    method: str
-    kind: str  # of the sketches that the solver draws
-    must_sketch: bool  # False if the diagonal and the exact Hessian may stand in
-    custom_sketch: Any
-    first_size: int | None
-    cap: int | None
-    constants: PaperConstants | None
+    sketch: SketchSettings
+    users_sketch: Any
+    M: Any
+    constants: PaperConstants | None  # None for CG
+    has_momentum: bool
     dual: bool
     may_change_form: bool
-    M: Any
     rtol: float
     maxiter: float
-    rng: np.random.Generator
+    progress: bool
 
 
 def check_options(
@@ -53,13 +51,14 @@ def check_options(
     M: Any = None,
     rtol: Any = None,
     maxiter: Any = None,
+    progress: Any = False,
     rng: Any = None,
 ) -> Options:
     """Check the arguments of `adaptive_ihs`, and fill in the defaults."""
     method = check_option(method, _METHODS, "method")
-    custom_sketch = None
+    users_sketch = None
     if not isinstance(sketch, str):
-        custom_sketch, sketch = as_operator(sketch, "sketch"), "auto"
+        users_sketch, sketch = as_operator(sketch, "sketch"), "auto"
     kind = check_option(sketch, ("auto", *KINDS), "sketch")
     if kind == "auto":
         kind = "sparse_sign" if method == "cg" else "srht"
@@ -73,24 +72,23 @@ def check_options(
     if M is not None:
         _check_preconditioner(M, n if is_dual else d, is_dual)
     if rtol is None:
-        rtol = 1e-4 if problem.primal.matrix.dtype == np.float32 else 1e-8
+        rtol = 1e-4 if problem.scaled.matrix.dtype == np.float32 else 1e-8
     if check_number(rtol, "rtol") == 0:
         raise ValueError("rtol must be positive, not 0.")
     first_size, cap = check_sizes(sketch_size, max_sketch_size)
     return Options(
-        method=method,
-        kind=kind,
-        must_sketch=sketch != "auto" or method != "cg",
-        custom_sketch=custom_sketch,
-        first_size=first_size,
-        cap=cap,
+        sketch=SketchSettings(
+            kind, first_size, cap, check_rng(rng), sketch != "auto" or method != "cg"
+        ),
+        users_sketch=users_sketch,
+        has_momentum=method == "polyak",
         constants=None if method == "cg" else paper_constants(kind, rho, eta),
         dual=is_dual,
         may_change_form=dual is None,
         M=M,
         rtol=float(rtol),
         maxiter=np.inf if maxiter is None else check_count(maxiter, "maxiter", 0),
-        rng=check_rng(rng),
+        progress=check_flag(progress, "progress"),
     )
 
 

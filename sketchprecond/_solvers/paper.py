@@ -1,9 +1,16 @@
-"""The step sizes and thresholds of Lacotte and Pilanci's Definitions 3.1 and 3.2."""
+"""Lacotte and Pilanci's Algorithm 1, with the constants of Definitions 3.1 and 3.2."""
 
 from dataclasses import dataclass
 from typing import Any, Self
 
+import numpy as np
+
+from .._matrices.products import row_dots
+from .._planning import Planner
+from .._systems import Iterate, Move, System
+from .._types import Array
 from .._validation import check_number
+from .steps import StepRule
 
 _MAX_GAUSSIAN_RHO, _MAX_ETA = 0.18, 0.01
 # The dearer a row of the sketch, the more steps it pays to take instead.
@@ -47,3 +54,60 @@ def paper_constants(kind: str, rho: Any, eta: Any) -> PaperConstants:
         )
     spread = (1 + 3 * eta**0.5) * rho**0.5
     return PaperConstants.for_eigenvalues((1 - spread) ** 2, (1 + spread) ** 2)
+
+
+class PaperRule(StepRule):
+    """Algorithm 1, or its variant without momentum.
+
+    The printed algorithm carries r₁, t and the momentum over a change of sketch,
+    where they mean nothing. Here each sketch gets a new rule.
+    """
+
+    _per_column = (*StepRule._per_column, "_allowed")
+
+    def __init__(
+        self,
+        constants: PaperConstants,
+        polyak: bool,
+        system: System,
+        planner: Planner,
+        iterate: Iterate,
+    ) -> None:
+        super().__init__(system, planner, iterate)
+        self._constants, self._polyak = constants, polyak
+        self._allowed = self.decrements  # r₁ c_p^t
+        self._previous = Move(
+            *map(np.zeros_like, (iterate.point, iterate.gradient, iterate.image))
+        )
+
+    def keep(self, rows: Array) -> None:
+        super().keep(rows)
+        self._previous = Move(*(part[rows] for part in self._previous))
+
+    def step(self) -> Array | None:
+        constants, gradient = self._constants, self.iterate.gradient
+        descent, _ = self.system.move(-self.directions, self.penalty, self.arithmetic)
+        self._allowed = self._allowed * constants.polyak_rate
+        pairs = zip(descent, self._previous, strict=True)
+        move = Move(
+            *(
+                constants.polyak_step * new + constants.polyak_rate * old
+                for new, old in pairs
+            )
+        )
+        fell_short = np.ones(len(gradient), bool)
+        if self._polyak:
+            directions, decrements = self._precondition(gradient + move.change)
+            fell_short = ~(decrements <= self._allowed)
+        if fell_short.any():
+            for part, new in zip(move, descent, strict=True):
+                part[fell_short] = constants.gradient_step * new[fell_short]
+            directions, decrements = self._precondition(gradient + move.change)
+            if not np.all(
+                (decrements <= constants.gradient_rate * self.decrements)[fell_short]
+            ):
+                return None
+        descents = -row_dots(2 * gradient + move.change, move.v)
+        self.iterate.advance(move, np.ones(len(gradient)), descents)
+        self._previous, self.directions, self.decrements = move, directions, decrements
+        return descents

@@ -1,16 +1,14 @@
 """Regularisation paths."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 
+from .._systems import Problem
 from .._validation import check_non_negative
-from .monitor import monitored
 from .options import check_options
-from .problem import Problem
-from .results import ConvergenceWarning, PathResult
-from .solve import Solver
+from .results import PathResult
+from .solve import Solved, solve_columns
 
 
 def ridge_path(
@@ -67,7 +65,7 @@ def ridge_path(
     nus = check_non_negative(nus, "nus")
     if nus.ndim != 1 or not nus.size:
         raise ValueError(f"nus must be 1-D and not empty, but has shape {nus.shape}.")
-    problem = Problem(A, b, weights, float(nus.min()))
+    problem = Problem.checked(A, b, weights, float(nus.min()))
     options = check_options(
         problem,
         sketch=sketch,
@@ -77,36 +75,35 @@ def ridge_path(
         M=M,
         rtol=rtol,
         maxiter=maxiter,
+        progress=progress,
         rng=rng,
     )
     distinct, firsts, copies = np.unique(nus, return_index=True, return_inverse=True)
-    d, k = problem.shape[1], problem.b.shape[1]
+    d, k = problem.shape[1], len(problem.targets)
     # The ν of one target are neighbours, so that they share a batch.
     targets, levels = np.divmod(np.arange(k * len(distinct)), len(distinct))
     x = np.empty((len(nus), d, k), problem.dtype)
     estimates, residual_norms = np.empty((2, len(distinct), k))
 
-    with monitored(progress, options.rtol) as monitor:
-        solver = Solver(problem, options, monitor)
-        for solved in solver.solve(targets, distinct[levels]):
-            level, target = levels[solved.indices], targets[solved.indices]
-            x[firsts[level], :, target] = solved.x
-            estimates[level, target] = solved.estimate
-            residual_norms[level, target] = solved.residual_norm
-    if complaint := solver.complaint():
-        warnings.warn(complaint, ConvergenceWarning, stacklevel=2)
+    def store(solved: Solved) -> None:
+        level, target = levels[solved.indices], targets[solved.indices]
+        x[firsts[level], :, target] = solved.x
+        estimates[level, target] = solved.estimate
+        residual_norms[level, target] = solved.residual_norm
 
+    outcome = solve_columns(problem, options, targets, distinct[levels], store)
+    outcome.warn()
     for position, first in enumerate(firsts[copies]):
         x[position] = x[first]
     error_estimate = estimates.max(axis=1)[copies]
-    target_axis = 0 if problem.is_vector else slice(None)
+    target_axis = 0 if problem.b.ndim == 1 else slice(None)
     return PathResult(
         nus=nus,
         x=x[..., target_axis],
         converged=error_estimate <= options.rtol,
         error_estimate=error_estimate,
         residual_norm=residual_norms[copies, target_axis],
-        iterations=len(monitor.history()),
-        sketch_size=solver.rung.size or None,
-        preconditioner=solver.preconditioner(),
+        iterations=len(outcome.history),
+        sketch_size=outcome.origin.sketch_size,
+        preconditioner=outcome.operator(),
     )

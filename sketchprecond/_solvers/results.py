@@ -2,15 +2,14 @@
 
 import enum
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._persistence import Persistent, public
+from .._persistence import Persistent, by_public_name
 from .._types import Array
 
 
-@public
 class ConvergenceWarning(RuntimeWarning):
     """A solve did not reach `rtol`. The message says what to change.
 
@@ -26,7 +25,6 @@ class ConvergenceWarning(RuntimeWarning):
     """
 
 
-@public
 class Status(enum.Enum):
     """Why a solve ended.
 
@@ -49,24 +47,37 @@ class Status(enum.Enum):
     SKETCH_LIMIT = "sketch_limit"
     CALLBACK = "callback"
 
+    def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
+        return by_public_name(Status), (self.value,)
 
+
+class Terms(NamedTuple):
+    """What the caller's arguments are called."""
+
+    rtol: str
+    nu: str
+    maxiter: str
+    cap: str  # with a comma after it, or empty
+
+
+SOLVER_TERMS = Terms("rtol", "nu", "maxiter", "max_sketch_size, ")
 _REMEDIES = {
-    Status.MAXITER: "it reached the limit on steps. Raise maxiter",
+    Status.MAXITER: "it reached the limit on steps. Raise {maxiter}",
     Status.STALLED: (
-        "rounding errors stopped the progress. Raise rtol or nu, use float64 data, "
+        "rounding errors stopped the progress. Raise {rtol} or {nu}, use float64 data, "
         "or centre and scale the columns"
     ),
     Status.SKETCH_LIMIT: (
-        "the largest sketch allowed is too weak. Raise max_sketch_size, rtol or nu"
+        "the largest sketch allowed is too weak. Raise {cap}{rtol} or {nu}"
     ),
 }
 
 
-def explain(status: Status, error_estimate: float, rtol: float) -> str:
+def explain(status: Status, error_estimate: float, rtol: float, terms: Terms) -> str:
     """Return the text of the warning for a missed tolerance."""
     return (
         f"The solve did not converge (error estimate {error_estimate:.1e}, "
-        f"rtol {rtol:.1e}): {_REMEDIES[status]}."
+        f"{terms.rtol} {rtol:.1e}): {_REMEDIES[status].format(**terms._asdict())}."
     )
 
 
@@ -82,7 +93,6 @@ class History:
         return len(self.decrement)
 
 
-@public
 @dataclass(frozen=True, eq=False, repr=False)
 class RidgeResult(Persistent):
     """The outcome of `adaptive_ihs`.
@@ -151,7 +161,6 @@ class RidgeResult(Persistent):
         )
 
 
-@public
 @dataclass(frozen=True, eq=False, repr=False)
 class PathResult(Persistent):
     """The outcome of `ridge_path`. Arrays follow the order of `nus`.

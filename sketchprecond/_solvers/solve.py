@@ -1,39 +1,49 @@
 """Solving any number of columns, in batches of bounded memory."""
 
-from collections.abc import Iterator
-from dataclasses import replace
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._kernels.threads import slices
-from .._matrices.normalised import scale_nu
-from .._operators.approximations import Diagonal, is_singular
+from .._operators.sketched_inverse import publish, unwrap
+from .._planning import CostPlanner, DoublingPlanner, Ladder, Planner, Steps, batching
+from .._preconditioners import Diagonal, Origin, Preconditioner, Root
+from .._preconditioners.users import apply_users_sketch
+from .._systems import Batch, Dual, Iterate, Penalty, Primal, Problem, System
 from .._types import Array
-from .cost_policy import CostPolicy
-from .driver import Best, Climber, Driver
-from .dual import Dual
-from .growth import Doubling, GrowthPolicy
-from .ladder import Ladder
-from .monitor import Monitor
+from . import loop
+from .monitor import Monitor, monitored
 from .options import Options
-from .preconditioners import Factored, Preconditioner
-from .primal import Primal
-from .problem import Problem
-from .results import Status, explain
+from .paper import PaperRule
+from .results import (
+    SOLVER_TERMS,
+    ConvergenceWarning,
+    History,
+    RidgeResult,
+    Status,
+    Terms,
+    explain,
+)
+from .steps import ConjugateGradient, Scout, SharedSpace, StepRule
+from .stopping import Solutions, StoppingTest
 
-_MAX_BATCH = 256
-_BATCH_ENTRIES = 1 << 22
-# Where ν is of no help, the primal form of a wide problem needs a d by d factor.
-_MAX_WIDE_SINGULAR = 2048
 # When batches end differently, the first of these is reported.
-_PRIORITY = (
+_PRIORITY = [
     Status.CALLBACK,
     Status.MAXITER,
     Status.SKETCH_LIMIT,
     Status.STALLED,
     Status.CONVERGED,
-)
+]
+_RULES: dict[Steps, Callable[[System, Planner, Iterate], StepRule]] = {
+    Steps.CONJUGATE_GRADIENT: ConjugateGradient,
+    Steps.SCOUT: Scout,
+    Steps.SHARED_SPACE: SharedSpace,
+}
 
 
 class Solved(NamedTuple):
@@ -42,138 +52,212 @@ class Solved(NamedTuple):
     indices: Array
     x: Array  # one row for each column
     estimate: Array
+    size: Array
     residual_norm: Array
-    size: Array  # ‖Āx‖
+    steps: int
 
 
-class Solver:
-    """Solves the columns ``(b[:, targets[i]], nus[i])``, sharing preconditioners."""
+@dataclass(frozen=True)
+class Outcome:
+    """How a whole solve went."""
 
-    def __init__(self, problem: Problem, options: Options, monitor: Monitor) -> None:
-        self._problem, self._options, self._monitor = problem, options, monitor
-        self.status = Status.CONVERGED
-        self.error_estimate = 0.0
-        self.rejections = 0
-        self._rungs: dict[bool, Preconditioner] = {}  # the latest, for each form
-        # The group in hand, its preconditioners in each form, and those last used.
-        self._group_nus: Array
-        self._stages: dict[bool, tuple[Ladder, Climber]]
-        self._ladder: Ladder
-        self._climber: Climber
+    options: Options
+    status: Status
+    error_estimate: float
+    history: History
+    climbs: int
+    is_dual: bool
+    origin: Origin  # of the last preconditioner
+    operator: Callable[[], Any]  # returns that preconditioner for the user
 
-    def solve(
-        self, targets: Array, nus: Array, x0: Array | None = None
-    ) -> Iterator[Solved]:
-        """Yield the batches as they are solved. `x0` has a column for each target."""
-        n, d = self._problem.shape
-        width = min(_MAX_BATCH, max(_BATCH_ENTRIES // (n + d), min(n, d) // 16, 1))
-        for group in self._groups(nus):
-            self._group_nus, self._stages = nus[group], {}
-            for part in slices(len(group), width):
-                yield self._solve_batch(group[part], targets, nus, x0)
-
-    # Overflow and 0/0 end up as a failed stopping test, and are reported as that.
-    @np.errstate(all="ignore")
-    def _solve_batch(
-        self, indices: Array, targets: Array, nus: Array, x0: Array | None
-    ) -> Solved:
-        batch = self._problem.batch(targets[indices], nus[indices])
-        best = Best(batch, indices)
-        start = None if x0 is None else batch.from_user(x0.T[batch.targets])
-        for dual in self._forms(best):
-            if dual not in self._stages:
-                self._stages[dual] = self._stage(self._group_nus, len(indices), dual)
-            self._ladder, self._climber = self._stages[dual]
-            status = self._run(best, start)
-            if status not in (Status.STALLED, Status.SKETCH_LIMIT):
-                break
-            start = best.x
-
-        self.status = min(self.status, status, key=_PRIORITY.index)
-        self.error_estimate = max(self.error_estimate, float(best.estimate.max()))
-        residual_norm = np.ldexp(best.residual_norm, batch.exponents)
-        size = np.ldexp(best.size, batch.exponents)
-        return Solved(
-            indices, batch.to_user(best.x), best.estimate, residual_norm, size
+    def allowing_for(self, estimate: float) -> "Outcome":
+        """Count an error that the caller's own rounding has raised."""
+        estimate = max(estimate, self.error_estimate)
+        is_spoilt = self.status is Status.CONVERGED and estimate > self.options.rtol
+        return replace(
+            self,
+            error_estimate=estimate,
+            status=Status.STALLED if is_spoilt else self.status,
         )
 
-    def allow_for(self, estimates: Array) -> None:
-        """Count errors that the caller's own rounding has raised."""
-        self.error_estimate = max(self.error_estimate, float(estimates.max()))
-        if self.error_estimate > self._options.rtol:
-            self.status = min(self.status, Status.STALLED, key=_PRIORITY.index)
-
-    def _groups(self, nus: Array) -> Iterator[Array]:
-        """Yield the columns that can share a factorization, by decreasing ν."""
-        primal = self._problem.primal
-        is_tiny = is_singular(primal, scale_nu(nus, primal.exponent))
-        if not is_tiny.all():
-            yield np.flatnonzero(~is_tiny)
-        for nu in sorted(set(nus[is_tiny]), reverse=True):
-            yield np.flatnonzero(nus == nu)
-
-    def _forms(self, best: Best) -> Iterator[bool]:
-        """Yield `dual` for each attempt: the primal has the lower rounding floor."""
-        options, problem = self._options, self._problem
-        yield options.dual
-        needs_full_rank = is_singular(problem.primal, best.batch.nus.min())
-        is_affordable = problem.shape[1] <= _MAX_WIDE_SINGULAR or not needs_full_rank
-        is_attainable = options.rtol > np.finfo(problem.dtype).eps
-        if options.dual and options.may_change_form and is_affordable and is_attainable:
-            yield False
-
-    def _stage(self, nus: Array, width: int, dual: bool) -> tuple[Ladder, Climber]:
-        """Set up the preconditioners of a group of columns in one form."""
-        options, problem = self._options, self._problem
-        if dual != options.dual:
-            options = replace(options, dual=dual, M=None, custom_sketch=None)
-        scaled = problem.dual if dual else problem.primal
-        ladder = Ladder(scaled, np.unique(scale_nu(nus, scaled.exponent)), options)
-        policy: GrowthPolicy
-        if options.method == "cg":
-            policy = CostPolicy(ladder, options, len(nus), width)
-        else:
-            policy = Doubling(ladder, options)
-        earlier = self._rungs.get(dual)
-        rung = (earlier and ladder.carry_over(earlier)) or policy.first()
-        return ladder, Climber(policy, rung, ladder.is_benign)
-
-    def _run(self, best: Best, start: Array | None) -> Status:
-        ladder, climber = self._ladder, self._climber
-        options, batch, dual = self._options, best.batch, ladder.is_dual
-        if dual and start is not None:
-            # The dual cannot start from x, but x may be the answer already.
-            columns = np.arange(len(start))
-            primal = Primal(batch, ladder.dtype, options.rtol)
-            bottom = Factored("diagonal", Diagonal(primal.scaled.squared_norms), {})
-            best.offer(columns, primal.start(columns, start, bottom))
-        form = (Dual if dual else Primal)(batch, ladder.dtype, options.rtol)
-        before = climber.climbs
-        status = Driver(form, best, climber, options, self._monitor).run(start)
-        self.rejections += climber.climbs - before
-        self._rungs[dual] = climber.rung
-        return status
-
-    @property
-    def rung(self) -> Preconditioner:
-        """The last preconditioner."""
-        return self._climber.rung
-
-    @property
-    def is_dual(self) -> bool:
-        """Whether the last form was the dual."""
-        return self._ladder.is_dual
-
-    def preconditioner(self) -> Any:
-        """Return the last preconditioner as a public operator."""
-        return self._ladder.publish(self.rung, float(self._group_nus.min()))
-
-    def complaint(self) -> str | None:
-        """Return the warning that the solve has earned, if any."""
+    def warn(
+        self,
+        category: type[Warning] = ConvergenceWarning,
+        terms: Terms = SOLVER_TERMS,
+        depth: int = 1,
+    ) -> None:
+        """Warn of a missed tolerance, at the user's call `depth` frames further up."""
         if self.status in (Status.CONVERGED, Status.CALLBACK):
-            return None
-        message = explain(self.status, self.error_estimate, self._options.rtol)
-        is_held_to_dual = self.is_dual and not self._options.may_change_form
-        if self.status is Status.STALLED and is_held_to_dual:
+            return
+        message = explain(self.status, self.error_estimate, self.options.rtol, terms)
+        if (
+            self.status is Status.STALLED
+            and self.is_dual
+            and not self.options.may_change_form
+        ):
             message += " With dual=None the solver may finish in the primal form."
-        return message
+        warnings.warn(message, category, stacklevel=2 + depth)
+
+    def result(self, x: Array) -> RidgeResult:
+        """Return the public result."""
+        return RidgeResult(
+            x=x,
+            error_estimate=self.error_estimate,
+            converged=self.status is Status.CONVERGED,
+            status=self.status,
+            iterations=len(self.history),
+            rejections=self.climbs,
+            dual=self.is_dual,
+            sketch_size=self.origin.sketch_size,
+            preconditioner_kind=self.origin.label,
+            preconditioner=self.operator(),
+            history=self.history,
+        )
+
+
+def solve_columns(
+    problem: Problem,
+    options: Options,
+    targets: Array,
+    nus: Array,
+    deliver: Callable[[Solved], object],
+    *,
+    starts: Array | None = None,
+    callback: Callable[[Array, Array], object] | None = None,
+) -> Outcome:
+    """Solve for ``b[:, targets[i]]`` at ``nus[i]``, and deliver each batch when done.
+
+    `starts` has a row for each target. `callback` takes indices i and their x.
+    """
+    statuses, worst, climbs = [], 0.0, 0
+    planners: dict[bool, Planner] = {}
+    with monitored(options.progress, options.rtol, options.maxiter) as monitor:
+        for group in batching.groups(problem, nus):
+            width = min(batching.batch_width(problem), len(group))
+            plan = partial(
+                _planner, problem, options, problem.penalty(nus[group]), width, planners
+            )
+            planners = {}
+            for part in slices(len(group), width):
+                indices = group[part]
+                monitor.begin_batch(callback and partial(callback, indices))
+                # Overflow and 0/0 end up as a failed stopping test.
+                with np.errstate(all="ignore"):
+                    batch = problem.batch(targets[indices], nus[indices])
+                    start = (
+                        None
+                        if starts is None
+                        else batch.from_user(starts[batch.targets])
+                    )
+                    best, status, system = _solve_batch(
+                        batch, options, planners, plan, monitor, start
+                    )
+                    size, residual = np.ldexp(
+                        [best.size, best.residual_norm], batch.exponents
+                    )
+                    x = batch.to_user(best.x)
+                statuses.append(status)
+                worst = max(worst, float(best.estimate.max()))
+                deliver(
+                    Solved(indices, x, best.estimate, size, residual, monitor.steps)
+                )
+            climbs += sum(planner.climbs for planner in planners.values())
+
+    last, status = (
+        planners[system.is_dual].preconditioner,
+        min(statuses, key=_PRIORITY.index),
+    )
+    operator = partial(
+        publish, last, system.scaled, float(nus[group].min()), system.is_dual
+    )
+    return Outcome(
+        options,
+        status,
+        worst,
+        monitor.history(),
+        climbs,
+        system.is_dual,
+        last.origin,
+        operator,
+    )
+
+
+def _solve_batch(
+    batch: Batch,
+    options: Options,
+    planners: dict[bool, Planner],
+    plan: Callable[[System], Planner],
+    monitor: Monitor,
+    start: Array | None,
+) -> tuple[Solutions, Status, System]:
+    """Run the loop in the chosen form, and then perhaps in the primal."""
+    best, rtol = Solutions.zeros(batch), options.rtol
+    if options.dual and start is not None:
+        # The dual cannot start from x, but x may be the answer already.
+        check = StoppingTest(Primal(batch), best, rtol, may_polish=False)
+        check.start(
+            check.missed, start, Diagonal.of(batch.problem.scaled, batch.penalty)
+        )
+    may_finish = options.may_change_form and batching.primal_may_finish(
+        batch.problem, batch.penalty, rtol
+    )
+    for form in [Dual, Primal][: 1 + may_finish] if options.dual else [Primal]:
+        system = form(batch)
+        if system.is_dual not in planners:
+            planners[system.is_dual] = plan(system)
+        planner = planners[system.is_dual]
+        test = StoppingTest(system, best, rtol, may_polish=options.constants is None)
+        status = loop.run(
+            test, planner, partial(step_rule, options, system, planner), monitor, start
+        )
+        if status not in (Status.STALLED, Status.SKETCH_LIMIT):
+            break
+        start = best.x
+    return best, status, system
+
+
+def step_rule(
+    options: Options, system: System, planner: Planner, steps: Steps, iterate: Iterate
+) -> StepRule:
+    """Return a new rule of the kind that the planner asked for."""
+    if steps is Steps.PAPER and options.constants:
+        return PaperRule(
+            options.constants, options.has_momentum, system, planner, iterate
+        )
+    return _RULES[steps](system, planner, iterate)
+
+
+def _planner(
+    problem: Problem,
+    options: Options,
+    penalty: Penalty,
+    width: int,
+    earlier: dict[bool, Planner],
+    system: System,
+) -> Planner:
+    """Return the planner for a group of columns, in the form of `system`."""
+    ladder, dual = Ladder(system.scaled, penalty, options.sketch), system.is_dual
+    first = ladder.carry_over(earlier[dual].preconditioner) if dual in earlier else None
+    # At ν = 0 nothing could certify the user's own. It suits one form only.
+    if first is None and penalty.nu > 0 and dual == options.dual:
+        first = _users_own(ladder, options)
+    if first is None and (size := options.sketch.first_size):
+        first = (
+            ladder.exact() if size >= system.matrix.shape[0] else ladder.at_least(size)
+        )
+    if options.constants is not None:
+        return DoublingPlanner(ladder, first)
+    gap = batching.gap(problem, penalty, options.rtol, dual)
+    return CostPlanner(ladder, len(penalty), width, gap).begin(first)
+
+
+def _users_own(ladder: Ladder, options: Options) -> Preconditioner | None:
+    scaled, settings = ladder.scaled, options.sketch
+    if options.M is not None:
+        return unwrap(options.M, scaled, ladder.penalty)
+    if options.users_sketch is None:
+        return None
+    SA = apply_users_sketch(
+        options.users_sketch, scaled.matrix, settings.first_size, settings.cap
+    )
+    return Root(SA, Origin("user", len(SA)), scaled.rank_rule).factored(ladder.penalty)

@@ -2,81 +2,131 @@
 
 from abc import ABC, abstractmethod
 from functools import reduce
-from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import eigh
 
 from .._kernels.blas import matmul
+from .._kernels.vectors import combine
 from .._matrices import Dense
 from .._matrices.products import row_dots, row_norms
+from .._planning import Planner
+from .._systems import Iterate, Move, System
+from .._tuning import MAX_SHARED_DIMENSION, NOVELTY
 from .._types import Array
-from .forms import Form
-from .paper import PaperConstants
-from .preconditioners import Preconditioner
-
-
-class Step(NamedTuple):
-    """The moves to make, and H_S⁻¹g after them if the rule computed it."""
-
-    moves: Array
-    directions: Array | None = None
 
 
 class StepRule(ABC):
-    """Turns preconditioned gradients into steps. A new object has no momentum."""
+    """Advances an iterate in place. A new object has no momentum."""
 
-    def __init__(self, form: Form, rung: Preconditioner) -> None:
-        self._form, self._rung = form, rung
+    #: The attributes that have a row for each column.
+    _per_column: tuple[str, ...] = ("iterate", "penalty", "directions", "decrements")
+
+    def __init__(self, system: System, planner: Planner, iterate: Iterate) -> None:
+        self.system, self.iterate, self.penalty = (
+            system,
+            iterate,
+            system.penalty(iterate),
+        )
+        self.preconditioner, self.arithmetic = (
+            planner.preconditioner,
+            planner.arithmetic,
+        )
+        self.directions, self.decrements = self._precondition(iterate.gradient)
+
+    def _precondition(self, G: Array) -> tuple[Array, Array]:
+        """Return H_S⁻¹g and the decrement ½gᵀH_S⁻¹g for each column."""
+        directions = self.preconditioner.solve(G, self.penalty)
+        return directions, 0.5 * row_dots(G, directions)
+
+    def _advance(self, move: Move, lengths: Array, descents: Array) -> Array:
+        self.iterate.advance(move, lengths, descents)
+        self.directions, self.decrements = self._precondition(self.iterate.gradient)
+        return descents
+
+    def keep(self, rows: Array) -> None:
+        """Go on with the columns of a mask alone."""
+        for name in self._per_column:
+            setattr(self, name, getattr(self, name)[rows])
 
     @abstractmethod
-    def propose(self, columns: Array, directions: Array) -> Step | None:
-        """Return a step, given H_S⁻¹g for each column, or None to reject it."""
+    def step(self) -> Array | None:
+        """Make a step and return twice the fall of each quadratic, or refuse one."""
 
 
 class ConjugateGradient(StepRule):
     """The IHS update with the best step and momentum, for each column by itself."""
 
-    def __init__(self, form: Form, rung: Preconditioner) -> None:
-        super().__init__(form, rung)
-        self._previous = np.zeros_like(form.point)
-        self._conjugator = np.zeros_like(form.point)  # Hp / pᵀHp
+    _per_column = (*StepRule._per_column, "_search", "_momentum")
 
-    def propose(self, columns: Array, directions: Array) -> Step:
-        form = self._form
-        # Conjugating explicitly tolerates an inexact preconditioner.
-        momentum = row_dots(directions, self._conjugator[columns])
-        moves, squares = form.moves(
-            momentum[:, None] * self._previous[columns] - directions
+    def __init__(self, system: System, planner: Planner, iterate: Iterate) -> None:
+        super().__init__(system, planner, iterate)
+        self._search, self._momentum = (
+            np.zeros(iterate.point.shape),
+            np.zeros(len(iterate)),
         )
-        p = self._previous[columns] = moves[:, : form.length]
-        curvature = squares + form.nus[columns] ** 2 * row_dots(p, p)
-        inverse = np.where(curvature > 0, 1 / curvature, 0.0)[:, None]
-        self._conjugator[columns] = inverse * form.gradient_change(columns, moves)
-        return Step(-inverse * row_dots(form.gradient[columns], p)[:, None] * moves)
+
+    def step(self) -> Array:
+        combine(
+            self._search,
+            self._momentum,
+            self.directions,
+            np.full(len(self._search), -1.0),
+        )
+        move, curvatures = self.system.move(self._search, self.penalty, self.arithmetic)
+        inverses = np.where(curvatures > 0, 1 / curvatures, 0.0)
+        slopes = row_dots(self.iterate.gradient, move.v)
+        descents = self._advance(move, -slopes * inverses, slopes**2 * inverses)
+        # Conjugating explicitly tolerates an inexact preconditioner.
+        self._search, self._momentum = (
+            move.v,
+            row_dots(self.directions, move.change) * inverses,
+        )
+        return descents
+
+
+class Scout(StepRule):
+    """CG for the column that looks the hardest, while the others wait."""
+
+    def __init__(self, system: System, planner: Planner, iterate: Iterate) -> None:
+        super().__init__(system, planner, iterate)
+        bounds = system.running_bound(
+            iterate, self.penalty, self.decrements, self.preconditioner
+        )
+        self._is_scout = np.arange(len(iterate)) == np.argmax(
+            bounds / iterate.least_size
+        )
+        self._rule = ConjugateGradient(system, planner, iterate[self._is_scout])
+
+    _per_column = (*StepRule._per_column, "_is_scout")
+
+    def step(self) -> Array | None:
+        if not self._is_scout.any():
+            return None
+        descents = self._is_scout * self._rule.step()
+        self.iterate[self._is_scout] = self._rule.iterate
+        self.decrements = np.where(
+            self._is_scout, self._rule.decrements, self.decrements
+        )
+        return descents
 
 
 class SharedSpace(StepRule):
     """Gives each column its best point in the span of all directions so far.
 
     The space does not depend on ν, so each ν of a path gains from the others'
-    directions. With one ν this is block CG. It rejects a step once it is full.
+    directions. With one ν this is block CG. It refuses a step once it is full.
     """
 
-    MAX_COLUMNS = 64
-    _MAX_DIMENSION = 400
-    # A direction must add this share of its length to the space.
-    _NOVELTY = 1e-2
-
-    def __init__(self, form: Form, rung: Preconditioner) -> None:
-        super().__init__(form, rung)
-        self._blocks: list[Array] = []
-        self._basis = np.empty((0, form.length))
+    def __init__(self, system: System, planner: Planner, iterate: Iterate) -> None:
+        super().__init__(system, planner, iterate)
+        self._blocks: list[Move] = []
+        self._basis = np.empty((0, iterate.point.shape[1]))
         self._gram = np.empty((0, 0))  # FᵀF in that basis: the lower triangle
 
-    def _new_directions(self, directions: Array) -> Array:
-        fresh = directions / row_norms(directions)[:, None]
-        for threshold in self._NOVELTY**2, 0.25:  # twice, to be orthonormal
+    def _new_directions(self) -> Array:
+        fresh = self.directions / row_norms(self.directions)[:, None]
+        for threshold in NOVELTY**2, 0.25:  # twice, to be orthonormal
             if len(self._basis) and len(fresh):
                 basis = Dense(self._basis)
                 fresh -= basis.apply_adjoint(basis.apply(fresh))
@@ -87,80 +137,33 @@ class SharedSpace(StepRule):
             )
         return fresh
 
-    def propose(self, columns: Array, directions: Array) -> Step | None:
-        form, d = self._form, self._form.length
-        fresh = self._new_directions(directions)
-        if not 0 < len(fresh) <= self._MAX_DIMENSION - len(self._basis):
+    def step(self) -> Array | None:
+        fresh = self._new_directions()
+        if not 0 < len(fresh) <= MAX_SHARED_DIMENSION - len(self._basis):
             return None
-        moves, _ = form.moves(fresh)
-        self._blocks.append(moves)
-        self._basis = np.vstack([self._basis, moves[:, :d]])
+        block, _ = self.system.product(fresh, self.arithmetic)
+        self._blocks.append(block)
+        self._basis = np.vstack([self._basis, block.v])
         basis = Dense(self._basis)
         self._gram = np.pad(self._gram, (0, len(fresh)))
-        self._gram[-len(fresh) :] = basis.apply(moves[:, d : 2 * d])
+        self._gram[-len(fresh) :] = basis.apply(block.change)
 
         squares, vectors = eigh(self._gram, driver="evd", check_finite=False)
-        slopes = matmul(basis.apply(form.gradient[columns]), vectors)
-        weights = matmul(
-            -slopes / (squares.clip(0) + form.nus[columns, None] ** 2), vectors.T
+        slopes = matmul(basis.apply(self.iterate.gradient), vectors)
+        lengths = -slopes / (squares.clip(0) + self.penalty.alphas[:, None])
+        edges = np.cumsum([len(block.v) for block in self._blocks])[:-1]
+        weights = np.split(matmul(lengths, vectors.T), edges, axis=1)
+        move = Move(
+            *(_mix(weights, parts) for parts in zip(*self._blocks, strict=True))
         )
-        edges = np.cumsum([len(block) for block in self._blocks])[:-1]
-        parts = zip(np.split(weights, edges, axis=1), self._blocks, strict=True)
-        return Step(
-            reduce(np.add, (Dense(block).apply_adjoint(part) for part, block in parts))
-        )
+        self.penalty.add_product(move.v, move.change)
+        return self._advance(move, np.ones(len(slopes)), -row_dots(slopes, lengths))
 
 
-class PaperRule(StepRule):
-    """Algorithm 1, or its variant without momentum.
-
-    The printed algorithm carries r₁, t and the momentum over a change of sketch,
-    where they mean nothing. Here each sketch gets a new rule.
-    """
-
-    def __init__(
-        self,
-        form: Form,
-        rung: Preconditioner,
-        constants: PaperConstants,
-        *,
-        polyak: bool,
-    ) -> None:
-        super().__init__(form, rung)
-        self._constants, self._polyak = constants, polyak
-        self._allowed = np.full(len(form.nus), np.nan)  # r₁ c_p^t
-        self._previous: Array | None = None
-
-    def _try(self, columns: Array, moves: Array) -> tuple[Array, Array]:
-        """Return H_S⁻¹g, and twice the decrement, after the moves."""
-        form = self._form
-        gradient = form.gradient[columns] + form.gradient_change(columns, moves)
-        directions = self._rung.solve(gradient, form.nus[columns])
-        return directions, row_dots(gradient, directions)
-
-    def propose(self, columns: Array, directions: Array) -> Step | None:
-        form, constants = self._form, self._constants
-        descent, _ = form.moves(-directions)
-        current = row_dots(form.gradient[columns], directions)
-        if self._previous is None:
-            self._previous = np.zeros((len(form.nus), descent.shape[1]))
-            self._allowed[columns] = current
-        self._allowed[columns] *= constants.polyak_rate
-
-        moves = (
-            constants.polyak_step * descent
-            + constants.polyak_rate * self._previous[columns]
-        )
-        following, fell_short = np.empty_like(directions), np.ones(len(columns), bool)
-        if self._polyak:
-            following, reached = self._try(columns, moves)
-            fell_short = ~(reached <= self._allowed[columns])
-        if fell_short.any():
-            moves[fell_short] = constants.gradient_step * descent[fell_short]
-            following[fell_short], reached = self._try(
-                columns[fell_short], moves[fell_short]
-            )
-            if not np.all(reached <= constants.gradient_rate * current[fell_short]):
-                return None
-        self._previous[columns] = moves
-        return Step(moves, following)
+def _mix(weights: list[Array], blocks: tuple[Array, ...]) -> Array:
+    if not blocks[0].size:
+        return weights[0][:, :0]
+    pairs = zip(weights, blocks, strict=True)
+    return np.ascontiguousarray(
+        reduce(np.add, (Dense(block).apply_adjoint(w) for w, block in pairs))
+    )

@@ -1,12 +1,14 @@
 """Checks of arguments. Each error names the argument and the fault."""
 
 from .arguments import (
+    as_operator,
     check_count,
     check_flag,
     check_non_negative,
     check_number,
     check_option,
     check_rng,
+    check_sizes,
     check_vectors,
     check_weights,
 )
@@ -27,6 +29,7 @@ from .properties import (
 from .sparse import check_sparse, is_sparse
 
 __all__ = [
+    "as_operator",
     "check_count",
     "check_flag",
     "check_non_negative",
@@ -34,6 +37,7 @@ __all__ = [
     "check_option",
     "check_rng",
     "check_shape",
+    "check_sizes",
     "check_sparse",
     "check_vectors",
     "check_weights",

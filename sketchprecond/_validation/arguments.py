@@ -5,10 +5,12 @@ from collections.abc import Collection
 from typing import Any
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from .._types import Array
 from .arrays import real_array
 from .properties import require_finite
+from .sparse import check_sparse, is_sparse
 
 
 def check_vectors(value: Any, length: int, name: str) -> Array:
@@ -79,3 +81,33 @@ def check_rng(rng: Any) -> np.random.Generator:
         return np.random.default_rng(rng)
     except (TypeError, ValueError) as error:
         raise type(error)(f"rng is not a seed or a generator: {error}") from error
+
+
+def as_operator(value: Any, name: str) -> LinearOperator:
+    """Return a matrix or an operator as a `LinearOperator`; it needs no adjoint."""
+    if is_sparse(value):
+        value = check_sparse(value, name)
+    elif isinstance(value, list | tuple | np.ndarray):
+        value = real_array(value, name)
+    try:
+        return aslinearoperator(value)
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"{name} must be a matrix or a linear operator, not {type(value).__name__}."
+        ) from error
+
+
+def check_sizes(
+    sketch_size: Any, max_sketch_size: Any
+) -> tuple[int | None, int | None]:
+    """Return the first size and the cap."""
+    first = cap = None
+    if sketch_size is not None:
+        first = check_count(sketch_size, "sketch_size")
+    if max_sketch_size is not None:
+        cap = check_count(max_sketch_size, "max_sketch_size")
+    if first is not None and cap is not None and first > cap:
+        raise ValueError(
+            f"sketch_size ({first}) must not exceed max_sketch_size ({cap})."
+        )
+    return first, cap

@@ -1,7 +1,6 @@
 """What the estimators share: the intercept, the call to the solver, and prediction."""
 
-import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -22,13 +21,13 @@ from sklearn.utils.class_weight import compute_sample_weight
 from sklearn.utils.multiclass import type_of_target
 from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 
-from .._matrices import Matrix, as_matrix, centre
-from .._matrices.convert import times, with_known_shape
-from .._persistence import stamp, unstamp
-from .._solvers.monitor import monitored
+from .._matrices import Matrix, Normalised, as_matrix, centre
+from .._matrices.convert import times, weighted, with_known_shape
+from .._persistence import reduction, stamp, unstamp
 from .._solvers.options import Options, check_options
-from .._solvers.problem import Problem
-from .._solvers.solve import Solver
+from .._solvers.results import Terms
+from .._solvers.solve import Solved, solve_columns
+from .._systems import Problem
 from .._types import Array
 from .._validation import (
     check_count,
@@ -42,18 +41,7 @@ from .._validation import (
 from ._inputs import check_sample_weight, generator, screened
 
 _ARRAY_RULES = {"accept_sparse": ("csr", "csc"), "dtype": "numeric"}
-
-
-def _in_estimator_terms(message: str) -> str:
-    """Rename the solver's arguments in a message to the estimators'."""
-    for ours, theirs in [
-        ("max_sketch_size, ", ""),
-        ("rtol", "tol"),
-        ("maxiter", "max_iter"),
-        (" nu", " alpha"),
-    ]:
-        message = message.replace(ours, theirs)
-    return message
+_TERMS = Terms("tol", "alpha", "max_iter", "")
 
 
 class LinearModel(BaseEstimator):
@@ -105,21 +93,20 @@ class LinearModel(BaseEstimator):
             sketch=self.sketch,
             rtol=self.tol,
             maxiter=self.max_iter,
+            progress=self.progress,
             rng=generator(self.random_state),
         )
 
-    def _solutions(
+    def _solve(
         self,
         matrix: Matrix,
         Y: Array,
         weights: Array | None,
         targets: Array,
         alphas: Array,
-    ) -> Iterator[tuple[Array, Array, Array, int]]:
-        """Fit ``Y[:, targets[i]]`` at ``alphas[i]``.
-
-        Yield batches: their indices i, coefficients, intercepts, and the steps so far.
-        """
+        deliver: Callable[[Solved, Array], object],
+    ) -> None:
+        """Fit ``Y[:, targets[i]]`` at ``alphas[i]``; deliver it with intercepts."""
         x_means, y_means = np.zeros(matrix.shape[1]), np.zeros(Y.shape[1])
         Y = Y.astype(np.float64)
         shares = np.ones(len(Y)) if weights is None else weights
@@ -132,25 +119,26 @@ class LinearModel(BaseEstimator):
                 y_means += means
 
         nus = np.sqrt(alphas)
+        scaled = Normalised.of(weighted(matrix, weights), float(nus.min()), "X")
         problem = Problem(
-            matrix, Y, weights, float(nus.min()), "X", matrix.dtype, x_means
+            scaled.after_centring(x_means, weights), Y, weights, matrix.dtype
         )
-        options = self._options(problem)
-        with monitored(self.progress, options.rtol) as monitor:
-            solver = Solver(problem, options, monitor)
-            for solved in solver.solve(targets, nus):
-                offsets = y_means[targets[solved.indices]]
-                exact = offsets - np.einsum("kd,d->k", solved.x, x_means)
-                intercept = exact.astype(matrix.dtype)
-                # Rounding the intercept moves every prediction alike.
-                size = np.hypot(solved.size / shares.sum() ** 0.5, offsets)
-                slip = np.abs(intercept - exact) / np.where(size > 0, size, 1)
-                solver.allow_for(np.hypot(solved.estimate, slip))
-                yield solved.indices, solved.x, intercept, len(monitor.history())
-        if complaint := solver.complaint():
-            warnings.warn(
-                _in_estimator_terms(complaint), ConvergenceWarning, stacklevel=4
-            )
+        estimates = []
+
+        def add_intercepts(solved: Solved) -> None:
+            offsets = y_means[targets[solved.indices]]
+            exact = offsets - np.einsum("kd,d->k", solved.x, x_means)
+            intercept = exact.astype(matrix.dtype)
+            # Rounding the intercept moves every prediction alike.
+            size = np.hypot(solved.size / shares.sum() ** 0.5, offsets)
+            slip = np.abs(intercept - exact) / np.where(size > 0, size, 1)
+            estimates.append(np.hypot(solved.estimate, slip).max())
+            deliver(solved, intercept)
+
+        outcome = solve_columns(
+            problem, self._options(problem), targets, nus, add_intercepts
+        )
+        outcome.allowing_for(max(estimates)).warn(ConvergenceWarning, _TERMS, depth=3)
 
     def _fit_at(
         self, matrix: Matrix, Y: Array, weights: Array | None, alphas: Array
@@ -166,11 +154,14 @@ class LinearModel(BaseEstimator):
         coef = np.empty((k, matrix.shape[1]), matrix.dtype)
         intercept = np.empty(k, matrix.dtype)
         self.n_iter_ = np.empty(k, int)
-        for indices, *solution, steps in self._solutions(
-            matrix, columns, weights, np.arange(k), np.broadcast_to(alphas, k)
-        ):
-            coef[indices], intercept[indices] = solution
-            self.n_iter_[indices] = max(steps, 1)
+
+        def store(solved: Solved, intercepts: Array) -> None:
+            coef[solved.indices], intercept[solved.indices] = solved.x, intercepts
+            self.n_iter_[solved.indices] = max(solved.steps, 1)
+
+        self._solve(
+            matrix, columns, weights, np.arange(k), np.broadcast_to(alphas, k), store
+        )
         self._set_model(coef, intercept, is_vector=Y.ndim == 1)
 
     def _set_model(self, coef: Array, intercept: Array, *, is_vector: bool) -> None:
@@ -192,6 +183,9 @@ class LinearModel(BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return reduction(self, self.__getstate__())
 
     def __getstate__(self) -> dict[str, Any]:
         return stamp(super().__getstate__())

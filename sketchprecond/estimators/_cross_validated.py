@@ -1,6 +1,5 @@
 """The estimators that choose alpha by cross-validation."""
 
-from collections.abc import Iterator
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -8,11 +7,11 @@ from sklearn.base import is_classifier
 from sklearn.utils.metadata_routing import UNUSED, MetadataRouter
 
 from .._matrices import Matrix
-from .._persistence import public
+from .._solvers.solve import Solved
 from .._types import Array
 from .._validation import check_flag, check_non_negative, is_dask_array
 from ._base import Classifier, LinearModel, Regressor
-from ._scoring import Folds, router
+from ._scoring import Folds, FoldScorer, router
 
 
 def _is_table(value: Any) -> bool:
@@ -113,11 +112,7 @@ class _ChosenAlpha(LinearModel):
                     "cv made a training set with no sample of non-zero weight."
                 )
             score = folds.scorer(test, per_target=per_target)
-            scores = {
-                level: score(*model)
-                for level, *model in self._path(matrix, columns, shares, alphas)
-            }
-            fold_scores.append([scores[level] for level in range(len(alphas))])
+            fold_scores.append(self._path(matrix, columns, shares, alphas, score))
             if np.isnan(fold_scores[-1]).all(axis=0).any():
                 raise ValueError(
                     f"The score is undefined (NaN) on a test set of {len(test)} "
@@ -130,9 +125,9 @@ class _ChosenAlpha(LinearModel):
         return np.array(fold_scores).mean(axis=0)
 
     def _path(
-        self, matrix: Matrix, Y: Array, weights: Array, alphas: Array
-    ) -> Iterator[tuple[int, Array, Array]]:
-        """Yield the index, coefficients and intercepts of each alpha, as it is done.
+        self, matrix: Matrix, Y: Array, weights: Array, alphas: Array, score: FoldScorer
+    ) -> list[Any]:
+        """Return the score of each alpha, whose model is dropped once it is scored.
 
         The targets of one alpha are neighbours, so with many of them the solver's
         batches finish one model before they start the next.
@@ -141,12 +136,11 @@ class _ChosenAlpha(LinearModel):
         levels, targets = np.divmod(np.arange(len(alphas) * k), k)
         unfinished: dict[int, Array] = {}
         missing = np.full(len(alphas), k)
-        for indices, coef, intercept, _ in self._solutions(
-            matrix, Y, weights, targets, alphas[levels]
-        ):
-            for index, row in zip(
-                indices, np.column_stack([coef, intercept]), strict=True
-            ):
+        scores: list[Any] = [None] * len(alphas)
+
+        def collect(solved: Solved, intercept: Array) -> None:
+            rows = np.column_stack([solved.x, intercept])
+            for index, row in zip(solved.indices, rows, strict=True):
                 level = levels[index]
                 if level not in unfinished:
                     unfinished[level] = np.empty((k, d + 1), matrix.dtype)
@@ -154,10 +148,12 @@ class _ChosenAlpha(LinearModel):
                 missing[level] -= 1
                 if not missing[level]:
                     model = unfinished.pop(level)
-                    yield level, model[:, :-1], model[:, -1]
+                    scores[level] = score(model[:, :-1], model[:, -1])
+
+        self._solve(matrix, Y, weights, targets, alphas[levels], collect)
+        return scores
 
 
-@public
 class SketchedRidgeCV(Regressor, _ChosenAlpha):
     """Ridge regression with alpha chosen by cross-validation.
 
@@ -238,7 +234,6 @@ class SketchedRidgeCV(Regressor, _ChosenAlpha):
         return check_flag(self.alpha_per_target, "alpha_per_target")
 
 
-@public
 class SketchedRidgeClassifierCV(Classifier, _ChosenAlpha):
     """Ridge classification with alpha chosen by cross-validation.
 

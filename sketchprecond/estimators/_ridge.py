@@ -2,7 +2,6 @@
 
 from typing import Any, Self
 
-from .._persistence import public
 from .._validation import check_non_negative
 from ._base import Classifier, LinearModel, Regressor
 
@@ -34,7 +33,6 @@ class _GivenAlpha(LinearModel):
         return self
 
 
-@public
 class SketchedRidge(Regressor, _GivenAlpha):
     """Ridge regression: the model of `sklearn.linear_model.Ridge`, solved sooner.
 
@@ -92,7 +90,6 @@ class SketchedRidge(Regressor, _GivenAlpha):
         self.random_state = random_state
 
 
-@public
 class SketchedRidgeClassifier(Classifier, _GivenAlpha):
     """One-against-all ridge classification, as `sklearn.linear_model.RidgeClassifier`.
 

@@ -77,8 +77,9 @@ def test_everything_works_with_the_jit_disabled():
         import numpy as np, sketchprecond as s
         from tests.helpers import *
         A, B = decaying_problem(40, 9, targets=(3,))
+        calls = ("auto", 0, B[:, 0]), ("srht", 1, B), ("sparse_sign", 1, B)
         for store in STORAGES.values():
-            for sketch, nu, b in ("auto", 0, B[:, 0]), ("srht", 1, B), ("sparse_sign", 1, B):
+            for sketch, nu, b in calls:
                 x = s.adaptive_ihs(store(A), b, nu, sketch=sketch, rng=0).x
                 assert true_error(A, b, nu, x) < 1e-8
         print(s.fwht(np.arange(8))[1])

@@ -5,6 +5,7 @@ import pytest
 
 from sketchprecond._matrices import Scaled, as_matrix
 from sketchprecond._matrices.products import precise_fit
+from sketchprecond._systems import Penalty
 from tests.helpers import STORAGES
 
 exactly = np.frompyfunc(Fraction, 1, 1)
@@ -22,5 +23,6 @@ def test_a_gradient_that_cancels_keeps_its_digits(storage, rng):
     assert np.abs(expected).max() < 1e-13
 
     matrix = Scaled(as_matrix(STORAGES[storage](A)), left, np.ones(4))
-    gradient = precise_fit(matrix, x[None], b[None], np.array([0.3])).gradient
+    found = precise_fit(matrix, x[None], b[None])
+    gradient = Penalty.of(0.3).add_precise_gradient(x[None], found.gradient)[0]
     np.testing.assert_allclose(gradient[0], expected.astype(float), rtol=1e-12)

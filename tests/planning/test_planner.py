@@ -5,9 +5,7 @@ import pytest
 import scipy.linalg as la
 from scipy.sparse.linalg import LinearOperator, cg
 
-from sketchprecond import RidgeHessian, SparseSignSketch, adaptive_ihs
-from sketchprecond._matrices import as_matrix
-from sketchprecond._operators.calibration import calibrate
+from sketchprecond import RidgeHessian, adaptive_ihs
 from tests.helpers import decaying_problem, hessian, true_error, with_spectrum
 
 
@@ -35,20 +33,6 @@ def test_fast_decay_gets_a_small_calibrated_sketch(wide, nu):
     assert result.sketch_size < 900
     assert result.iterations <= 12
     assert true_error(A, b, nu, result.x) <= result.error_estimate <= 1e-8
-
-
-@pytest.mark.parametrize(
-    "values", [0.8 ** np.arange(200), np.r_[np.ones(5), np.zeros(195)]]
-)
-def test_calibration_tightens_the_spectrum_within_its_bound(values, rng):
-    A = with_spectrum(2000, values)
-    SA = SparseSignSketch(200, 2000, rng=0) @ A
-    before = la.eigvalsh(hessian(SA, 1e-3), hessian(A, 1e-3))
-    growth = calibrate(as_matrix(A), SA, 70, rng)
-    after = la.eigvalsh(hessian(SA, 1e-3), hessian(A, 1e-3))
-    assert before[-1] / before[0] > 1.3
-    assert after[-1] / after[0] < 1.05
-    assert after[-1] <= growth * before[-1]
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,8 @@ import scipy.linalg as la
 
 from sketchprecond import adaptive_ihs
 from sketchprecond._matrices import Normalised, as_matrix
-from sketchprecond._operators.supply import SketchSupply
+from sketchprecond._planning import Ladder, SketchSettings
+from sketchprecond._systems import Penalty
 from tests.helpers import STORAGES, decaying_problem, true_error
 
 
@@ -36,15 +37,16 @@ def test_a_weight_of_zero_hides_a_fill_value(storage, wide):
     assert true_error(A, b, 0.03, result.x, weights) <= 1e-4
 
 
-@pytest.mark.parametrize(("allowed", "is_rounded"), [(1e-5, True), (1e-8, False)])
-def test_a_stock_is_rounded_only_as_far_as_allowed(allowed, is_rounded):
+@pytest.mark.parametrize(("nu", "is_rounded"), [(5e-5, True), (5e-8, False)])
+def test_a_stock_is_rounded_only_as_far_as_nu_allows(nu, is_rounded):
     scaled = Normalised.of(as_matrix(decaying_problem(3000, 60)[0]))
-    exact, rough = (
-        SketchSupply(
-            scaled, "sparse_sign", None, np.random.default_rng(0), float, error
-        ).take(24, reserve=96)
-        for error in (0, allowed)
-    )
-    assert rough.dtype == np.float64
-    assert la.norm(rough - exact) <= allowed
-    assert np.any(rough != exact) == is_rounded
+
+    def sketch(may_round):
+        rng = np.random.default_rng(0)
+        settings = SketchSettings("sparse_sign", None, None, rng, may_round=may_round)
+        return Ladder(scaled, Penalty.of(nu), settings).sketched(24, reserve=96)
+
+    exact, rough = sketch(False), sketch(True)
+    assert rough.array.dtype == np.float64
+    assert la.norm(rough.array - exact.array) <= rough.distortion.rounding <= 0.2 * nu
+    assert np.any(rough.array != exact.array) == is_rounded

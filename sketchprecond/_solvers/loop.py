@@ -1,0 +1,80 @@
+"""The one loop: cheap steps on an updated gradient, confirmed on a fresh one.
+
+Going on from a failed confirmation is iterative refinement. The planner makes every
+choice for speed, and the stopping test every choice that an answer depends on.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._planning import Pace, Planner, Steps
+from .._systems import Iterate
+from .._types import Array
+from .monitor import Monitor
+from .results import Status
+from .steps import StepRule
+from .stopping import StoppingTest, Watch
+
+Rules = Callable[[Steps, Iterate], StepRule]
+
+
+def run(
+    test: StoppingTest,
+    planner: Planner,
+    rules: Rules,
+    monitor: Monitor,
+    start: Array | None,
+) -> Status:
+    """Improve ``test.best`` until it meets the tolerance, or cannot."""
+    iterate = test.start(test.missed, start, planner.preconditioner)
+    while True:
+        if len(iterate) and not monitor.interruption:
+            iterate = _descend(iterate, test, planner, rules, monitor)
+            iterate = test.confirm(iterate, planner.preconditioner)
+        elif not len(test.missed):
+            return Status.CONVERGED
+        elif monitor.interruption:
+            return monitor.interruption
+        elif not len(columns := test.above_rounding(planner.preconditioner)):
+            return Status.STALLED
+        elif planner.climb():
+            iterate = test.start(columns, test.best.x, planner.preconditioner)
+        else:
+            return test.why_stuck(columns, planner.preconditioner)
+
+
+def _descend(
+    iterate: Iterate,
+    test: StoppingTest,
+    planner: Planner,
+    rules: Rules,
+    monitor: Monitor,
+) -> Iterate:
+    """Step until every column looks ready to be confirmed, climbing on the way."""
+    ready: list[Iterate] = []
+    steps = planner.steps(iterate)
+    while True:
+        rule, paces = rules(steps, iterate), list[Pace]()
+        watch, is_replanned = Watch(rule, test.rtol), False
+        while not is_replanned:
+            if not watch.is_moving.all():
+                ready.append(rule.iterate[~watch.is_moving])
+                watch.drop_ready()
+            if not len(rule.iterate) or monitor.interruption:
+                return Iterate.join([*ready, rule.iterate])
+            if (descents := rule.step()) is None:
+                is_replanned = planner.reject()
+                break
+            paces.append(watch.update(descents))
+            monitor.record(watch, test.best, ready)
+            if watch.is_moving.any() and not monitor.interruption:
+                is_replanned = planner.review(paces, watch.gap)
+
+        iterate = rule.iterate
+        if is_replanned and planner.preconditioner.null_space is not None:
+            # Steps cannot remove what x has in the null space that was just found.
+            columns = np.concatenate([part.columns for part in (*ready, iterate)])
+            iterate, ready = test.system.at_zero(columns), []
+        # CG makes progress with any preconditioner, where another rule cannot go on.
+        steps = planner.steps(iterate) if is_replanned else Steps.CONJUGATE_GRADIENT

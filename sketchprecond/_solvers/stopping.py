@@ -1,0 +1,225 @@
+"""The stopping test: go on, confirm, ask for more, or stop. See `_guarantees`."""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from .._guarantees import UNDERFLOW
+from .._matrices.products import row_norms
+from .._planning import Pace
+from .._preconditioners import Preconditioner
+from .._systems import Batch, Evidence, Iterate, System
+from .._systems.base import least_size
+from .._types import Array
+from .results import Status
+from .steps import StepRule
+
+# Steps aim at this share of rtol, to leave room for the noise in the confirmation.
+_AIM = 0.8
+# Noise above this share of rtol is worth removing, if it hinders the certificate.
+_NOISE_SHARE = 0.1
+# For a matrix this small, twice the precision costs next to nothing.
+_CHEAP_ENTRIES = 100_000
+# Within this factor of the rounding floor, no stronger preconditioner helps.
+_NEAR_FLOOR = 100
+# Starts beyond this could overflow when squared.
+_MAX_START = 1e100
+
+
+@dataclass(eq=False)
+class Solutions:
+    """The best certified solution of each column of a batch."""
+
+    x: Array
+    estimate: Array
+    size: Array
+    residual_norm: Array
+
+    @classmethod
+    def zeros(cls, batch: Batch) -> Self:
+        """Return x = 0, whose relative error is 1."""
+        k, d = len(batch), batch.problem.shape[1]
+        return cls(np.zeros((k, d)), np.ones(k), np.zeros(k), row_norms(batch.B))
+
+
+class StoppingTest:
+    """Judges iterates by fresh gradients, and keeps the best in `best`.
+
+    With `may_polish`, least squares on an exact factorization goes beyond rtol for as
+    long as that gains digits: its users read single coefficients, and steps are cheap.
+    """
+
+    def __init__(
+        self, system: System, best: Solutions, rtol: float, may_polish: bool
+    ) -> None:
+        self.system, self.best, self.rtol = system, best, rtol
+        self._may_polish = may_polish and not system.batch.penalty.nus.any()
+        k = len(best.x)
+        self._bound, self._floor = np.full(k, np.inf), np.zeros(k)
+        self._bounds_are_from: Preconditioner | None = None
+
+    @property
+    def missed(self) -> Array:
+        """The columns that do not meet the tolerance."""
+        return np.flatnonzero(self.best.estimate > self.rtol)
+
+    def start(
+        self, columns: Array, X: Array | None, preconditioner: Preconditioner
+    ) -> Iterate:
+        """Start from the rows of X that beat zero; return the unfinished columns."""
+        system, parts = self.system, []
+        self._bound[columns] = np.inf
+        # Steps cannot remove what a start has in the null space. In the dual, the z
+        # that matches a good x, (b - Ax) / ν², is a very bad start.
+        if X is not None and preconditioner.null_space is None and not system.is_dual:
+            largest = np.abs(X[columns]).max(axis=1, initial=0)
+            iterate = system.blank(columns)[(largest > 0) & (largest < _MAX_START)]
+            if len(iterate):
+                iterate.x[:] = X[iterate.columns]
+                evidence = self._examine(iterate, preconditioner)
+                parts.append(self._judge(evidence[evidence.beats_zero], preconditioner))
+                columns = np.setdiff1d(columns, parts[0].columns)
+        iterate = system.at_zero(columns) if len(columns) else system.blank(columns)
+        if len(columns) and not iterate.least_size.all():  # x* may be zero
+            iterate = self._judge(
+                self._examine(iterate, preconditioner), preconditioner
+            )
+        iterate = Iterate.join([*parts, iterate])
+        return iterate[self.best.estimate[iterate.columns] > self.rtol]
+
+    def confirm(self, iterate: Iterate, preconditioner: Preconditioner) -> Iterate:
+        """Certify; return the unfinished columns whose error has at least halved."""
+        columns = iterate.columns
+        is_comparable = preconditioner is self._bounds_are_from
+        before = self._bound[columns] if is_comparable else np.inf
+        iterate = self._judge(self._examine(iterate, preconditioner), preconditioner)
+        goal = 0.0 if self._polishes(preconditioner) else self.rtol
+        return iterate[
+            (self._bound[columns] < 0.5 * before) & (self.best.estimate[columns] > goal)
+        ]
+
+    def _polishes(self, preconditioner: Preconditioner) -> bool:
+        return self._may_polish and preconditioner.origin.is_exact
+
+    def _examine(self, iterate: Iterate, preconditioner: Preconditioner) -> Evidence:
+        system = self.system
+        found = system.examine(iterate, preconditioner, self.rtol)
+        # Refinement converges to its own rounding error, which this gradient would
+        # confirm. Where that could matter, look more closely.
+        target = self.rtol * found.size
+        matters = (found.noise > _NOISE_SHARE * target) & (
+            found.noise > 0.01 * found.bound
+        )
+        if not self._polishes(preconditioner):
+            matters &= found.bound + found.noise > 0.9 * target
+        elif math.prod(system.matrix.shape) <= _CHEAP_ENTRIES:
+            matters |= iterate.x.any(axis=1)
+        if matters.any():
+            found[matters] = system.examine(
+                iterate[matters], preconditioner, self.rtol, precisely=True
+            )
+        return found
+
+    def _judge(self, found: Evidence, preconditioner: Preconditioner) -> Iterate:
+        """Draw the conclusions, and keep what improves on the best solutions."""
+        iterate, best, batch = found.iterate, self.best, self.system.batch
+        columns, x, noise = iterate.columns, iterate.x, found.noise + found.slip
+        bound = found.bound + noise + UNDERFLOW
+        least = least_size(bound, found.size, found.overlap, noise)
+        iterate.least_size = np.fmax(iterate.least_size, least)
+        estimate = np.where(least > 0, bound / least, np.inf)
+        beats_zero, is_zero = found.beats_zero, ~x.any(axis=1)
+        estimate = np.where(beats_zero | is_zero, np.fmin(estimate, 1.0), estimate)
+        if (is_solved := is_zero & found.is_stationary).any():
+            estimate[is_solved & ~batch.has_underflown(columns)] = 0
+
+        spacing = np.finfo(batch.problem.dtype).eps / 4 * self.system.spread(iterate)
+        self._bound[columns], self._bounds_are_from = bound, preconditioner
+        self._floor[columns] = (noise + spacing) / found.size
+        is_better = estimate < best.estimate[columns]
+        is_better |= beats_zero & (best.estimate[columns] == 1)
+        improved = columns[is_better]
+        best.x[improved], best.estimate[improved] = x[is_better], estimate[is_better]
+        best.size[improved] = found.size[is_better]
+        best.residual_norm[improved] = found.residual_norm[is_better]
+        return iterate
+
+    def _is_near_floor(self, preconditioner: Preconditioner) -> Array:
+        # A preconditioner that certifies nothing may be what makes the floor look high.
+        estimate = self.best.estimate
+        is_trusted = preconditioner.certifies | (estimate < 1e-12)
+        return is_trusted & (estimate <= _NEAR_FLOOR * self._floor)
+
+    def above_rounding(self, preconditioner: Preconditioner) -> Array:
+        """Return the missed columns that a stronger preconditioner could help."""
+        is_hopeless = self._is_near_floor(preconditioner) & (self._floor > self.rtol)
+        return self.missed[~is_hopeless[self.missed]]
+
+    def why_stuck(self, columns: Array, preconditioner: Preconditioner) -> Status:
+        """Return the status of columns for which there is no stronger one."""
+        is_rounding = (
+            preconditioner.origin.is_exact
+            or self._is_near_floor(preconditioner)[columns].all()
+        )
+        return Status.STALLED if is_rounding else Status.SKETCH_LIMIT
+
+
+class Watch:
+    """Follows the steps of one rule, and says which columns should go on moving.
+
+    It goes by the updated gradient, which drifts, so it never certifies.
+    """
+
+    def __init__(self, rule: StepRule, rtol: float) -> None:
+        self.rule, self._rtol, self._steps = rule, rtol, 0
+        self._decrements = decrements = rule.decrements
+        self.estimates = np.ones(len(decrements))
+        self.is_moving = np.isfinite(decrements) & (decrements > 0)
+        self._depth = decrements * rule.arithmetic.resolution**2
+        self._record, self._record_step = decrements, np.zeros(len(decrements), int)
+        # CG can dwell on a plateau for several times the dimension.
+        self._patience = min(500 + 20 * rule.iterate.point.shape[1], 5000)
+
+    def drop_ready(self) -> None:
+        """Go on with the moving columns alone."""
+        kept = self.is_moving
+        self.rule.keep(kept)
+        for name in (
+            "_decrements",
+            "estimates",
+            "is_moving",
+            "_depth",
+            "_record",
+            "_record_step",
+        ):
+            setattr(self, name, getattr(self, name)[kept])
+
+    def update(self, descents: Array) -> Pace:
+        """Take note of a step; return its pace for the worst column that moved."""
+        rule, before = self.rule, self._decrements
+        iterate, now = rule.iterate, rule.decrements
+        bound = rule.system.running_bound(
+            iterate, rule.penalty, now, rule.preconditioner
+        )
+        self.estimates = np.where(bound == 0, 0.0, bound / iterate.least_size)
+        self._decrements, self._steps = now, self._steps + 1
+        is_record = now < 0.5 * self._record
+        self._record = np.where(is_record, now, self._record)
+        self._record_step[is_record] = self._steps
+        self.is_moving = (
+            (self.estimates > _AIM * self._rtol)
+            & (self._depth < now)
+            & (now < np.inf)
+            & (self._steps - self._record_step < self._patience)
+        )
+        worst = np.argmax(np.where(descents != 0, self.estimates, -1))
+        gain = float(0.5 * np.log(before[worst] / now[worst]))
+        length = float(0.5 * descents[worst] / before[worst])
+        return Pace(gain, length) if math.isfinite(gain) and length > 0 else Pace(0, 0)
+
+    @property
+    def gap(self) -> float:
+        """How far the logarithm of the worst error has yet to fall."""
+        return math.log(min(self.estimates[self.is_moving].max() / self._rtol, 1e20))

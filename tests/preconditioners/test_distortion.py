@@ -1,0 +1,56 @@
+"""A preconditioner's distortion is a true bound."""
+
+import numpy as np
+import pytest
+import scipy.linalg as la
+
+from sketchprecond import SparseSignSketch
+from sketchprecond._matrices import Normalised, as_matrix
+from sketchprecond._planning import Ladder, SketchSettings
+from sketchprecond._preconditioners.calibration import calibrate
+from sketchprecond._systems import Penalty
+from tests.helpers import SKETCH_KINDS, hessian, with_spectrum
+
+
+@pytest.mark.parametrize("kind", SKETCH_KINDS)
+@pytest.mark.parametrize("m", [3, 40, 400])
+@pytest.mark.parametrize("nus", [[1e-4], [1e-4, 1], [1e-4, 1e-3, 0.1, 1], [0.1]])
+def test_the_error_bound_holds_at_each_nu(kind, m, nus, rng):
+    A, G = with_spectrum(600, 0.8 ** np.arange(60)), rng.standard_normal((len(nus), 60))
+    penalty = Penalty(np.array(nus, float))
+    ladder = Ladder(
+        Normalised.of(as_matrix(A)), penalty, SketchSettings(kind, None, None, rng)
+    )
+    errors = [
+        np.sqrt(g @ la.solve(hessian(A, nu), g)) for g, nu in zip(G, nus, strict=True)
+    ]
+    for rung in (
+        ladder.diagonal(),
+        ladder.sketched(m, reserve=4 * m * (m < 100)),
+        ladder.exact(),
+    ):
+        assert np.all(errors <= rung.error_bound(G, penalty))
+
+
+def test_a_rounded_sketch_certifies_nothing_at_zero(rng):
+    A = with_spectrum(3000, 0.8 ** np.arange(60))
+    settings = SketchSettings("sparse_sign", None, None, rng)
+    rung = Ladder(Normalised.of(as_matrix(A)), Penalty.of(1e-4), settings).sketched(
+        200, reserve=400
+    )
+    assert rung.certifies
+    assert not rung.factored(Penalty.of(0)).certifies
+
+
+@pytest.mark.parametrize(
+    "values", [0.8 ** np.arange(200), np.r_[np.ones(5), np.zeros(195)]]
+)
+def test_calibration_tightens_the_spectrum_within_its_bound(values, rng):
+    A = with_spectrum(2000, values)
+    SA = SparseSignSketch(200, 2000, rng=0) @ A
+    before = la.eigvalsh(hessian(SA, 1e-3), hessian(A, 1e-3))
+    growth = calibrate(as_matrix(A), SA, 70, rng)
+    after = la.eigvalsh(hessian(SA, 1e-3), hessian(A, 1e-3))
+    assert before[-1] / before[0] > 1.3
+    assert after[-1] / after[0] < 1.05
+    assert after[-1] <= growth * before[-1]
