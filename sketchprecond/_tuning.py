@@ -15,9 +15,11 @@ FUSED_PRODUCT = 1.1
 #: A dense entry times one vector of a block.
 BLOCK_ENTRY = 2.3
 #: A sparse entry, and a row or a column, in a product.
-SPARSE_ENTRY, SPARSE_LINE = 36.0, 200.0
-#: A sparse product for one vector of a block, in reads.
-SPARSE_BLOCK = 0.8
+SPARSE_ENTRY, SPARSE_LINE = 45.0, 80.0
+#: The same for one vector of a block.
+SPARSE_BLOCK_ENTRY, SPARSE_BLOCK_LINE = 12.0, 130.0
+#: The arithmetic of a step on an entry of a vector.
+VECTOR_ENTRY = 100.0
 #: An entry of a sparse matrix's Gram matrix, and a product that goes into it.
 SPARSE_GRAM_ENTRY, SPARSE_GRAM_PRODUCT = 144.0, 18.0
 #: An operator's product for each row and column. An FFT is the worst case for a sketch.
@@ -57,6 +59,14 @@ CLIMB_MARGIN = 0.75
 #: Predictions can be wrong, so a climb costs at most this many times the steps so
 #: far. An operator gives no hint of what its products cost, hence more caution.
 OUTLAY, OPERATOR_OUTLAY = 25.0, 1.5
+#: The same for a sketch that no pilot has shown to pay, and for a pilot, unless A is
+#: dense. Sparse data and operators seldom have a small effective dimension.
+UNPROVEN_OUTLAY, PILOT_OUTLAY = 0.3, 0.15
+#: Without a ν to certify by, a sparse matrix or an operator is probed if factoring
+#: costs more steps than this. The probe gets a share of those, up to a limit.
+PROBE_STEPS, PROBE_OUTLAY, MAX_PROBE_STEPS = 100, 0.5, 20_000
+#: Rounds of refinement on the exact Hessian that take no product for their step.
+DIRECT_ROUNDS = 2
 #: At this gain in the logarithm of the error, eight digits take a hundred steps.
 SLOW_GAIN = 0.18
 #: No sketch is expected to leave less than this share of the squared error in a step.
@@ -101,11 +111,17 @@ CALIBRATION_STEPS = 10
 
 #: Up to this many ν are factored one by one; more share an eigendecomposition.
 MAX_SEPARATE_NUS = 3
-#: A shared search space serves this many columns, and holds this many directions.
-MAX_SHARED_COLUMNS, MAX_SHARED_DIMENSION = 64, 400
+#: Values of ν get a Cholesky factor each, up to this many, if each has so many columns.
+MAX_GROUPS, MIN_GROUP_COLUMNS = 20, 64
+#: A shared search space serves this many targets, and holds this many directions.
+MAX_SHARED_TARGETS, MAX_SHARED_DIMENSION = 64, 400
+#: When full, using it may cost this many steps of one column.
+SHARED_SPACE_STEPS = 0.5
 #: A direction must add this share of its length to that space.
 NOVELTY = 1e-2
 #: A batch has at most this many columns, and about this many entries in its vectors.
-MAX_BATCH, BATCH_ENTRIES = 256, 1 << 22
+MAX_BATCH, BATCH_ENTRIES = 512, 1 << 22
+#: Where targets gain nothing from sharing a pass, their vectors should stay in cache.
+CACHED_ENTRIES = 1 << 16
 #: Where ν is of no help, the primal form of a wide problem needs a d by d factor.
 MAX_WIDE_SINGULAR = 2048

@@ -12,6 +12,7 @@ import numpy as np
 from numpy import uintp
 
 from .._types import Array
+from . import panels
 from .dense import clipped
 from .jit import kernel
 from .simd import Width, broadcast, load, prefetch, register_lanes, store
@@ -24,21 +25,8 @@ _STRETCH = 128
 
 def pack(X: Array) -> tuple[Array, Width]:
     """Return the rows of X as panels, padded with zeros, and their width."""
-    k, length = X.shape
     # Sums of four rows by three registers leave room for the operands, even in AVX2.
-    count = -(-k // (3 * _REGISTER))
-    width = _REGISTER * -(-k // (_REGISTER * count))
-    panels = np.zeros((count, length, width), X.dtype)
-    for index, panel in enumerate(panels):
-        vectors = X[index * width : (index + 1) * width]
-        panel[:, : len(vectors)] = vectors.T
-    return panels, (0,) * width
-
-
-def unpack(panels: Array, k: int) -> Array:
-    """Undo `pack`."""
-    rows = np.ascontiguousarray(panels.transpose(0, 2, 1))
-    return rows.reshape(-1, panels.shape[1])[:k]
+    return panels.pack(X, _REGISTER, 3)
 
 
 @kernel

@@ -14,10 +14,14 @@ from .._kernels.blas import upper_gram
 from .._kernels.threads import in_parallel, slices
 from .._types import Array
 from .costs import Costs
+from .tiles import sum_over_tiles
 
 Result = TypeVar("Result")
 
+Rows = slice | Array
 ALL = slice(None)
+# Beyond this many columns, BLAS shares a Gram matrix well among its threads.
+_MAX_TILED_COLUMNS = 1280
 # Entries of a dense piece of A that may be copied at one time.
 TILE_ENTRIES = 1 << 22
 
@@ -47,6 +51,11 @@ class Matrix(ABC):
     is_sparse = False
     #: Whether the matrix is in this process, as a single block.
     is_local = True
+
+    @property
+    def is_dense(self) -> bool:
+        """Whether all entries are stored."""
+        return self.has_entries and not self.is_sparse
 
     @property
     @abstractmethod
@@ -103,12 +112,12 @@ class Matrix(ABC):
         """
         return task(self, 0, *row_data)
 
-    def block(self, rows: slice, columns: slice = ALL) -> "Matrix":
+    def block(self, rows: Rows, columns: slice = ALL) -> "Matrix":
         """Return a submatrix."""
         raise NotImplementedError
 
-    def toarray(self) -> Array:
-        """Return the entries in float64, perhaps as a read-only view."""
+    def toarray(self, dtype: Any = np.float64) -> Array:
+        """Return the entries: a new array, or else a read-only view."""
         raise NotImplementedError
 
     def premultiply(self, S: csc_array) -> Array:
@@ -119,19 +128,34 @@ class Matrix(ABC):
         """Return A - shift, entry by entry, for `shift` of shape (1, d) or (n, 1)."""
         raise NotImplementedError
 
-    def tiles(self, min_rows: int = 1) -> Iterator[tuple[slice, Array]]:
+    def tiles(
+        self, min_rows: int = 1, dtype: Any = np.float64
+    ) -> Iterator[tuple[slice, Array]]:
         """Yield ranges of rows with their dense entries."""
         n, d = self.shape
         for rows in slices(n, max(min_rows, TILE_ENTRIES // d)):
-            yield rows, self.block(rows).toarray()
+            yield rows, self.block(rows).toarray(dtype)
 
-    def gram(self, left: Array) -> Array:
-        """Return the upper triangle of AᵀA, in float64 and Fortran order."""
-        gram = np.zeros((self.shape[1],) * 2, order="F")
-        is_scaled = (left != 1).any()
-        for rows, entries in self.tiles(min_rows=256):
-            tile = left[rows, None] * entries if is_scaled else entries
-            gram = upper_gram(tile, gram)
+    def gram(self, left: Array, dtype: Any = np.float64) -> Array:
+        """Return the upper triangle of AᵀA in Fortran order, in at least this type."""
+        d, is_scaled = self.shape[1], (left != 1).any()
+
+        def scaled(rows: slice, entries: Array) -> Array:
+            if not is_scaled:
+                return entries
+            return weigh(
+                np.require(entries, requirements="W").T, left[rows].astype(dtype)
+            ).T
+
+        def square(rows: slice, entries: Array) -> Array:
+            tile = scaled(rows, entries)
+            return tile.T @ tile
+
+        if self.has_entries and d <= _MAX_TILED_COLUMNS:
+            return np.tril(sum_over_tiles(self, square, dtype, d)).astype(dtype).T
+        gram = np.zeros((d, d), dtype, order="F")
+        for rows, entries in self.tiles(1024, dtype):
+            gram = upper_gram(scaled(rows, entries), gram)
         return gram
 
     def precise_adjoint(self, Y: Array) -> Array:

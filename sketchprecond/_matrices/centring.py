@@ -16,8 +16,10 @@ def _column_means(matrix: Matrix, weights: Array) -> Array:
     return matrix.apply_adjoint((weights / weights.sum())[None])[0]
 
 
-def centre(matrix: Matrix, weights: Array) -> tuple[Matrix, Array]:
+def centre(matrix: Matrix, weights: Array) -> tuple[Matrix, Array, Array | None]:
     """Return the matrix less its weighted column means, and those means.
+
+    Also return its weighted squared column norms, if they came for free.
 
     A correction of rank one costs nothing but cancels where a mean dwarfs the
     spread. Such means are first taken off entry by entry, which is exact. A
@@ -39,4 +41,6 @@ def centre(matrix: Matrix, weights: Array) -> tuple[Matrix, Array]:
         means = _column_means(matrix, weights)
     centred = Centred(matrix, np.ones(len(weights)), means)
     centred.epsilon *= (1 - np.max(mean_shares, where=~is_large, initial=0)) ** -0.5
-    return centred, shift + means
+    with np.errstate(all="ignore"):
+        squares = mean_squares * (1 - mean_shares) * (weights.sum() * size**2)
+    return centred, shift + means, None if is_large.any() else squares

@@ -18,10 +18,16 @@ class Costs:
     storage: float  # bytes that A takes in this process
     latency: float = tuning.STEP_OVERHEAD
 
+    def _block(self, vectors: int) -> float:
+        return max(self.normal, 2 * vectors * self.vector + self.read)
+
+    def suits_block(self, vectors: int) -> bool:
+        """Say whether so many vectors cost less together than one by one."""
+        return vectors > 2 and self._block(vectors) < vectors * self.normal
+
     def step(self, vectors: int) -> float:
         """Return the cost of Aᵀ(A @ X) for a block of vectors."""
-        arithmetic = 2 * vectors * self.vector + (self.read if vectors > 1 else 0)
-        return self.latency + max(self.normal, arithmetic)
+        return self.latency + min(self._block(vectors), vectors * self.normal)
 
 
 def dense_costs(n: int, d: int, itemsize: int, one_pass: bool) -> Costs:
@@ -44,7 +50,7 @@ def sparse_costs(n: int, d: int, entries: int, pairs: float, storage: int) -> Co
     return Costs(
         read=read,
         normal=2 * read,
-        vector=tuning.SPARSE_BLOCK * read,
+        vector=tuning.SPARSE_BLOCK_ENTRY * entries + tuning.SPARSE_BLOCK_LINE * (n + d),
         sparse_sign=tuning.SPARSE_MIXING * read + tuning.SIGN_COLUMN * n,
         sketch_row=tuning.SKETCH_ENTRY * d,
         gram=tuning.SPARSE_GRAM_PRODUCT * pairs + tuning.SPARSE_GRAM_ENTRY * d * d,

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Iterator
-from functools import cached_property, partial
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.sparse import csc_array
@@ -14,10 +15,11 @@ from .._kernels.simd import LANES
 from .._kernels.threads import in_parallel, slices
 from .._types import Array
 from .._validation import float_type
-from .base import ALL, TILE_ENTRIES, Matrix
+from .base import ALL, TILE_ENTRIES, Matrix, Rows, weigh
 from .costs import Costs, dense_costs
 from .sparse import compressed
 from .stored import Stored
+from .tiles import sum_over_tiles
 
 # A converted piece of this many entries is still in cache for the kernel.
 _PIECE_ENTRIES = 1 << 17
@@ -36,7 +38,7 @@ class Dense(Stored):
     are converted piece by piece, on every pass.
     """
 
-    _kernels = dense
+    _kernels, _block_kernels = dense, dense_block
 
     def __init__(self, array: Array, shift: Array | None = None) -> None:
         self._array = frozen(array)
@@ -73,17 +75,19 @@ class Dense(Stored):
     def costs(self) -> Costs:
         return dense_costs(*self.shape, self.dtype.itemsize, self._by_rows)
 
-    def block(self, rows: slice, columns: slice = ALL) -> "Dense":
+    def block(self, rows: Rows, columns: slice = ALL) -> "Dense":
         shift = None if self._shift is None else self._shift[rows, columns]
         return Dense(self._array[rows, columns], shift)
 
     def shifted(self, shift: Array) -> Matrix:
         return Dense(self._array, shift)
 
-    def toarray(self) -> Array:
+    def toarray(self, dtype: Any = np.float64) -> Array:
         if self._shift is None:
-            return self._array.astype(np.float64, copy=False)
-        return np.subtract(self._array, self._shift, dtype=np.float64)
+            return self._array.astype(dtype, copy=False)
+        return np.subtract(self._array, self._shift, dtype=np.float64).astype(
+            dtype, copy=False
+        )
 
     def _pieces(
         self, rows: slice, entries: int = _PIECE_ENTRIES
@@ -107,35 +111,47 @@ class Dense(Stored):
         k, n = len(X), self.shape[0]
         if k == 1:
             return super().apply(X)
-        if not 0 < k < _BLAS_VECTORS:
+        if not k:
+            return np.empty((0, n), X.dtype)
+        if k >= _BLAS_VECTORS:
             return self._apply_by_blas(X)
-        panels, width = dense_block.pack(X)
-        shape = len(panels), n, len(width)
-        if self._by_rows:
-            multiply = partial(dense_block.multiply, width)
-            out = self._fill(multiply, panels, np.empty(shape, X.dtype))
-        else:
-            out = self._sum(partial(dense_block.add_adjoint, width), shape, panels)
-        return dense_block.unpack(out, k)
+        return self._apply_in_panels(X)
 
     def _apply_by_blas(self, X: Array) -> Array:
-        if self._is_native and X.dtype == self.dtype:
+        is_deep = not self._by_rows and self.shape[1] > 4 * max(self.shape[0], len(X))
+        if self._is_native and X.dtype == self.dtype and not is_deep:
             return matmul(X, self._array.T)
+        if not self._by_rows:
+            return sum_over_tiles(
+                self.T, lambda rows, tile: X[:, rows] @ tile, X.dtype, len(X)
+            ).astype(X.dtype, copy=False)
         out = np.empty((len(X), self.shape[0]), X.dtype)
-        for rows, tile in self.tiles():
-            out[:, rows] = matmul(X, tile.T)
+
+        def multiply(rows: slice, tile: Array) -> int:
+            out[:, rows] = X @ tile.T
+            return 0
+
+        sum_over_tiles(self, multiply, X.dtype, len(X))
         return out
+
+    def _normal_by_blas(self, X: Array, left: Array, Y: Array) -> Array:
+        def multiply(rows: slice, tile: Array) -> Array:
+            residuals = weigh(X @ tile.T, left[rows])
+            residuals -= Y[:, rows]
+            Y[:, rows] = residuals
+            residuals *= left[rows]
+            return residuals @ tile
+
+        return sum_over_tiles(self, multiply, X.dtype, len(X)).astype(
+            X.dtype, copy=False
+        )
 
     def normal(self, X: Array, left: Array, Y: Array) -> Array:
         if len(X) == 1 or not self._by_rows:
             return super().normal(X, left, Y)
         if len(X) >= _BLAS_VECTORS:
-            return Matrix.normal(self, X, left, Y)
-        (panels, width), (residuals, _) = dense_block.pack(X), dense_block.pack(Y)
-        add_normal = partial(dense_block.add_normal, width)
-        out = self._sum(add_normal, panels.shape, panels, frozen(left), residuals)
-        Y[:] = dense_block.unpack(residuals, len(X))
-        return dense_block.unpack(out, len(X))
+            return self._normal_by_blas(X, left, Y)
+        return self._normal_in_panels(X, left, Y)
 
     def premultiply(self, S: csc_array) -> Array:
         return self._mix_rows(S) if self._by_rows else self._mix_columns(S).T

@@ -83,7 +83,7 @@ class MatrixFree(Matrix):
     def apply(self, X: Array) -> Array:
         out = np.empty((len(X), self.shape[0]), X.dtype)
         for x, row in zip(X, out, strict=True):
-            row[:] = self._product(x) if x.any() else 0
+            row[:] = self._product(x) if x[0] or x.any() else 0
         return out
 
     def _product(self, x: Array) -> Array:
@@ -98,7 +98,7 @@ class MatrixFree(Matrix):
         y = np.asarray(in_memory(y, f"The result of {label}"))
         if y.size != self.shape[0]:
             raise ValueError(f"{label} returned {y.size} values, not {self.shape[0]}.")
-        if np.isfinite(x).all():
+        if not np.isfinite(y).all() and np.isfinite(x).all():
             require_finite(y, f"The result of {label}")
         # A real filter built on a complex FFT leaves an imaginary rounding error.
         if y.dtype.kind == "c":
@@ -114,9 +114,12 @@ class MatrixFree(Matrix):
         images = largest * self.apply_adjoint(probes * (left / largest))
         return np.mean(images**2, axis=0)
 
-    def toarray(self) -> Array:
+    def toarray(self, dtype: Any = np.float64) -> Array:
         n, d = self.shape
-        return self.apply(np.eye(d)).T if d <= n else self.apply_adjoint(np.eye(n))
+        units = np.eye(min(n, d), dtype=dtype)
+        return self.apply(units).T if d <= n else self.apply_adjoint(units)
 
-    def tiles(self, min_rows: int = 1) -> Iterator[tuple[slice, Array]]:
-        yield slice(None), self.toarray()
+    def tiles(
+        self, min_rows: int = 1, dtype: Any = np.float64
+    ) -> Iterator[tuple[slice, Array]]:
+        yield slice(None), self.toarray(dtype)

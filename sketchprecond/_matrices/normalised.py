@@ -53,10 +53,19 @@ class Normalised:
     uncertainty: tuple[Array, Array] | None = None
 
     @classmethod
-    def of(cls, matrix: Matrix, nu: float = 0.0, name: str = "A") -> "Normalised":
-        """Check for NaN and infinity in one pass, and scale [A; nu I]."""
+    def of(
+        cls,
+        matrix: Matrix,
+        nu: float = 0.0,
+        name: str = "A",
+        squares: Array | None = None,
+    ) -> "Normalised":
+        """Check for NaN and infinity, and scale [A; nu I].
+
+        This takes one pass, unless the squared column norms are given.
+        """
         with np.errstate(all="ignore"):
-            squares, measured = squared_norms(matrix), 0
+            squares, measured = squared_norms(matrix) if squares is None else squares, 0
             if not 1e-150 < squares.max() < 1e150:
                 measured = -_RESCUE_EXPONENT if squares.max() < 1 else _RESCUE_EXPONENT
                 squares = squared_norms(matrix, 2.0**-measured)

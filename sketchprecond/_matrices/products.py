@@ -1,7 +1,7 @@
 """Work on a whole matrix, done block by block wherever the blocks are stored."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import qr
@@ -17,7 +17,7 @@ _MAX_SERIAL_DOT = 8192
 
 def row_dots(X: Array, Y: Array) -> Array:
     """Return the product of each row of X with the same row of Y, in float64."""
-    if X.shape[1] <= _MAX_SERIAL_DOT:
+    if X.shape[1] <= _MAX_SERIAL_DOT and X.strides[1] == X.itemsize:
         return np.vecdot(X, Y, dtype=np.float64)
     return np.einsum("kd,kd->k", X, Y, dtype=np.float64)
 
@@ -59,7 +59,7 @@ def _fit_block(
     n = block.shape[0]
     residual = np.zeros((len(X), n), X.dtype) if B is None else B.astype(X.dtype, "C")
     gradient = block.normal(X, np.ones(n, X.dtype), residual)
-    fitted = residual if B is None else residual + B
+    fitted = residual if B is None else np.add(residual, B, order="C")
     squares = row_dots(fitted, fitted)
     others = squares if B is None else row_dots(residual, residual)
     return Fit(gradient, squares, others, fitted if keep else None)
@@ -120,13 +120,13 @@ def frobenius_norm(matrix: Matrix) -> float:
     return float(np.sqrt(squared_norms(matrix).sum()))
 
 
-def _gram_block(block: Matrix, _: int) -> Array:
-    return block.gram(np.ones(block.shape[0]))
+def _gram_block(dtype: Any, block: Matrix, _: int) -> Array:
+    return block.gram(np.ones(block.shape[0]), dtype)
 
 
-def gram(matrix: Matrix) -> Array:
-    """Return the upper triangle of AᵀA."""
-    return matrix.map_blocks(_gram_block)
+def gram(matrix: Matrix, dtype: Any = np.float64) -> Array:
+    """Return the upper triangle of AᵀA, in this type or a more precise one."""
+    return matrix.map_blocks(partial(_gram_block, dtype))
 
 
 def stacked_r(upper: Array, lower: Array) -> Array:

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csc_array, csr_array
 
-from .._kernels import sparse, sparse_sign, twofold
+from .._kernels import sparse, sparse_block, sparse_sign, twofold
 from .._kernels.jit import frozen
 from .._kernels.threads import in_parallel, slices
 from .._types import Array
-from .base import ALL, TILE_ENTRIES, Matrix
+from .base import ALL, TILE_ENTRIES, Matrix, Rows
 from .costs import Costs, sparse_costs
 from .stored import Stored
 
@@ -25,7 +25,8 @@ def compressed(array: Any, lines: slice | None = None) -> sparse.Compressed:
 class Sparse(Stored):
     """A CSR or CSC array of floats, with valid indices and no duplicates."""
 
-    _kernels = sparse
+    _kernels, _block_kernels = sparse, sparse_block
+    _effort = 4
     is_sparse = True
 
     def __init__(self, array: Any) -> None:
@@ -63,11 +64,23 @@ class Sparse(Stored):
     def _pieces(self, rows: slice) -> Iterator[tuple[sparse.Compressed, int]]:
         yield compressed(self._array, rows), rows.start
 
-    def block(self, rows: slice, columns: slice = ALL) -> "Sparse":
+    def block(self, rows: Rows, columns: slice = ALL) -> "Sparse":
         return Sparse(self._array[rows, columns])
 
-    def toarray(self) -> Array:
-        return self._array.toarray().astype(np.float64, copy=False)
+    def toarray(self, dtype: Any = np.float64) -> Array:
+        return self._array.toarray().astype(dtype, copy=False)
+
+    def apply(self, X: Array) -> Array:
+        return (
+            self._apply_in_panels(X)
+            if self.costs.suits_block(len(X))
+            else super().apply(X)
+        )
+
+    def normal(self, X: Array, left: Array, Y: Array) -> Array:
+        if self._by_rows and self.costs.suits_block(len(X)):
+            return self._normal_in_panels(X, left, Y)
+        return super().normal(X, left, Y)
 
     def shifted(self, shift: Array) -> Matrix:
         if shift.shape[0] > 1:
@@ -91,7 +104,7 @@ class Sparse(Stored):
         in_parallel(run, len(out), self._entries)
         return out if self._by_rows else out.T
 
-    def gram(self, left: Array) -> Array:
+    def gram(self, left: Array, dtype: Any = np.float64) -> Array:
         n, d = self.shape
         if self._by_rows:
             half = self._sum(sparse.add_half_gram, (d, d), frozen(left))

@@ -3,12 +3,14 @@
 import math
 from abc import abstractmethod
 from collections.abc import Iterator
+from functools import partial
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 
 from .._kernels.jit import Kernel, frozen
+from .._kernels.panels import unpack
 from .._kernels.threads import in_parallel
 from .._types import Array
 from .base import Matrix
@@ -18,8 +20,11 @@ class Stored(Matrix):
     """A matrix that is stored row after row, or the transpose of one."""
 
     _kernels: ModuleType
+    _block_kernels: ModuleType
     _by_rows: bool
     _entries: int
+    #: The time for an entry, against that for a dense one.
+    _effort = 1
     #: Stored rows are summed in runs of at most this many, and the runs in pairs.
     _run_height: int
 
@@ -39,7 +44,7 @@ class Stored(Matrix):
             for piece, first in self._pieces(rows):
                 kernel(piece, first, argument, out)
 
-        in_parallel(run, self._stored_shape[0], self._entries)
+        in_parallel(run, self._stored_shape[0], self._effort * self._entries)
         return out
 
     def _sum(self, kernel: Kernel, shape: tuple[int, ...], *arguments: Array) -> Array:
@@ -57,11 +62,11 @@ class Stored(Matrix):
             return total
 
         # Each part has its own total, which must stay small beside A.
-        ratio = self._entries // math.prod(shape)
-        max_parts = max(ratio // 64, min(ratio // 4, 2))
-        total, *others = in_parallel(
-            add_up, self._stored_shape[0], self._entries, max_parts
-        )
+        vectors = math.prod(shape) // self._stored_shape[1]
+        work = self._effort * self._entries
+        ratio = work // math.prod(shape)
+        max_parts = max(ratio // (64 * self._effort), min(ratio * vectors // 8, 2))
+        total, *others = in_parallel(add_up, self._stored_shape[0], work, max_parts)
         for other in others:
             total += other
         return total
@@ -78,6 +83,26 @@ class Stored(Matrix):
             return super().normal(X, left, Y)
         X = frozen(np.ascontiguousarray(X))
         return self._sum(self._kernels.add_normal, X.shape, X, frozen(left), Y)
+
+    def _apply_in_panels(self, X: Array) -> Array:
+        kernels = self._block_kernels
+        panels, width = kernels.pack(X)
+        shape = len(panels), self.shape[0], len(width)
+        if self._by_rows:
+            out = self._fill(
+                partial(kernels.multiply, width), panels, np.empty(shape, X.dtype)
+            )
+        else:
+            out = self._sum(partial(kernels.add_adjoint, width), shape, panels)
+        return unpack(out, len(X))
+
+    def _normal_in_panels(self, X: Array, left: Array, Y: Array) -> Array:
+        kernels = self._block_kernels
+        (panels, width), (residuals, _) = kernels.pack(X), kernels.pack(Y)
+        add_normal = partial(kernels.add_normal, width)
+        out = self._sum(add_normal, panels.shape, panels, frozen(left), residuals)
+        unpack(residuals, len(X), Y)
+        return unpack(out, len(X))
 
     def squared_norms(self, left: Array) -> Array:
         d = self.shape[1]

@@ -11,7 +11,7 @@ from scipy.sparse import csc_array
 from .._kernels import twofold
 from .._kernels.threads import slices
 from .._types import Array
-from .base import ALL, Matrix, Result, weigh
+from .base import ALL, Matrix, Result, Rows, weigh
 from .costs import Costs
 from .dense import Dense
 
@@ -38,7 +38,7 @@ class _View(Matrix):
     def additions(self, vectors: int) -> float:
         return self._base.additions(vectors)
 
-    def block(self, rows: slice, columns: slice = ALL) -> Matrix:
+    def block(self, rows: Rows, columns: slice = ALL) -> Matrix:
         base = self._base.block(rows, columns)
         return type(self)(base, self._rows[rows], self._columns[columns])
 
@@ -89,14 +89,21 @@ class Scaled(_View):
             squares[is_lost] = self._base.squared_norms(0 * left)[is_lost]  # keeps NaN
         return squares * self._columns**2
 
-    def toarray(self) -> Array:
-        out = self._base.toarray() * self._rows[:, None]
-        out *= self._columns
+    def toarray(self, dtype: Any = np.float64) -> Array:
+        return self._scale(self._base.toarray(dtype), ALL)
+
+    def _scale(self, entries: Array, rows: slice) -> Array:
+        out = np.require(entries, requirements="W")
+        for view, factors in (out.T, self._rows[rows]), (out, self._columns):
+            if (factors != 1).any():
+                weigh(view, factors.astype(out.dtype))
         return out
 
-    def tiles(self, min_rows: int = 1) -> Iterator[tuple[slice, Array]]:
-        for rows, tile in self._base.tiles(min_rows):
-            yield rows, tile * self._rows[rows, None] * self._columns
+    def tiles(
+        self, min_rows: int = 1, dtype: Any = np.float64
+    ) -> Iterator[tuple[slice, Array]]:
+        for rows, tile in self._base.tiles(min_rows, dtype):
+            yield rows, self._scale(tile, rows)
 
     def premultiply(self, S: csc_array) -> Array:
         data = (S.data * np.repeat(self._rows, np.diff(S.indptr))).astype(S.dtype)
@@ -105,8 +112,8 @@ class Scaled(_View):
             weigh(out, self._columns)
         return out
 
-    def gram(self, left: Array) -> Array:
-        gram = self._base.gram(left * self._rows)
+    def gram(self, left: Array, dtype: Any = np.float64) -> Array:
+        gram = self._base.gram(left * self._rows, dtype)
         if (self._columns != 1).any():
             weigh(weigh(gram, self._columns).T, self._columns)
         return gram
@@ -118,24 +125,30 @@ class Scaled(_View):
 
 def _pairwise_dots(X: Array, v: Array) -> Array:
     """Return X v by NumPy's pairwise sums, whose roundings cannot line up."""
-    return np.array([np.sum(x * v) for x in X])
+    groups = slices(len(X), (1 << 16) // len(v))
+    return np.concatenate(
+        [np.multiply(X[rows], v, order="C").sum(axis=1) for rows in groups]
+    )
 
 
 class Centred(_View):
-    """A - rows columnsᵀ. Whoever makes it raises `epsilon` by what this cancels."""
+    """A - rows columnsᵀ, where one of the two vectors is all ones.
 
-    def _taken_off(self, X: Array) -> Array:
-        return np.outer(_pairwise_dots(X, self._columns), self._rows)
+    Whoever makes it raises `epsilon` by what the subtraction cancels.
+    """
 
     def apply(self, X: Array) -> Array:
         out = self._base.apply(X)
-        out -= self._taken_off(X)
+        for y, factor in zip(out, _pairwise_dots(X, self._columns), strict=True):
+            y -= factor * self._rows
         return out
 
     def normal(self, X: Array, left: Array, Y: Array) -> Array:
-        Y += left * self._taken_off(X)
+        weights = left * self._rows
+        for y, factor in zip(Y, _pairwise_dots(X, self._columns), strict=True):
+            y += factor * weights
         out = self._base.normal(X, left, Y)
-        out -= np.outer(_pairwise_dots(Y, left * self._rows), self._columns)
+        out -= np.outer(_pairwise_dots(Y, weights), self._columns)
         return out
 
     def _cross_terms(self, left: Array) -> tuple[Array, Array]:
@@ -151,8 +164,9 @@ class Centred(_View):
         centred = uncentred - 2 * np.multiply(*self._cross_terms(left))
         return np.maximum(centred, self.epsilon * uncentred)
 
-    def toarray(self) -> Array:
-        return self._base.toarray() - np.outer(self._rows, self._columns)
+    def toarray(self, dtype: Any = np.float64) -> Array:
+        rows, columns = self._rows.astype(dtype)[:, None], self._columns.astype(dtype)
+        return self._base.toarray(dtype) - (columns if (rows == 1).all() else rows)
 
     def premultiply(self, S: csc_array) -> Array:
         out = self._base.premultiply(S)
@@ -161,9 +175,9 @@ class Centred(_View):
             out[part] -= np.outer(factors[part], self._columns)
         return out
 
-    def gram(self, left: Array) -> Array:
+    def gram(self, left: Array, dtype: Any = np.float64) -> Array:
         if not self.is_sparse:
-            return super().gram(left)
+            return super().gram(left, dtype)
         # Dense tiles would cost n d² here. `centre` bounds the cancellation.
         correction = np.outer(*self._cross_terms(left))
         return np.asfortranarray(

@@ -108,18 +108,20 @@ class LinearModel(BaseEstimator):
     ) -> None:
         """Fit ``Y[:, targets[i]]`` at ``alphas[i]``; deliver it with intercepts."""
         x_means, y_means = np.zeros(matrix.shape[1]), np.zeros(Y.shape[1])
-        Y = Y.astype(np.float64)
+        Y, squares = Y.astype(np.float64), None
         shares = np.ones(len(Y)) if weights is None else weights
         Y[shares == 0] = 0
         if check_flag(self.fit_intercept, "fit_intercept"):
-            matrix, x_means = centre(matrix, shares)
+            matrix, x_means, squares = centre(matrix, shares)
             for _ in range(2):  # the second round takes off the first one's rounding
                 means = np.einsum("n,nk->k", shares / shares.sum(), Y)
                 Y -= means
                 y_means += means
 
         nus = np.sqrt(alphas)
-        scaled = Normalised.of(weighted(matrix, weights), float(nus.min()), "X")
+        scaled = Normalised.of(
+            weighted(matrix, weights), float(nus.min()), "X", squares
+        )
         problem = Problem(
             scaled.after_centring(x_means, weights), Y, weights, matrix.dtype
         )

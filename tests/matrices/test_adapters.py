@@ -25,7 +25,7 @@ def viewed(matrix, A, view, rng):
         return matrix, A
     weights = rng.random(len(A))
     if view == "centred":
-        matrix, _ = centre(matrix, weights)
+        matrix, *_ = centre(matrix, weights)
         for _ in range(2):  # one round leaves its rounding error in the means
             A = A - np.average(A, axis=0, weights=weights)
     matrix, A = Scaled(matrix, weights, np.ones(A.shape[1])), weights[:, None] * A
