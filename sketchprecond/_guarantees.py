@@ -49,6 +49,20 @@ NORM_PROBES, NORM_MARGIN = 4, 4.0
 #: changes every rounding. The largest change counts, times `NORM_MARGIN`.
 RESCALINGS = 0.7, 0.9, 1.1
 
+#: Many targets are certified together by this many Gaussian mixtures of them. Their
+#: typical error is under the Frobenius norm of all errors, over the margin, with a
+#: probability of at most P(χ²₈ < 8/100) = 1e-7.
+MIXTURES, MIXTURE_MARGIN = 8, 10.0
+#: A standard normal vector holds at least this much of any one eigenvector, but for a
+#: probability of 0.8 times as much. See `_preconditioners.probe`.
+PROBE_SHARE = 1e-3
+#: What is left of that vector t is a null vector if ‖Āt‖ is within this many times
+#: the rounding error of the product with t itself.
+PROBE_ROUNDING = 200
+#: A float32 Gram matrix within `GRAM_LIMIT` may be this much too large: that limit
+#: allows errors of 19ε, and sums of 512 terms that line up make 128ε.
+SINGLE_GRAM_STRETCH = 8.0
+
 #: Data that went through a few operations is off by this many units of ε.
 DATA_ULPS = 4
 
@@ -86,6 +100,9 @@ class Distortion:
     stretch: float = math.inf
     #: The norm of the errors E that low precision left in a sketch.
     rounding: float = 0.0
+    #: Whether H has a null space that H_S does not show. The bound then holds for its
+    #: pseudo-inverse, and x is the shortest only if it started at zero.
+    hides_null_space: bool = False
 
     def at(self, floor: Array | float) -> Array | float:
         """Return γ with gᵀH⁻¹g ≤ γ gᵀH_S⁻¹g, given that ‖Āv‖ ≥ floor·‖v‖.

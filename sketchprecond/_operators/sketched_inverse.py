@@ -14,7 +14,7 @@ from .._matrices.linear_operator import RowOperator, SymmetricOperator
 from .._matrices.normalised import scale_nu
 from .._matrices.products import row_dots
 from .._persistence import Persistent
-from .._planning import CostPlanner, Ladder, SketchSettings
+from .._planning import CostPlanner, Demand, Ladder, SketchSettings
 from .._preconditioners import (
     Diagonal,
     Gram,
@@ -119,7 +119,7 @@ class SketchedHessianInverse(Persistent, SymmetricOperator):
             settings = SketchSettings(sketch, size, cap, rng, may_round=False)
             ladder = Ladder(scaled, penalty, settings)
             if size is None:
-                inner = CostPlanner(ladder).standalone()
+                inner = CostPlanner(ladder, Demand()).standalone()
             else:
                 is_small = size < scaled.matrix.shape[0]
                 inner = ladder.sketched(size) if is_small else ladder.exact()

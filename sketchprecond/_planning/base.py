@@ -1,6 +1,7 @@
 """What the loop asks of a planner."""
 
 import enum
+import math
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
@@ -14,7 +15,19 @@ class Steps(enum.Enum):
     CONJUGATE_GRADIENT = enum.auto()
     SCOUT = enum.auto()
     SHARED_SPACE = enum.auto()
+    MULTI_SHIFT = enum.auto()
+    DIRECT = enum.auto()
     PAPER = enum.auto()
+
+
+class Demand(NamedTuple):
+    """What a planner has to solve."""
+
+    columns: int = 1
+    targets: int = 1  # distinct ones
+    width: int = 1  # the columns of a batch
+    gap: float = 20.0  # how far the logarithm of the error must fall
+    maxiter: float = math.inf
 
 
 class Pace(NamedTuple):

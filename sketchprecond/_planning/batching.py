@@ -13,18 +13,29 @@ from .._types import Array
 def groups(problem: Problem, nus: Array) -> Iterator[Array]:
     """Yield the columns that can share a factorization, by decreasing ν."""
     is_tiny = problem.scaled.is_singular(problem.penalty(nus).nus)
-    if not is_tiny.all():
-        yield np.flatnonzero(~is_tiny)
-    for nu in sorted(set(nus[is_tiny]), reverse=True):
+    # With many columns at each ν, solves by an eigendecomposition would dominate.
+    distinct = len(np.unique(nus))
+    is_alone = is_tiny | (
+        distinct <= min(tuning.MAX_GROUPS, len(nus) // tuning.MIN_GROUP_COLUMNS)
+    )
+    if not is_alone.all():
+        yield np.flatnonzero(~is_alone)
+    for nu in np.unique(nus[is_alone])[::-1]:
         yield np.flatnonzero(nus == nu)
 
 
-def batch_width(problem: Problem) -> int:
+def batch_width(problem: Problem, targets: Array) -> int:
     """Return how many columns fit in a working memory that is small beside A."""
-    n, d = problem.shape
-    return min(
-        tuning.MAX_BATCH, max(tuning.BATCH_ENTRIES // (n + d), min(n, d) // 16, 1)
+    (n, d), costs = problem.shape, problem.scaled.matrix.costs
+    # A batch holds about ten vectors for each column.
+    small_beside_a = int(costs.storage / (8 * 16 * max(n, d)))
+    width = min(
+        tuning.MAX_BATCH, max(tuning.BATCH_ENTRIES // (n + d), small_beside_a, 1)
     )
+    if not costs.suits_block(8):
+        each = len(targets) // len(np.unique(targets))
+        width = min(width, each * max(tuning.CACHED_ENTRIES // (n + d), 1))
+    return min(width, len(targets))
 
 
 def primal_may_finish(problem: Problem, penalty: Penalty, rtol: float) -> bool:
@@ -32,6 +43,18 @@ def primal_may_finish(problem: Problem, penalty: Penalty, rtol: float) -> bool:
     needs_full_rank = problem.scaled.is_singular(penalty.nu)
     is_affordable = problem.shape[1] <= tuning.MAX_WIDE_SINGULAR or not needs_full_rank
     return is_affordable and rtol > float(np.finfo(problem.dtype).eps)
+
+
+def suits_dual(problem: Problem, penalty: Penalty) -> bool:
+    """Say whether a wide problem is best solved in the dual.
+
+    Least squares by iteration is not: there the dual diverges if b is out of range.
+    """
+    matrix = problem.scaled.matrix
+    if penalty.nu > 0 or matrix.is_dense:
+        return True
+    costs, n = matrix.T.costs, matrix.shape[0]
+    return costs.gram + tuning.CHOLESKY * n**3 < tuning.PROBE_STEPS * costs.step(1)
 
 
 def gap(problem: Problem, penalty: Penalty, rtol: float, dual: bool) -> float:

@@ -41,8 +41,15 @@ class CostModel:
             self.batches * self._costs.step(width),
             self._costs.step(1),
         )
+        self.step += tuning.VECTOR_ENTRY * columns * self._matrix.shape[1]
         # An operation on a sketch, against one in the type of A.
         self._speed = ladder.dtype.itemsize / ladder.matrix.dtype.itemsize
+
+    def shifted_step(self, targets: int, columns: int) -> float:
+        """Return the cost of a step that multiplies once for each target."""
+        # Most values of ν are done long before the last.
+        vectors = tuning.VECTOR_ENTRY * (targets + columns / 8) * self._matrix.shape[1]
+        return self._costs.step(targets) + vectors
 
     def _reading(self, m: int) -> float:
         matrix = self._matrix

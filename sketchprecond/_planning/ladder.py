@@ -5,6 +5,7 @@ read as seldom as possible.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -79,16 +80,30 @@ class Ladder:
         dtype = np.result_type(self.matrix.dtype, self.dtype)
         return Arithmetic(self.matrix, dtype, 10 * float(np.finfo(dtype).eps))
 
-    def diagonal(self) -> Preconditioner:
+    def diagonal(self, *, is_constant: bool = False) -> Preconditioner:
         """Return the bottom rung."""
         # An operator's norms are rough. At ν = 0, scaling would spoil the shortest x.
-        is_constant = not self.matrix.has_entries or self.penalty.nu == 0
+        is_constant |= not self.matrix.has_entries or self.penalty.nu == 0
         return Diagonal.of(self.scaled, self.penalty, is_constant=is_constant)
+
+    def probed(self, steps: float) -> Preconditioner | None:
+        """Return the bottom rung with a distortion, if so many steps can measure it."""
+        return Diagonal.probed(self.scaled, self.penalty, steps, self.settings.rng)
+
+    @property
+    def gram_dtype(self) -> np.dtype[Any]:
+        """The type in which the exact Hessian is tried first."""
+        may_round = self.settings.may_round and self.matrix.is_dense and self.is_benign
+        return (
+            self.matrix.dtype
+            if may_round and abs(self.scaled.exponent) < 50
+            else _DOUBLE
+        )
 
     def exact(self) -> Preconditioner:
         """Return the top rung, S = I."""
         self._stock = None
-        return exact_hessian(self.scaled, self.penalty)
+        return exact_hessian(self.scaled, self.penalty, self.gram_dtype)
 
     def sketched(self, m: int, *, reserve: int = 0, rank: int = 0) -> Preconditioner:
         """Return a sketch of m rows, calibrated on `rank` directions.
@@ -140,7 +155,12 @@ class Ladder:
         size, distortion = rung.origin.sketch_size, rung.distortion
         is_too_small = self.is_singular and size and size < 2 * self.matrix.shape[1]
         is_too_rough = distortion.rounding > tuning.ROUNDING_SHARE * self.penalty.nu
-        if is_too_small or is_too_rough or not rung.certifies:
+        if (
+            is_too_small
+            or is_too_rough
+            or not (size or rung.origin.is_exact)
+            or not rung.certifies
+        ):
             return None
         return self.usable(rung.factored(self.penalty))
 

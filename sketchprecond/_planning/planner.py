@@ -8,65 +8,125 @@ import numpy as np
 from .. import _tuning as tuning
 from .._matrices import Dense
 from .._matrices.products import row_dots
-from .._preconditioners import Diagonal, Preconditioner
+from .._preconditioners import Diagonal, Preconditioner, exact_hessian
+from .._preconditioners.dimension import plain_dimension
 from .._systems import Iterate
-from .base import Pace, Planner, Steps
+from .base import Demand, Pace, Planner, Steps
 from .cost_model import CostModel, Plan, divisors
 from .ladder import Ladder
 from .pilot import DimensionCurve
 
 
 class CostPlanner(Planner):
-    """Plans with a cost model, a pilot sketch, and the rate that the steps show.
+    """Plans with a cost model, a pilot sketch, and the rate that the steps show."""
 
-    The solve has `columns` columns in batches of `width`, and must gain `gap` in the
-    logarithm of the error.
-    """
-
-    def __init__(
-        self, ladder: Ladder, columns: int = 1, width: int = 1, gap: float = 20.0
-    ) -> None:
-        self._ladder, self._costs = ladder, CostModel(ladder, columns, width)
-        self._width, self._gap, self.arithmetic = width, gap, ladder.arithmetic
+    def __init__(self, ladder: Ladder, demand: Demand) -> None:
+        self._ladder, self._demand, self.arithmetic = ladder, demand, ladder.arithmetic
+        self._costs = CostModel(ladder, demand.columns, demand.width)
         self._curve: DimensionCurve | None = None
-        self._next_review, self._has_scouted = 0, False
+        self._steps = Steps.CONJUGATE_GRADIENT
+        self._next_review = self._rounds = 0
+        self._may_shift = self._may_scout = False
 
     def begin(self, first: Preconditioner | None) -> "CostPlanner":
         """Start a solve: from `first`, if there is one."""
         ladder, costs = self._ladder, self._costs
-        if first is None and (ladder.settings.is_required or ladder.is_singular):
+        if first is None and ladder.settings.is_required:
             first = self._stronger(0)
+        elif first is None and ladder.is_singular:
+            first = self._probed() or self._stronger(0)
         elif first is None and ladder.allows_exact:
             is_cheap = costs.exact_plan().setup < tuning.DIRECT_STEPS * costs.step
             first = ladder.exact() if is_cheap else None
-        self.preconditioner = first or ladder.diagonal()
+        if first is None:
+            self._may_shift = self._shifting_pays()
+            self._may_scout = not self._may_shift and self._demand.width > 2
+        self.preconditioner = first or ladder.diagonal(is_constant=self._may_shift)
         return self
 
-    def steps(self, iterate: Iterate) -> Steps:
-        if self._is_scouting and len(iterate) > 1:
-            return Steps.SCOUT
-        is_worth_sharing = (
-            1 < len(iterate) <= tuning.MAX_SHARED_COLUMNS
-            and self._ladder.is_benign
-            and not self.preconditioner.origin.is_exact
+    def _probed(self) -> Preconditioner | None:
+        """Try to do without a factorization, where one would cost many steps."""
+        ladder = self._ladder
+        if ladder.matrix.is_dense or ladder.penalty.nu > 0:
+            return None
+        factoring = (
+            min(self._plans(0, 0), default=Plan(math.inf, 0, 0)).total
+            / self._costs.step
         )
-        return Steps.SHARED_SPACE if is_worth_sharing else Steps.CONJUGATE_GRADIENT
+        if factoring < tuning.PROBE_STEPS:
+            return None
+        limits = (
+            tuning.PROBE_OUTLAY * factoring,
+            tuning.MAX_PROBE_STEPS,
+            3 * self._demand.maxiter,
+        )
+        return ladder.probed(min(limits))
 
-    @property
-    def _is_scouting(self) -> bool:
-        """Whether one column tries the diagonal before the others join in."""
-        is_diagonal = isinstance(self.preconditioner, Diagonal)
-        return is_diagonal and self._width > 2 and not self._has_scouted
+    def _shifting_pays(self) -> bool:
+        """Say whether one product for all ν saves more than the diagonal could."""
+        demand, ladder = self._demand, self._ladder
+        if demand.columns == demand.targets:
+            return False
+        diagonal = ladder.scaled.squared_norms + ladder.penalty.alpha
+        spread = (
+            diagonal.max() / np.median(diagonal) if ladder.matrix.has_entries else 1
+        )
+        # On average a column takes part in half of the steps.
+        saving = (
+            0.5
+            * self._costs.step
+            / self._costs.shifted_step(demand.targets, demand.columns)
+        )
+        return bool(spread < max(saving**2, 2))
+
+    def steps(self, iterate: Iterate) -> Steps:
+        is_fresh = not iterate.descent.any()
+        self._rounds = 1 if is_fresh else self._rounds + 1
+        self._steps = Steps.CONJUGATE_GRADIENT
+        if self.preconditioner.origin.is_exact:
+            if self._ladder.is_benign and self._rounds <= tuning.DIRECT_ROUNDS:
+                self._steps = Steps.DIRECT
+        elif self._may_shift and is_fresh and not self.climbs:
+            self._steps = Steps.MULTI_SHIFT
+        elif self._may_scout and len(iterate) > 1:
+            self._steps = Steps.SCOUT
+        elif len(iterate) > 1 and self._sharing_pays(iterate):
+            self._steps = Steps.SHARED_SPACE
+        return self._steps
+
+    def _sharing_pays(self, iterate: Iterate) -> bool:
+        """Say whether a stored search space costs little beside the products."""
+        demand, costs = self._demand, self._costs
+        entries = tuning.MAX_SHARED_DIMENSION * (
+            2 * iterate.point.shape[1] + iterate.image.shape[1]
+        )
+        step = (
+            costs.single_step
+            + costs.solve(self.preconditioner.origin.sketch_size or 0) / costs.batches
+        )
+        targets = demand.targets * len(iterate) / demand.columns
+        is_cheap = tuning.READ * entries < tuning.SHARED_SPACE_STEPS * step
+        return (
+            is_cheap and self._ladder.is_benign and targets <= tuning.MAX_SHARED_TARGETS
+        )
+
+    def _move_to(self, stronger: Preconditioner | None) -> bool:
+        if stronger is not None:
+            self._may_scout, self._rounds = False, 0
+        return super()._move_to(stronger)
 
     def climb(self) -> bool:
         current = self.preconditioner
-        return not current.origin.is_exact and self._move_to(
-            self._stronger(current.drawn_rows, current.drawn_rows)
-        )
+        if current.origin.is_exact:
+            is_rough = current.array.dtype != np.float64
+            return is_rough and self._move_to(
+                exact_hessian(self._ladder.scaled, self._ladder.penalty)
+            )
+        return self._move_to(self._stronger(current.drawn_rows, current.drawn_rows))
 
     def review(self, paces: list[Pace], gap: float) -> bool:
-        current, costs, steps = self.preconditioner, self._costs, len(paces)
-        size = current.origin.sketch_size or 0
+        current, ladder, costs = self.preconditioner, self._ladder, self._costs
+        size, steps = current.origin.sketch_size or 0, len(paces)
         if steps == 1:
             self._next_review = (
                 tuning.SKETCH_TRIAL_STEPS if size else tuning.TRIAL_STEPS
@@ -74,55 +134,68 @@ class CostPlanner(Planner):
         if steps < self._next_review or current.origin.is_exact:
             return False
         self._next_review = int(tuning.REVIEW_GROWTH * steps) + 1
-        was_scouting, self._has_scouted = self._is_scouting, True
-        gain = _expected_gain(paces)
-        is_last_sketch = 2 * size > self._ladder.max_size
-        if (
-            self._ladder.settings.is_required
-            and size
-            and is_last_sketch
-            and gain > tuning.SLOW_GAIN
-        ):
+        self._may_scout, gain = False, _expected_gain(paces)
+        is_last_resort = ladder.settings.is_required and size > ladder.max_size / 2
+        if is_last_resort and gain > tuning.SLOW_GAIN:
             return False  # the user asked for this kind, and it is doing its job
         step = costs.step + costs.solve(size)
+        if self._steps is Steps.MULTI_SHIFT:
+            step = costs.shifted_step(self._demand.targets, self._demand.columns)
         remaining = (gap / gain + steps * (1 - 1 / costs.batches)) * step
-        has_entries = self._ladder.matrix.has_entries
-        outlay = (
-            steps * step * (tuning.OUTLAY if has_entries else tuning.OPERATOR_OUTLAY)
-        )
         # A sketch of m rows cuts the squared error by about d_e / m in a step.
         dimension = current.drawn_rows * math.exp(-2 * gain)
+        if isinstance(current, Diagonal) and not ladder.matrix.is_dense:
+            dimension = self._stable_rank(paces)
         stronger = self._stronger(
-            current.drawn_rows, dimension, tuning.CLIMB_MARGIN * remaining, outlay
+            current.drawn_rows, dimension, tuning.CLIMB_MARGIN * remaining, steps * step
         )
-        return self._move_to(stronger) or was_scouting
+        return self._move_to(stronger) or self._steps is Steps.SCOUT
+
+    def _stable_rank(self, paces: list[Pace]) -> float:
+        """Bound d_e from below. The shortest step shows the largest eigenvalue."""
+        trace = plain_dimension(self.preconditioner.array, self._ladder.penalty.alpha)
+        return 0.5 * float(trace) * min(1.0, *(pace.length for pace in paces))
 
     def _stronger(
         self,
         size: int,
         dimension: float = 0.0,
         remaining: float = math.inf,
-        outlay: float = math.inf,
+        spent: float = math.inf,
     ) -> Preconditioner | None:
         """Build the best rung above `size` rows, if it costs less than `remaining`."""
-        costs = self._costs
-        while plans := self._plans(size, dimension):
-            best = min(plans)
-            if best.total > remaining:
-                return None
-            m = None if size else self._next_pilot(best, outlay)
-            if m is None:
-                is_affordable = best.setup <= outlay
-                return (
-                    self._ladder.at_least(best.size, rank=best.rank)
-                    if is_affordable
-                    else None
-                )
-            if costs.drawing(m) + costs.pilot(m) > min(
-                outlay / 3, remaining - best.total
+        ladder, costs, is_dense = (
+            self._ladder,
+            self._costs,
+            self._ladder.matrix.is_dense,
+        )
+        outlay = spent * (
+            tuning.OUTLAY if ladder.matrix.has_entries else tuning.OPERATOR_OUTLAY
+        )
+        pilot_outlay = outlay / 3 if is_dense else tuning.PILOT_OUTLAY * spent
+        while (
+            best := min(self._plans(size, dimension), default=None)
+        ) and best.total <= remaining:
+            m = None if size else self._next_pilot(best, pilot_outlay)
+            if m and costs.drawing(m) + costs.pilot(m) <= min(
+                pilot_outlay, remaining - best.total
             ):
-                return None
-            self._curve = self._ladder.pilot(m, self._reserve)
+                self._curve = ladder.pilot(m, self._reserve)
+                continue
+            is_proven = is_dense or size or (self._curve and self._curve.is_resolved)
+            if not m and best.setup <= (
+                outlay if is_proven else tuning.UNPROVEN_OUTLAY * spent
+            ):
+                return ladder.at_least(best.size, rank=best.rank)
+            exact = costs.exact_plan()  # it needs no proof
+            is_allowed = ladder.allows_exact and not ladder.settings.is_required
+            if (
+                is_allowed
+                and exact.total <= remaining
+                and exact.setup <= (outlay if exact == best else spent)
+            ):
+                return ladder.exact()
+            break
         return None
 
     @cached_property
@@ -141,18 +214,22 @@ class CostPlanner(Planner):
             else max(2 * size, tuning.MIN_SKETCH)
         )
         sizes = set()
-        if largest > size and not (
-            size and ladder.allows_exact and max(least, 2 * size) > largest
-        ):
+        is_near_top = size and ladder.allows_exact and max(least, 2 * size) > largest
+        # Fewer rows than the rank cannot make up for the lack of a ν.
+        is_useless = ladder.is_singular and largest < rank and not size
+        if largest > size and not is_near_top and not is_useless:
             grown = (int(self._reserve * 1.5**k) for k in range(1, 24))
             offered = largest, *divisors(self._reserve), *grown
             sizes = {
                 m for m in offered if max(min(least, largest), size + 1) <= m <= largest
             }
-        plans = [costs.sketch_plan(m, self._gap, dimension, self._curve) for m in sizes]
+        plans = [
+            costs.sketch_plan(m, self._demand.gap, dimension, self._curve)
+            for m in sizes
+        ]
         if not size and (rank := self._calibration_rank()):
             plans += [
-                costs.calibrated_plan(m, self._gap, rank)
+                costs.calibrated_plan(m, self._demand.gap, rank)
                 for m in sizes
                 if m >= tuning.ROWS_PER_RANK * rank
             ]
@@ -162,8 +239,7 @@ class CostPlanner(Planner):
 
     def _calibration_rank(self) -> int:
         matrix = self._ladder.matrix
-        is_dense = matrix.has_entries and not matrix.is_sparse
-        if not (self._curve and is_dense and self._ladder.is_benign):
+        if not (self._curve and matrix.is_dense and self._ladder.is_benign):
             return 0
         return self._curve.calibration_rank(matrix.shape[1]) or 0
 
@@ -183,7 +259,7 @@ class CostPlanner(Planner):
             return max(max(affordable, default=1), min(sizes[-1], tuning.MIN_PILOT))
         m = _twice(self._curve.m, self._reserve)
         price = costs.drawing(m) + costs.pilot(m)
-        is_worth_it = price < min(tuning.PILOT_SHARE * best.total, outlay / 4)
+        is_worth_it = price < min(tuning.PILOT_SHARE * best.total, 0.75 * outlay)
         return (
             m
             if is_worth_it and m <= ladder.max_size and not self._curve.is_resolved

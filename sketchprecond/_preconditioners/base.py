@@ -115,6 +115,11 @@ class Preconditioner(ABC):
         """Orthonormal rows that span the directions left out of a singular H."""
         return self.factorization.null_space
 
+    @property
+    def is_singular(self) -> bool:
+        """Whether H has a null space, from which no step removes a part of x."""
+        return self.null_space is not None or self.distortion.hides_null_space
+
     @cached_property
     def least_singular_value(self) -> float:
         """At ν = 0, a lower bound on the singular values that count."""

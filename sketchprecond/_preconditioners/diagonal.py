@@ -1,5 +1,6 @@
 """The diagonal of H."""
 
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
@@ -9,13 +10,14 @@ from .._systems import Penalty
 from .base import Origin, Preconditioner
 from .dimension import plain_dimension
 from .factorizations import Scaling
+from .probe import probe
 
 # An effective dimension is reported if it is known to within this factor.
 _KNOWN_WITHIN = 1.05
 
 
 class Diagonal(Preconditioner):
-    """Holds the squared column norms of F. It certifies nothing."""
+    """Holds the squared column norms of F. It certifies only once it is probed."""
 
     form = "diagonal"
 
@@ -30,6 +32,27 @@ class Diagonal(Preconditioner):
         factored = cls(squares, Origin("diagonal"), scaled.rank_rule).factored(penalty)
         assert factored is not None
         return factored
+
+    @classmethod
+    def probed(
+        cls,
+        scaled: Normalised,
+        penalty: Penalty,
+        steps: float,
+        rng: np.random.Generator,
+    ) -> Self | None:
+        """Return a diagonal that certifies at one ν, if so many steps can show that."""
+        rung = cls.of(scaled, penalty, is_constant=not scaled.matrix.has_entries)
+        diagonal = (rung.array + penalty.diagonal())[0]
+        distortion = probe(scaled.matrix, penalty, diagonal, steps, rng)
+        if distortion is not None and distortion.hides_null_space and diagonal.any():
+            # Scaled steps would leave the range of Āᵀ, where the shortest x lies.
+            rung = cls.of(scaled, penalty, is_constant=True)
+            growth = (rung.array + penalty.diagonal()).max() / diagonal[
+                diagonal > 0
+            ].min()
+            distortion = replace(distortion, stretch=growth * distortion.stretch)
+        return None if distortion is None else replace(rung, distortion=distortion)
 
     def _factor(self, penalty: Penalty) -> Scaling:
         return Scaling(self.array, penalty)

@@ -1,9 +1,11 @@
 """H itself."""
 
+from typing import Any
+
 import numpy as np
 from scipy.linalg import eigvalsh
 
-from .._guarantees import EPS, Distortion
+from .._guarantees import EPS, SINGLE_GRAM_STRETCH, Distortion
 from .._matrices import Normalised
 from .._matrices.memory import require_memory
 from .._matrices.products import gram, gram_root
@@ -27,23 +29,43 @@ class Gram(Preconditioner):
         return sound_spectrum(self.array, penalty)
 
     def eigenvalues(self, nu: float) -> Array:
-        return eigvalsh(self.array, lower=False, check_finite=False).clip(0)
+        return (
+            eigvalsh(self.array, lower=False, check_finite=False)
+            .clip(0)
+            .astype(np.float64)
+        )
 
     def surely_factored(self, penalty: Penalty) -> Preconditioner:
-        if factored := self.factored(penalty):
+        double = self
+        if self.array.dtype != np.float64:
+            double = Gram(self.array.astype(np.float64), self.origin, self.rank_rule)
+        if factored := double.factored(penalty):
             return factored
         # This root is no more accurate than the Gram matrix that it comes from.
-        squares, vectors = eigenpairs(self.array)
+        squares, vectors = eigenpairs(double.array)
         squares[squares < len(squares) * EPS * squares[-1]] = 0
         root = Root(np.sqrt(squares)[:, None] * vectors.T, self.origin, self.rank_rule)
         return root.surely_factored(penalty)
 
 
-def exact_hessian(scaled: Normalised, penalty: Penalty) -> Preconditioner:
-    """Factor H: by Cholesky if that is sound, and otherwise by QR."""
+def exact_hessian(
+    scaled: Normalised, penalty: Penalty, dtype: Any = np.float64
+) -> Preconditioner:
+    """Factor H: by Cholesky if that is sound, in `dtype` or float64, or else by QR."""
     n, d = scaled.matrix.shape
     require_memory(16.0 * min(n, d) * d, f"The exact Hessian of size {d}")
-    facts = Origin("exact", is_exact=True), scaled.rank_rule, Distortion(1.0)
-    if n >= d and (factored := Gram(gram(scaled.matrix), *facts).factored(penalty)):
-        return factored
-    return Root(gram_root(scaled.matrix), *facts).surely_factored(penalty)
+    facts = Origin("exact", is_exact=True), scaled.rank_rule
+    for attempt in (
+        dict.fromkeys([np.dtype(dtype), np.dtype(np.float64)]) if n >= d else ()
+    ):
+        upper = gram(scaled.matrix, attempt)
+        # Weights and entries can each lie outside float32 while their products do not.
+        is_whole = np.allclose(upper.diagonal(), scaled.squared_norms, rtol=0.1, atol=0)
+        stretch = 1.0 if upper.dtype == np.float64 else SINGLE_GRAM_STRETCH
+        if (upper.dtype == np.float64 or is_whole) and (
+            factored := Gram(upper, *facts, Distortion(stretch)).factored(penalty)
+        ):
+            return factored
+    return Root(gram_root(scaled.matrix), *facts, Distortion(1.0)).surely_factored(
+        penalty
+    )

@@ -27,11 +27,15 @@ def run(
     start: Array | None,
 ) -> Status:
     """Improve ``test.best`` until it meets the tolerance, or cannot."""
-    iterate = test.start(test.missed, start, planner.preconditioner)
+    iterate = test.start(test.missed, start, planner)
     while True:
         if len(iterate) and not monitor.interruption:
             iterate = _descend(iterate, test, planner, rules, monitor)
-            iterate = test.confirm(iterate, planner.preconditioner)
+            columns, iterate = (
+                iterate.columns,
+                test.confirm(iterate, planner.preconditioner),
+            )
+            monitor.amend(test.best.estimate[columns])
         elif not len(test.missed):
             return Status.CONVERGED
         elif monitor.interruption:
@@ -39,7 +43,7 @@ def run(
         elif not len(columns := test.above_rounding(planner.preconditioner)):
             return Status.STALLED
         elif planner.climb():
-            iterate = test.start(columns, test.best.x, planner.preconditioner)
+            iterate = test.start(columns, test.best.x, planner)
         else:
             return test.why_stuck(columns, planner.preconditioner)
 
@@ -72,9 +76,12 @@ def _descend(
                 is_replanned = planner.review(paces, watch.gap)
 
         iterate = rule.iterate
-        if is_replanned and planner.preconditioner.null_space is not None:
+        if (
+            planner.preconditioner is not rule.preconditioner
+            and planner.preconditioner.is_singular
+        ):
             # Steps cannot remove what x has in the null space that was just found.
             columns = np.concatenate([part.columns for part in (*ready, iterate)])
-            iterate, ready = test.system.at_zero(columns), []
+            iterate, ready = test.system.at_zero(columns, planner.arithmetic), []
         # CG makes progress with any preconditioner, where another rule cannot go on.
         steps = planner.steps(iterate) if is_replanned else Steps.CONJUGATE_GRADIENT

@@ -25,6 +25,8 @@ class Monitor:
     def begin_batch(self, callback: Callable[[Array], object] | None) -> None:
         """Count from zero. `callback` takes the batch's x, in the user's units."""
         self._callback, self.steps = callback, 0
+        # Each call of a callback is a step of its own.
+        self._first = len(self._records) if callback else 0
 
     @property
     def interruption(self) -> Status | None:
@@ -50,11 +52,20 @@ class Monitor:
 
     def note(self, estimate: float, decrement: float, size: int) -> None:
         """Count a step."""
-        record = estimate, decrement, size
-        if self.steps == len(self._records):
-            self._records.append(record)
-        self._records[self.steps] = max(self._records[self.steps], record)
         self.steps += 1
+        self._merge(estimate, decrement, size)
+
+    def amend(self, estimates: Array) -> None:
+        """Raise the estimate of the last step to what a fresh gradient has shown."""
+        if self.steps:
+            last = self._records[self._first + self.steps - 1]
+            self._merge(float(estimates.max()), *last[1:])
+
+    def _merge(self, estimate: float, decrement: float, size: int) -> None:
+        index, record = self._first + self.steps - 1, (estimate, decrement, size)
+        if index == len(self._records):
+            self._records.append(record)
+        self._records[index] = max(self._records[index], record)
         if self._bar is not None:
             digits = -math.log10(min(max(estimate, 1e-300), 1.0))
             self._bar.set_postfix(

@@ -36,6 +36,7 @@ class Options:
     rtol: float
     maxiter: float
     progress: bool
+    needs_residuals: bool = False
 
 
 def check_options(

@@ -1,5 +1,6 @@
 """Regularisation paths."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -91,6 +92,7 @@ def ridge_path(
         estimates[level, target] = solved.estimate
         residual_norms[level, target] = solved.residual_norm
 
+    options = replace(options, needs_residuals=True)
     outcome = solve_columns(problem, options, targets, distinct[levels], store)
     outcome.warn()
     for position, first in enumerate(firsts[copies]):

@@ -10,7 +10,15 @@ import numpy as np
 
 from .._kernels.threads import slices
 from .._operators.sketched_inverse import publish, unwrap
-from .._planning import CostPlanner, DoublingPlanner, Ladder, Planner, Steps, batching
+from .._planning import (
+    CostPlanner,
+    Demand,
+    DoublingPlanner,
+    Ladder,
+    Planner,
+    Steps,
+    batching,
+)
 from .._preconditioners import Diagonal, Origin, Preconditioner, Root
 from .._preconditioners.users import apply_users_sketch
 from .._systems import Batch, Dual, Iterate, Penalty, Primal, Problem, System
@@ -28,7 +36,14 @@ from .results import (
     Terms,
     explain,
 )
-from .steps import ConjugateGradient, Scout, SharedSpace, StepRule
+from .steps import (
+    ConjugateGradient,
+    DirectStep,
+    MultiShift,
+    Scout,
+    SharedSpace,
+    StepRule,
+)
 from .stopping import Solutions, StoppingTest
 
 # When batches end differently, the first of these is reported.
@@ -41,6 +56,8 @@ _PRIORITY = [
 ]
 _RULES: dict[Steps, Callable[[System, Planner, Iterate], StepRule]] = {
     Steps.CONJUGATE_GRADIENT: ConjugateGradient,
+    Steps.DIRECT: DirectStep,
+    Steps.MULTI_SHIFT: MultiShift,
     Steps.SCOUT: Scout,
     Steps.SHARED_SPACE: SharedSpace,
 }
@@ -133,9 +150,25 @@ def solve_columns(
     planners: dict[bool, Planner] = {}
     with monitored(options.progress, options.rtol, options.maxiter) as monitor:
         for group in batching.groups(problem, nus):
-            width = min(batching.batch_width(problem), len(group))
+            # A callback sees all columns at each step, so they go side by side.
+            width = (
+                len(group)
+                if callback
+                else batching.batch_width(problem, targets[group])
+            )
+            demand = Demand(
+                len(group),
+                len(np.unique(targets[group])),
+                width,
+                maxiter=options.maxiter,
+            )
             plan = partial(
-                _planner, problem, options, problem.penalty(nus[group]), width, planners
+                _planner,
+                problem,
+                options,
+                problem.penalty(nus[group]),
+                demand,
+                planners,
             )
             planners = {}
             for part in slices(len(group), width):
@@ -192,21 +225,29 @@ def _solve_batch(
 ) -> tuple[Solutions, Status, System]:
     """Run the loop in the chosen form, and then perhaps in the primal."""
     best, rtol = Solutions.zeros(batch), options.rtol
-    if options.dual and start is not None:
+    forms: list[Callable[[Batch], System]] = [Dual if options.dual else Primal]
+    if options.dual and options.may_change_form:
+        if (
+            not batching.suits_dual(batch.problem, batch.penalty)
+            and not options.sketch.is_required
+        ):
+            forms = [Primal]
+        elif batching.primal_may_finish(batch.problem, batch.penalty, rtol):
+            forms.append(Primal)
+    if forms[0] is Dual and start is not None:
         # The dual cannot start from x, but x may be the answer already.
-        check = StoppingTest(Primal(batch), best, rtol, may_polish=False)
-        check.start(
+        check = StoppingTest(Primal(batch), best, rtol)
+        check.resume(
             check.missed, start, Diagonal.of(batch.problem.scaled, batch.penalty)
         )
-    may_finish = options.may_change_form and batching.primal_may_finish(
-        batch.problem, batch.penalty, rtol
-    )
-    for form in [Dual, Primal][: 1 + may_finish] if options.dual else [Primal]:
+    for form in forms:
         system = form(batch)
         if system.is_dual not in planners:
             planners[system.is_dual] = plan(system)
         planner = planners[system.is_dual]
-        test = StoppingTest(system, best, rtol, may_polish=options.constants is None)
+        test = StoppingTest(
+            system, best, rtol, options.constants is None, options.needs_residuals
+        )
         status = loop.run(
             test, planner, partial(step_rule, options, system, planner), monitor, start
         )
@@ -231,7 +272,7 @@ def _planner(
     problem: Problem,
     options: Options,
     penalty: Penalty,
-    width: int,
+    demand: Demand,
     earlier: dict[bool, Planner],
     system: System,
 ) -> Planner:
@@ -248,7 +289,7 @@ def _planner(
     if options.constants is not None:
         return DoublingPlanner(ladder, first)
     gap = batching.gap(problem, penalty, options.rtol, dual)
-    return CostPlanner(ladder, len(penalty), width, gap).begin(first)
+    return CostPlanner(ladder, demand._replace(gap=gap)).begin(first)
 
 
 def _users_own(ladder: Ladder, options: Options) -> Preconditioner | None:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import eigh
 
 from .._kernels.blas import matmul
-from .._kernels.vectors import combine
+from .._kernels.vectors import add_multiples, combine
 from .._matrices import Dense
 from .._matrices.products import row_dots, row_norms
 from .._planning import Planner
@@ -85,6 +85,74 @@ class ConjugateGradient(StepRule):
         return descents
 
 
+class DirectStep(StepRule):
+    """Newton's step with the exact Hessian. The gradient after it is taken as zero."""
+
+    def _precondition(self, G: Array) -> tuple[Array, Array]:
+        return super()._precondition(G) if G.any() else (G, np.zeros(len(G)))
+
+    def step(self) -> Array:
+        v = self.directions
+        move = Move(v, self.iterate.gradient.copy(), self.system.image(v))
+        return self._advance(move, np.full(len(v), -1.0), 2 * self.decrements)
+
+
+class MultiShift(StepRule):
+    """Unpreconditioned CG from zero, for all ν of a target at one product a step.
+
+    Shifting H leaves its Krylov space as it is. So each column's gradient is a multiple
+    ζ of that of its target's *seed*, the column with the smallest ν. In the dual, x
+    is left behind, and found from z when it is examined.
+    """
+
+    _per_column = ("iterate", "penalty", "decrements", "_seed", "_search", "_zetas")
+
+    def __init__(self, system: System, planner: Planner, iterate: Iterate) -> None:
+        super().__init__(system, planner, iterate)
+        targets = system.batch.targets[iterate.columns]
+        order = np.lexsort((self.penalty.nus, targets))
+        _, firsts = np.unique(targets[order], return_index=True)
+        self._seed = np.unique(targets, return_inverse=True)[1]
+        self._seed_penalty = self.penalty[order[firsts]]
+        self._gradient = iterate.gradient[order[firsts]]
+        self._seed_search, self._search = -self._gradient, -iterate.gradient
+        self._squares = row_dots(self._gradient, self._gradient)
+        self._length, self._momentum = np.ones(len(firsts)), np.zeros(len(firsts))
+        self._zetas = np.ones((len(iterate), 2))  # now, and a step ago
+        del self.directions
+
+    def step(self) -> Array:
+        iterate, seed, squares = self.iterate, self._seed, self._squares
+        move, curvatures = self.system.move(
+            self._seed_search, self._seed_penalty, self.arithmetic
+        )
+        length = np.where(curvatures > 0, squares / curvatures, 0.0)
+        add_multiples(self._gradient, move.change, length)
+        self._squares = row_dots(self._gradient, self._gradient)
+        momentum = np.where(squares > 0, self._squares / squares, 0.0)
+        combine(self._seed_search, momentum, self._gradient, np.full(len(length), -1.0))
+
+        zeta, earlier = self._zetas.T
+        shifts = self.penalty.alphas - self._seed_penalty.alphas[seed]
+        inertia = (length * self._momentum / self._length)[seed]
+        ratio = 1 / (1 + shifts * length[seed] + inertia * (1 - zeta / earlier))
+        descents = ratio * zeta**2 * (length * squares)[seed]
+        add_multiples(iterate.point, self._search, ratio * length[seed])
+        iterate.descent += descents
+        gradients = self._gradient if len(length) == 1 else self._gradient[seed]
+        np.multiply(gradients, (ratio * zeta)[:, None], out=iterate.gradient)
+        combine(
+            self._search,
+            ratio**2 * momentum[seed],
+            iterate.gradient,
+            np.full(len(seed), -1.0),
+        )
+        self.decrements = self.decrements * ratio**2 * momentum[seed]
+        self._zetas = np.column_stack([ratio * zeta, zeta])
+        self._length, self._momentum = length, momentum
+        return descents
+
+
 class Scout(StepRule):
     """CG for the column that looks the hardest, while the others wait."""
 
@@ -127,14 +195,14 @@ class SharedSpace(StepRule):
     def _new_directions(self) -> Array:
         fresh = self.directions / row_norms(self.directions)[:, None]
         for threshold in NOVELTY**2, 0.25:  # twice, to be orthonormal
-            if len(self._basis) and len(fresh):
+            if not len(fresh):
+                break
+            if len(self._basis):
                 basis = Dense(self._basis)
                 fresh -= basis.apply_adjoint(basis.apply(fresh))
-            squares, mixtures = np.linalg.eigh(np.einsum("id,jd->ij", fresh, fresh))
+            squares, mixtures = eigh(matmul(fresh, fresh.T), check_finite=False)
             kept = squares > threshold
-            fresh = np.einsum(
-                "ij,id->jd", mixtures[:, kept] / np.sqrt(squares[kept]), fresh
-            )
+            fresh = matmul((mixtures[:, kept] / np.sqrt(squares[kept])).T, fresh)
         return fresh
 
     def step(self) -> Array | None:

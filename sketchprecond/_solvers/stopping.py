@@ -8,7 +8,7 @@ import numpy as np
 
 from .._guarantees import UNDERFLOW
 from .._matrices.products import row_norms
-from .._planning import Pace
+from .._planning import Pace, Planner
 from .._preconditioners import Preconditioner
 from .._systems import Batch, Evidence, Iterate, System
 from .._systems.base import least_size
@@ -24,6 +24,8 @@ _NOISE_SHARE = 0.1
 _CHEAP_ENTRIES = 100_000
 # Within this factor of the rounding floor, no stronger preconditioner helps.
 _NEAR_FLOOR = 100
+# From this many columns on, it pays to certify them together.
+_MIN_MIXED = 32
 # Starts beyond this could overflow when squared.
 _MAX_START = 1e100
 
@@ -52,10 +54,18 @@ class StoppingTest:
     """
 
     def __init__(
-        self, system: System, best: Solutions, rtol: float, may_polish: bool
+        self,
+        system: System,
+        best: Solutions,
+        rtol: float,
+        may_polish: bool = False,
+        needs_residuals: bool = True,
     ) -> None:
         self.system, self.best, self.rtol = system, best, rtol
         self._may_polish = may_polish and not system.batch.penalty.nus.any()
+        self._may_mix = (
+            not needs_residuals and len(system.batch.penalty.distinct()) == 1
+        )
         k = len(best.x)
         self._bound, self._floor = np.full(k, np.inf), np.zeros(k)
         self._bounds_are_from: Preconditioner | None = None
@@ -65,28 +75,33 @@ class StoppingTest:
         """The columns that do not meet the tolerance."""
         return np.flatnonzero(self.best.estimate > self.rtol)
 
-    def start(
-        self, columns: Array, X: Array | None, preconditioner: Preconditioner
+    def resume(
+        self, columns: Array, X: Array, preconditioner: Preconditioner
     ) -> Iterate:
-        """Start from the rows of X that beat zero; return the unfinished columns."""
-        system, parts = self.system, []
+        """Return an iterate with those rows of X that beat zero."""
+        largest = np.abs(X[columns]).max(axis=1, initial=0)
+        iterate = self.system.blank(columns)[(largest > 0) & (largest < _MAX_START)]
+        if not len(iterate):
+            return iterate
+        iterate.x[:] = X[iterate.columns]
+        evidence = self._examine(iterate, preconditioner)
+        return self._judge(evidence[evidence.beats_zero], preconditioner)
+
+    def start(self, columns: Array, X: Array | None, planner: Planner) -> Iterate:
+        """Start from X where that helps, or else zero; return the open columns."""
+        system, preconditioner = self.system, planner.preconditioner
         self._bound[columns] = np.inf
-        # Steps cannot remove what a start has in the null space. In the dual, the z
-        # that matches a good x, (b - Ax) / ν², is a very bad start.
-        if X is not None and preconditioner.null_space is None and not system.is_dual:
-            largest = np.abs(X[columns]).max(axis=1, initial=0)
-            iterate = system.blank(columns)[(largest > 0) & (largest < _MAX_START)]
-            if len(iterate):
-                iterate.x[:] = X[iterate.columns]
-                evidence = self._examine(iterate, preconditioner)
-                parts.append(self._judge(evidence[evidence.beats_zero], preconditioner))
-                columns = np.setdiff1d(columns, parts[0].columns)
-        iterate = system.at_zero(columns) if len(columns) else system.blank(columns)
-        if len(columns) and not iterate.least_size.all():  # x* may be zero
-            iterate = self._judge(
-                self._examine(iterate, preconditioner), preconditioner
-            )
-        iterate = Iterate.join([*parts, iterate])
+        iterate = system.blank(columns[:0])
+        # In the dual, the z that matches a good x, (b - Ax) / ν², is a very bad start.
+        if X is not None and not preconditioner.is_singular and not system.is_dual:
+            iterate = self.resume(columns, X, preconditioner)
+        if len(columns := np.setdiff1d(columns, iterate.columns)):
+            fresh = system.at_zero(columns, planner.arithmetic)
+            if not fresh.least_size.all():  # x* may be zero
+                fresh = self._judge(
+                    self._examine(fresh, preconditioner), preconditioner
+                )
+            iterate = Iterate.join([iterate, fresh]) if len(iterate) else fresh
         return iterate[self.best.estimate[iterate.columns] > self.rtol]
 
     def confirm(self, iterate: Iterate, preconditioner: Preconditioner) -> Iterate:
@@ -94,11 +109,33 @@ class StoppingTest:
         columns = iterate.columns
         is_comparable = preconditioner is self._bounds_are_from
         before = self._bound[columns] if is_comparable else np.inf
-        iterate = self._judge(self._examine(iterate, preconditioner), preconditioner)
+        found = self._examine_together(iterate, preconditioner)
+        iterate = self._judge(
+            found or self._examine(iterate, preconditioner), preconditioner
+        )
         goal = 0.0 if self._polishes(preconditioner) else self.rtol
-        return iterate[
-            (self._bound[columns] < 0.5 * before) & (self.best.estimate[columns] > goal)
-        ]
+        is_improving = self._bound[columns] < 0.5 * before
+        return iterate[is_improving & (self.best.estimate[columns] > goal)]
+
+    def _examine_together(
+        self, iterate: Iterate, preconditioner: Preconditioner
+    ) -> Evidence | None:
+        """Certify many columns at once, after a first direct step that leaves room."""
+        is_first = self._bounds_are_from is None and preconditioner.origin.is_exact
+        is_direct = is_first and not iterate.gradient.any()
+        has_room = (
+            preconditioner.array.dtype == self.system.batch.problem.dtype == np.float64
+        )
+        if not (
+            self._may_mix and is_direct and has_room and len(iterate) >= _MIN_MIXED
+        ):
+            return None
+        found = self.system.examine_together(iterate, preconditioner, self.rtol)
+        return (
+            found
+            if found and np.all(found.bound < _AIM * self.rtol * found.size)
+            else None
+        )
 
     def _polishes(self, preconditioner: Preconditioner) -> bool:
         return self._may_polish and preconditioner.origin.is_exact

@@ -175,6 +175,10 @@ class System(ABC):
         penalty.add_product(move.v, move.change)
         return move, squares + penalty.squares(move.v)
 
+    def image(self, V: Array) -> Array:
+        """Return the `image` of moves along the rows of V."""
+        return self.matrix.apply(V) if self.is_dual else V[:, :0]
+
     def blank(self, columns: Array) -> Iterate:
         """Return an iterate at zero, whose gradient is not yet known."""
         k, (height, width) = len(columns), self.matrix.shape
@@ -182,7 +186,7 @@ class System(ABC):
         return Iterate(columns, *(np.zeros(shape) for shape in shapes))
 
     @abstractmethod
-    def at_zero(self, columns: Array) -> Iterate:
+    def at_zero(self, columns: Array, arithmetic: Arithmetic) -> Iterate:
         """Return an iterate at zero, with its gradient."""
 
     @abstractmethod
@@ -199,6 +203,12 @@ class System(ABC):
         self, iterate: Iterate, penalty: Penalty, decrements: Array, gauge: Gauge
     ) -> Array:
         """Bound the error by the updated gradient, and raise `least_size`."""
+
+    def examine_together(
+        self, iterate: Iterate, gauge: Gauge, rtol: float
+    ) -> Evidence | None:
+        """Examine many columns after their first direct step, at the cost of a few."""
+        return None
 
     def spread(self, iterate: Iterate) -> Array:
         """Return ‖(‖āⱼ‖xⱼ)ⱼ‖: rounding x, or each term of Ax, errs by ε times this."""

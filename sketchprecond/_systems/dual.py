@@ -10,7 +10,15 @@ import numpy as np
 from .._guarantees import lined_up
 from .._matrices.products import are_zero, precise_product, row_dots, row_norms
 from .._types import Array
-from .base import Evidence, Gauge, Iterate, System, least_size, measured_noise
+from .base import (
+    Arithmetic,
+    Evidence,
+    Gauge,
+    Iterate,
+    System,
+    least_size,
+    measured_noise,
+)
 from .penalty import Penalty
 from .problem import Batch
 
@@ -23,20 +31,14 @@ class Dual(System):
     def __init__(self, batch: Batch) -> None:
         super().__init__(batch, batch.problem.scaled.T)
 
-    def at_zero(self, columns: Array) -> Iterate:
+    def at_zero(self, columns: Array, arithmetic: Arithmetic) -> Iterate:
         iterate = self.blank(columns)
-        iterate.gradient -= self.batch.B[columns]
+        iterate.gradient -= self.batch.rows(columns)
         return iterate
 
     def _damping(self, penalty: Penalty) -> Array:
         """Return about how much of ‖s‖ can be error: little, if ν exceeds ‖A‖."""
         return np.fmin(1.0, self.scaled.frobenius_norm / penalty.nus)
-
-    def _size_and_overlap(
-        self, iterate: Iterate, fitted: Array, B: Array
-    ) -> tuple[Array, Array]:
-        squares = row_dots(fitted, fitted) + self.penalty(iterate).squares(iterate.x)
-        return np.sqrt(squares), row_dots(B, fitted)
 
     def running_bound(
         self, iterate: Iterate, penalty: Penalty, decrements: Array, gauge: Gauge
@@ -46,9 +48,11 @@ class Dual(System):
             s = s - (s @ gauge.null_space.T) @ gauge.null_space
         bound = row_norms(s) * self._damping(penalty)
         if np.any(bound > 0.01 * iterate.least_size):  # or else that is within 1%
-            B = self.batch.B[iterate.columns]
-            fitted = penalty.add_product(-iterate.point, iterate.gradient + B)
-            least = least_size(bound, *self._size_and_overlap(iterate, fitted, B), 0.0)
+            B = self.batch.rows(iterate.columns)
+            z = iterate.point
+            fitted = penalty.add_product(-z, np.add(iterate.gradient, B, order="C"))
+            squares = row_dots(fitted, fitted) + penalty.alphas * row_dots(z, fitted)
+            least = least_size(bound, np.sqrt(squares), row_dots(B, fitted), 0.0)
             iterate.least_size = np.fmax(iterate.least_size, least)
         return bound
 
@@ -73,7 +77,7 @@ class Dual(System):
         self, iterate: Iterate, gauge: Gauge, rtol: float, *, precisely: bool = False
     ) -> Evidence:
         z, x, A = iterate.point, iterate.x, self.matrix.T
-        B, penalty = self.batch.B[iterate.columns], self.penalty(iterate)
+        B, penalty = self.batch.rows(iterate.columns), self.penalty(iterate)
         drift, noise = np.zeros((2, len(z)))
         fitted = np.zeros(B.shape)
         if z.any():
@@ -85,10 +89,11 @@ class Dual(System):
                 noise = measured_noise(
                     lambda c: row_norms(precise_product(A, c * x)[0] / c - fitted)
                 )
-        s = iterate.gradient = np.ascontiguousarray(fitted - B)
+        s = iterate.gradient = np.subtract(fitted, B, order="C")
         residual_norm = row_norms(s)
         penalty.add_product(z, s)
-        size, overlap = self._size_and_overlap(iterate, fitted, B)
+        size = np.sqrt(row_dots(fitted, fitted) + penalty.squares(x))
+        overlap = row_dots(B, fitted)
         noise += 2 * A.epsilon * (self.spread(iterate) + row_norms(B))
         noise = noise * self._damping(penalty) + drift
 

@@ -1,8 +1,18 @@
 """The primal form: solve (AᵀA + ν²I) x = Aᵀb."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from .._guarantees import EPS, NORM_PROBES, lined_up
+from .._guarantees import (
+    EPS,
+    FACTOR_SLACK,
+    MIXTURE_MARGIN,
+    MIXTURES,
+    NORM_PROBES,
+    lined_up,
+)
+from .._kernels.blas import matmul
 from .._matrices.products import (
     Fit,
     are_zero,
@@ -13,7 +23,7 @@ from .._matrices.products import (
     row_norms,
 )
 from .._types import Array
-from .base import Evidence, Gauge, Iterate, System, measured_noise
+from .base import Arithmetic, Evidence, Gauge, Iterate, System, measured_noise
 from .penalty import Penalty
 from .problem import Batch
 
@@ -24,13 +34,15 @@ class Primal(System):
     def __init__(self, batch: Batch) -> None:
         super().__init__(batch, batch.problem.scaled)
 
-    def at_zero(self, columns: Array) -> Iterate:
+    def at_zero(self, columns: Array, arithmetic: Arithmetic) -> Iterate:
         iterate = self.blank(columns)
         # All ν of one target have the same gradient.
         _, firsts, copies = np.unique(self.batch.targets[columns], True, True)
-        iterate.gradient -= self.matrix.apply_adjoint(self.batch.B[columns[firsts]])[
-            copies
-        ]
+        B = self.batch.rows(columns[firsts])
+        G = arithmetic.matrix.apply_adjoint(B.astype(arithmetic.dtype, copy=False))
+        if not np.isfinite(G).all():
+            G = self.matrix.apply_adjoint(B)
+        iterate.gradient -= G[copies]
         iterate.least_size = self._size_by_gradient(columns, iterate.gradient)
         return iterate
 
@@ -45,7 +57,11 @@ class Primal(System):
         self, iterate: Iterate, gauge: Gauge, rtol: float, *, precisely: bool = False
     ) -> Evidence:
         slip = self._round(iterate, rtol)
-        x, B, penalty = iterate.x, self.batch.B[iterate.columns], self.penalty(iterate)
+        x, B, penalty = (
+            iterate.x,
+            self.batch.rows(iterate.columns),
+            self.penalty(iterate),
+        )
         if precisely:
             found = self._precise_fit(x, B, penalty)
         else:
@@ -77,6 +93,44 @@ class Primal(System):
         bound = gauge.error_bound(G, penalty)
         return Evidence(
             iterate, bound, noise, slip, size, overlap, residual_norm, are_zero(G)
+        )
+
+    def examine_together(
+        self, iterate: Iterate, gauge: Gauge, rtol: float
+    ) -> Evidence | None:
+        # Errors are linear in (x, b), so Gaussian mixtures show their Frobenius norm.
+        batch, columns, k = self.batch, iterate.columns, len(iterate)
+        B = batch.rows(columns)
+        iterate.x[:] = batch.rounded(iterate.x, columns)
+        size = np.sqrt(iterate.descent / FACTOR_SLACK)  # the descent is xᵀH_S x
+        weights = np.random.default_rng(0).standard_normal((MIXTURES, k)) / size
+        problem, indices = replace(batch.problem, dtype=B.dtype), np.arange(MIXTURES)
+        mixed = Primal(
+            Batch(
+                problem,
+                indices,
+                matmul(weights, B),
+                0 * indices,
+                batch.penalty[columns[:MIXTURES]],
+            )
+        )
+        mixture = mixed.blank(indices)
+        mixture.x[:] = matmul(weights, iterate.x)
+        found = mixed.examine(mixture, gauge, rtol)
+        mixing = (
+            EPS * k**0.5 * np.linalg.norm((self.spread(iterate) + row_norms(B)) / size)
+        )
+        typical = np.sqrt(np.mean((found.bound + found.noise + mixing) ** 2))
+        bound, zeros = MIXTURE_MARGIN * typical * size, np.zeros(k)
+        return Evidence(
+            iterate,
+            bound,
+            zeros,
+            zeros,
+            size,
+            size * (size - bound),
+            zeros + np.nan,
+            zeros > 0,
         )
 
     def _precise_fit(self, X: Array, B: Array, penalty: Penalty) -> Fit:

@@ -11,15 +11,19 @@ from typing import Any, Self
 import numpy as np
 
 from .._guarantees import UNDERFLOW
+from .._kernels.jit import frozen
 from .._matrices import Normalised, as_matrix
 from .._matrices.convert import weighted
 from .._matrices.normalised import scale_nu
+from .._matrices.products import row_dots
 from .._types import Array
 from .._validation import check_vectors, check_weights, float_type
 from .penalty import Penalty
 
 # Numbers below 2 to this power can be multiplied by any √w.
 _HEADROOM = 500
+# Targets whose mean squares are within this factor of 1 are used in place.
+_HARMLESS = 2.0**24
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,20 +63,29 @@ class Problem:
 
     def batch(self, targets: Array, nus: Array) -> "Batch":
         """Return columns that are solved together."""
-        B = np.ascontiguousarray(self.targets[targets], np.float64)
-        exponents = np.zeros(len(B), int)
+        is_run = np.all(np.diff(targets) == 1)
+        B = self.targets[slice(targets[0], targets[-1] + 1) if is_run else targets]
+        B, exponents = B.astype(np.float64, copy=False), np.zeros(len(B), int)
         if self.weights is not None:
-            B[:, self.weights == 0] = 0
-            exponents += _normalise_rows(B, _HEADROOM)
-            B *= np.sqrt(self.weights)
-        exponents += _normalise_rows(B)
-        return Batch(self, targets, B, exponents, self.penalty(nus))
+            B = np.where(self.weights > 0, B, 0.0)
+            B, exponents = _normalised(B, _HEADROOM)
+            B = B * np.sqrt(self.weights)
+        B, more = _normalised(B)
+        return Batch(self, targets, frozen(B), exponents + more, self.penalty(nus))
 
 
-def _normalise_rows(B: Array, exponent: int = 0) -> Array:
+def _normalised(B: Array, exponent: int = 0) -> tuple[Array, Array]:
+    """Bring each row near 2**exponent, unless all are near 1; return what came off."""
+    with np.errstate(all="ignore"):
+        squares = row_dots(B, B) / B.shape[1]
+    if np.all((squares > 1 / _HARMLESS) & (squares < _HARMLESS)):
+        return B, np.zeros(len(B), int)
     exponents = np.frexp(np.maximum(B.max(axis=1), -B.min(axis=1)))[1] - exponent
-    np.ldexp(B, -exponents[:, None], out=B)
-    return exponents
+    return np.ldexp(B, -exponents[:, None]), exponents
+
+
+def _times_power_of_two(X: Array, exponents: Array) -> Array:
+    return np.ldexp(X, exponents) if exponents.any() else X
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +101,12 @@ class Batch:
     def __len__(self) -> int:
         return len(self.targets)
 
+    def rows(self, columns: Array) -> Array:
+        """Return the targets of some columns, with no copy if that is all of them."""
+        return (
+            self.B if np.array_equal(columns, np.arange(len(self))) else self.B[columns]
+        )
+
     def has_underflown(self, columns: Array) -> Array:
         """Say whether scaling left some entry of a target too small to count."""
         counts = self.problem.targets[self.targets[columns]] != 0
@@ -100,11 +119,15 @@ class Batch:
 
     def to_user(self, X: Array, columns: Array | slice = slice(None)) -> Array:
         """Return solutions in the user's units and type."""
-        return np.ldexp(X, self._x_exponents(columns)).astype(self.problem.dtype)
+        return _times_power_of_two(X, self._x_exponents(columns)).astype(
+            self.problem.dtype
+        )
 
     def from_user(self, X: Array, columns: Array | slice = slice(None)) -> Array:
         """Undo `to_user`."""
-        return np.ldexp(X.astype(np.float64, "C"), -self._x_exponents(columns))
+        return _times_power_of_two(
+            X.astype(np.float64, "C"), -self._x_exponents(columns)
+        )
 
     def rounded(self, X: Array, columns: Array) -> Array:
         """Round solutions as returning them will, so that this gets certified too."""
