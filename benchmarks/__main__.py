@@ -4,11 +4,13 @@ import argparse
 from functools import partial
 from pathlib import Path
 
-from . import cluster, estimators, parts, report, solvers
+from . import cluster, estimators, jobs, parts, report, solvers, sweep
 from .idx import FASHION_MNIST
 
 BENCHMARKS = {
     **{name: partial(solvers.against_peers, name) for name in solvers.TARGETS},
+    **jobs.JOBS,
+    "sweep": sweep.sweep,
     "calls": parts.other_calls,
     "fwht": parts.transforms,
     "float32": parts.precision,

@@ -1,5 +1,6 @@
 """Clocks, and the reference solutions that every answer is checked against."""
 
+import os
 import time
 import tracemalloc
 from collections.abc import Callable, Iterator
@@ -14,7 +15,9 @@ from .peers import Setup, SmallSide, adjoint, cholesky_solver, dense
 from .workloads import Workload
 
 RTOL = 1e-8
-REPEATS = 5
+REPEATS = int(os.environ.get("REPEATS", 5))
+# A peer that takes longer than this many seconds runs only once.
+_PATIENCE = 15
 
 
 class Reference:
@@ -129,7 +132,8 @@ def race(
     """Return median times and worst errors. Taking turns evens out drift.
 
     The first contestant is ours. A peer that was cut off, or that took over twice
-    as long as another peer, does not decide the result and runs only once.
+    as long as another peer, does not decide the result and runs only once. So does a
+    very slow one.
     """
     runs = {name: [run()] for name, run in contestants.items()}
     ours, *others = contestants
@@ -137,7 +141,8 @@ def race(
     close = [
         name
         for name in others
-        if not runs[name][0].was_cut_off and runs[name][0].seconds <= 2 * fastest
+        if not runs[name][0].was_cut_off
+        and runs[name][0].seconds <= min(2 * fastest, _PATIENCE)
     ]
     for _ in range(repeats - 1):
         for name in ours, *close:

@@ -23,7 +23,7 @@ def dense(matrix: Any) -> np.ndarray:
 
 def adjoint(F: Any, Y: np.ndarray) -> np.ndarray:
     """Return FᵀY, in the order of operands that BLAS does faster."""
-    return F.T @ Y if sp.issparse(F) else (Y.T @ F).T
+    return (Y.T @ F).T if isinstance(F, np.ndarray) else F.T @ Y
 
 
 def cholesky_solver(gram: np.ndarray, nu: float) -> Apply:

@@ -1,0 +1,105 @@
+"""Data like that which users bring."""
+
+import sysconfig
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.fft import irfft2, rfft2
+from scipy.ndimage import gaussian_filter1d
+from scipy.sparse.linalg import LinearOperator
+
+from .idx import load_images
+from .workloads import spectrum
+
+ALPHAS = np.geomspace(1e-2, 1e5, 10)
+SIDE = 256  # of the blurred image
+
+
+def _standardised(X: np.ndarray) -> np.ndarray:
+    return (X - X.mean(axis=0)) / X.std(axis=0)
+
+
+def embeddings(folder: Path) -> tuple[np.ndarray, np.ndarray]:
+    """Return 60000×768 rectified projections in float32, and 100 classes."""
+    X, labels = load_images(folder)
+    X -= X.mean(axis=0)
+    projected = X @ np.random.default_rng(0).standard_normal((X.shape[1], 778))
+    classes = 10 * labels.astype(int) + projected[:, 768:].argmax(axis=1)
+    return np.maximum(projected[:, :768] / 10, 0).astype(np.float32), classes
+
+
+def rocket(folder: Path) -> tuple[np.ndarray, np.ndarray]:
+    """Return 3000×10000 standardised random features, and ten classes."""
+    X, labels = load_images(folder)
+    W = np.random.default_rng(0).standard_normal((X.shape[1], 10000))
+    return _standardised(np.maximum((X[:3000] - X.mean(axis=0)) @ W, 0)), labels[:3000]
+
+
+def voxels() -> tuple[np.ndarray, np.ndarray]:
+    """Return an encoding model: 3000×4000 delayed features, and 5000 targets."""
+    rng = np.random.default_rng(1)
+    features = spectrum(3000, np.arange(1, 1001) ** -0.7)
+    features = _standardised(gaussian_filter1d(features, 1, axis=0))
+    X = np.hstack([np.roll(features, delay, axis=0) for delay in range(1, 5)])
+    signal = _standardised(X @ rng.standard_normal((4000, 5000))) * rng.random(5000)
+    return X.astype("f4"), (signal + rng.standard_normal(signal.shape)).astype("f4")
+
+
+def text() -> tuple[Any, np.ndarray]:
+    """Return the TF-IDF of Python's standard library, and each row's file."""
+    from sklearn.feature_extraction.text import TfidfVectorizer
+
+    rows, files = [], []
+    paths = sorted(Path(sysconfig.get_path("stdlib")).rglob("*.py"))
+    for index, path in enumerate(p for p in paths if "site-packages" not in p.parts):
+        source = path.read_text(encoding="utf-8", errors="ignore")
+        lines = [line for line in source.splitlines() if line.strip()]
+        for start in range(0, len(lines), 15):
+            rows.append("\n".join(lines[start : start + 15]))
+            files.append(index)
+    return TfidfVectorizer(sublinear_tf=True).fit_transform(rows), np.array(files)
+
+
+def effects() -> Any:
+    """Return two one-hot factors with many rare levels."""
+    n, rng, factors = 500_000, np.random.default_rng(0), []
+    for levels in 20_000, 10_000:
+        odds = 1 / (np.arange(levels) + 5)
+        drawn = rng.choice(levels, n, p=odds / odds.sum())
+        factors.append(sp.csr_array((np.ones(n), drawn, np.arange(n + 1)), (n, levels)))
+    return sp.hstack(factors, format="csr")
+
+
+def scattered(n: int = 300_000, d: int = 50_000, each: int = 10, seed: Any = 0) -> Any:
+    """Return a few normal entries at random places in each row."""
+    rng = np.random.default_rng(seed)
+    places = np.arange(n).repeat(each), rng.integers(d, size=n * each)
+    return sp.csr_array((rng.standard_normal(n * each), places), shape=(n, d))
+
+
+def blur_response() -> np.ndarray:
+    """Return the transfer function of a Gaussian blur with σ = 2."""
+    squares = np.fft.fftfreq(SIDE)[:, None] ** 2 + np.fft.rfftfreq(SIDE) ** 2
+    return np.exp(-2 * (2 * np.pi) ** 2 * squares)
+
+
+def filtered(x: np.ndarray, response: np.ndarray) -> np.ndarray:
+    """Apply a periodic filter to a flat image."""
+    return irfft2(response * rfft2(x.reshape(SIDE, SIDE)), (SIDE, SIDE)).ravel()
+
+
+def blur(folder: Path) -> tuple[LinearOperator, np.ndarray]:
+    """Return a periodic blur, and a blurred and noisy mosaic of images."""
+    tiles = load_images(folder)[0][:100].reshape(10, 10, 28, 28)
+    image = tiles.transpose(0, 2, 1, 3).reshape(280, 280)[:SIDE, :SIDE]
+    response = blur_response()
+
+    def apply(x: np.ndarray) -> np.ndarray:
+        return filtered(x, response)
+
+    A = LinearOperator((SIDE**2, SIDE**2), apply, apply, dtype=float)
+    return A, A @ image.ravel() + 0.01 * np.random.default_rng(0).standard_normal(
+        SIDE**2
+    )
