@@ -22,6 +22,7 @@ LAYERS = [
     "_planning",
     "_operators",
     "_solvers",
+    "_selection",
     "estimators",
     "plot",
 ]

@@ -1,5 +1,6 @@
 """What the estimators share: the intercept, the call to the solver, and prediction."""
 
+import inspect
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -21,10 +22,10 @@ from sklearn.utils.class_weight import compute_sample_weight
 from sklearn.utils.multiclass import type_of_target
 from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 
-from .._matrices import Matrix, Normalised, as_matrix, centre
-from .._matrices.convert import times, weighted, with_known_shape
+from .._matrices import Matrix, as_matrix
+from .._matrices.convert import times, with_known_shape
 from .._persistence import reduction, stamp, unstamp
-from .._solvers.options import Options, check_options
+from .._solvers.options import Options, check_options, may_copy
 from .._solvers.results import Terms
 from .._solvers.solve import Solved, solve_columns
 from .._systems import Problem
@@ -38,6 +39,7 @@ from .._validation import (
     real_array,
     require_numeric_columns,
 )
+from ._design import Design
 from ._inputs import check_sample_weight, generator, screened
 
 _ARRAY_RULES = {"accept_sparse": ("csr", "csc"), "dtype": "numeric"}
@@ -51,6 +53,7 @@ class LinearModel(BaseEstimator):
     max_iter: int | None
     tol: float | None
     sketch: str
+    low_memory: bool
     progress: bool
     random_state: Any
 
@@ -93,68 +96,60 @@ class LinearModel(BaseEstimator):
             sketch=self.sketch,
             rtol=self.tol,
             maxiter=self.max_iter,
+            low_memory=self.low_memory,
             progress=self.progress,
             rng=generator(self.random_state),
         )
 
+    def _design(
+        self, matrix: Matrix, Y: Array, weights: Array | None, alphas: Array
+    ) -> Design:
+        has_intercept = check_flag(self.fit_intercept, "fit_intercept")
+        return Design.of(
+            matrix,
+            Y.reshape(len(Y), -1),
+            weights,
+            alphas,
+            has_intercept,
+            may_copy(self.low_memory),
+        )
+
     def _solve(
         self,
-        matrix: Matrix,
-        Y: Array,
-        weights: Array | None,
+        design: Design,
+        options: Options,
         targets: Array,
         alphas: Array,
         deliver: Callable[[Solved, Array], object],
     ) -> None:
         """Fit ``Y[:, targets[i]]`` at ``alphas[i]``; deliver it with intercepts."""
-        x_means, y_means = np.zeros(matrix.shape[1]), np.zeros(Y.shape[1])
-        Y, squares = Y.astype(np.float64), None
-        shares = np.ones(len(Y)) if weights is None else weights
-        Y[shares == 0] = 0
-        if check_flag(self.fit_intercept, "fit_intercept"):
-            matrix, x_means, squares = centre(matrix, shares)
-            for _ in range(2):  # the second round takes off the first one's rounding
-                means = np.einsum("n,nk->k", shares / shares.sum(), Y)
-                Y -= means
-                y_means += means
-
-        nus = np.sqrt(alphas)
-        scaled = Normalised.of(
-            weighted(matrix, weights), float(nus.min()), "X", squares
-        )
-        problem = Problem(
-            scaled.after_centring(x_means, weights), Y, weights, matrix.dtype
-        )
-        estimates = []
+        problem, estimates = design.problem, []
 
         def add_intercepts(solved: Solved) -> None:
-            offsets = y_means[targets[solved.indices]]
-            exact = offsets - np.einsum("kd,d->k", solved.x, x_means)
-            intercept = exact.astype(matrix.dtype)
+            exact = design.intercepts(solved.x, targets[solved.indices])
+            intercept = exact.astype(problem.dtype)
             # Rounding the intercept moves every prediction alike.
-            size = np.hypot(solved.size / shares.sum() ** 0.5, offsets)
+            spread = solved.size / np.linalg.norm(design.root_weights)
+            size = np.hypot(spread, design.y_means[targets[solved.indices]])
             slip = np.abs(intercept - exact) / np.where(size > 0, size, 1)
             estimates.append(np.hypot(solved.estimate, slip).max())
             deliver(solved, intercept)
 
         outcome = solve_columns(
-            problem, self._options(problem), targets, nus, add_intercepts
+            problem, options, targets, np.sqrt(alphas), add_intercepts
         )
         outcome.allowing_for(max(estimates)).warn(ConvergenceWarning, _TERMS, depth=3)
 
-    def _fit_at(
-        self, matrix: Matrix, Y: Array, weights: Array | None, alphas: Array
-    ) -> None:
+    def _fit_at(self, design: Design, alphas: Array, *, is_vector: bool) -> None:
         """Set the fitted attributes, given one alpha or one for each target."""
-        columns = Y.reshape(len(Y), -1)
-        k = columns.shape[1]
+        problem, k = design.problem, len(design.y_means)
         if alphas.shape not in ((), (1,), (k,)):
             raise ValueError(
                 "Number of targets and number of penalties do not correspond: "
                 f"alpha has shape {alphas.shape} for {k} target(s)."
             )
-        coef = np.empty((k, matrix.shape[1]), matrix.dtype)
-        intercept = np.empty(k, matrix.dtype)
+        coef = np.empty((k, problem.shape[1]), problem.dtype)
+        intercept = np.empty(k, problem.dtype)
         self.n_iter_ = np.empty(k, int)
 
         def store(solved: Solved, intercepts: Array) -> None:
@@ -162,9 +157,13 @@ class LinearModel(BaseEstimator):
             self.n_iter_[solved.indices] = max(solved.steps, 1)
 
         self._solve(
-            matrix, columns, weights, np.arange(k), np.broadcast_to(alphas, k), store
+            design,
+            self._options(problem),
+            np.arange(k),
+            np.broadcast_to(alphas, k),
+            store,
         )
-        self._set_model(coef, intercept, is_vector=Y.ndim == 1)
+        self._set_model(coef, intercept, is_vector=is_vector)
 
     def _set_model(self, coef: Array, intercept: Array, *, is_vector: bool) -> None:
         """Store a model in the shapes that scikit-learn's `Ridge` has."""
@@ -193,7 +192,10 @@ class LinearModel(BaseEstimator):
         return stamp(super().__getstate__())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(unstamp(state))
+        # Parameters that are newer than the pickle get their defaults.
+        parameters = inspect.signature(type(self).__init__).parameters.values()
+        defaults = {p.name: p.default for p in parameters if p.default is not p.empty}
+        super().__setstate__({**defaults, **unstamp(state)})
 
 
 class Regressor(MultiOutputMixin, RegressorMixin, LinearModel):

@@ -1,27 +1,56 @@
 """The estimators that choose alpha by cross-validation."""
 
+from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
 from sklearn.base import is_classifier
 from sklearn.utils.metadata_routing import UNUSED, MetadataRouter
 
-from .._matrices import Matrix
-from .._solvers.solve import Solved
+from .._tuning import FOLD_RTOL
 from .._types import Array
 from .._validation import check_flag, check_non_negative, is_dask_array
 from ._base import Classifier, LinearModel, Regressor
-from ._scoring import Folds, FoldScorer, router
+from ._scoring import Folds, router
+from ._search import FoldSearch, leave_one_out
 
 
 def _is_table(value: Any) -> bool:
     return hasattr(value, "to_numpy")
 
 
+def _require_defined(scores: Any, samples: int) -> None:
+    if np.isnan(scores).all(axis=0).any():
+        raise ValueError(
+            f"The score is undefined (NaN) on a test set of {samples} sample(s), so no "
+            "alpha can be chosen. Pass a scoring that is defined there, such as "
+            "scoring='neg_mean_squared_error', or another cv, such as cv=None."
+        )
+
+
+def _mean_scores(
+    search: FoldSearch,
+    folds: Folds,
+    splits: list[tuple[Array, Array]],
+    per_target: bool,
+) -> Array:
+    """Return the score of each alpha, with a column for each target if asked."""
+    if not splits:
+        raise ValueError("cv made no split.")
+    scores = []
+    for train, test in splits:
+        scores.append(
+            search.scores(train, test, folds.scorer(test, per_target=per_target))
+        )
+        _require_defined(scores[-1], len(test))
+    return np.mean(scores, axis=0)
+
+
 class _ChosenAlpha(LinearModel):
     alphas: Any
     cv: Any
     scoring: Any
+    store_cv_results: bool
     # The splitter asks for groups, not the estimator.
     __metadata_request__fit: ClassVar = {"groups": UNUSED}
 
@@ -61,11 +90,9 @@ class _ChosenAlpha(LinearModel):
             raise ValueError(
                 f"alphas must be 1-D and not empty, but has shape {alphas.shape}."
             )
-        if self.cv is None:
-            raise ValueError(
-                "cv=None means leave-one-out in scikit-learn, which this estimator "
-                "does not offer. Pass a number of folds or a splitter."
-            )
+        keep = check_flag(self.store_cv_results, "store_cv_results")
+        if keep and self.cv is not None:
+            raise ValueError("store_cv_results=True needs leave-one-out: pass cv=None.")
         if is_dask_array(X):
             raise TypeError(
                 "X is a Dask array; only the estimators without cv take one."
@@ -81,95 +108,60 @@ class _ChosenAlpha(LinearModel):
             {"sample_weight": sample_weight, "groups": groups, **params},
         )
         with self._adapted(checked) as matrix:
-            means = self._mean_scores(matrix, Y, weights, folds, alphas)
+            design = self._design(matrix, Y, weights, alphas)
+        options = self._options(design.problem)
+        per_target = self._is_per_target() and len(design.y_means) > 1
+        vars(self).pop("cv_results_", None)
+        if self.cv is None:
+            means, results = leave_one_out(
+                design, matrix, folds, alphas, per_target, keep
+            )
+            _require_defined(means, len(Y))
+            if results is not None:
+                self.cv_results_ = results[:, 0] if Y.ndim == 1 else results
+        else:
+            if self.tol is None:
+                options = replace(options, rtol=max(options.rtol, FOLD_RTOL))
+
+            def solve(shares: Array, *request: Any) -> None:
+                self._solve(self._design(matrix, Y, shares, alphas), options, *request)
+
+            splits = list(folds.split())
+            means = _mean_scores(
+                FoldSearch(design, alphas, len(splits), solve),
+                folds,
+                splits,
+                per_target,
+            )
         best = np.argmax(np.where(np.isnan(means), -np.inf, means), axis=0)
         self.alpha_ = alphas[best]
         self.best_score_ = np.fmax.reduce(means)
-        self._fit_at(matrix, Y, weights, np.asarray(self.alpha_))
+        self._fit_at(design, np.asarray(self.alpha_), is_vector=Y.ndim == 1)
         return self
 
     def get_metadata_routing(self) -> MetadataRouter:
         """Return where `fit` sends metadata: to the splitter and the scorer."""
         return router(self)
 
-    def _mean_scores(
-        self,
-        matrix: Matrix,
-        Y: Array,
-        weights: Array | None,
-        folds: Folds,
-        alphas: Array,
-    ) -> Array:
-        """Return the score of each alpha, with a column for each target if asked."""
-        columns = Y.reshape(len(Y), -1)
-        per_target = self._is_per_target() and columns.shape[1] > 1
-        fold_scores = []
-        for train, test in folds.split():
-            counts = np.bincount(train, minlength=len(Y))
-            shares = counts * (1.0 if weights is None else weights)
-            if not shares.any():
-                raise ValueError(
-                    "cv made a training set with no sample of non-zero weight."
-                )
-            score = folds.scorer(test, per_target=per_target)
-            fold_scores.append(self._path(matrix, columns, shares, alphas, score))
-            if np.isnan(fold_scores[-1]).all(axis=0).any():
-                raise ValueError(
-                    f"The score is undefined (NaN) on a test set of {len(test)} "
-                    "sample(s), so no alpha can be chosen. Pass a scoring that is "
-                    "defined there, such as scoring='neg_mean_squared_error', or a cv "
-                    "with larger test sets."
-                )
-        if not fold_scores:
-            raise ValueError("cv made no split.")
-        return np.array(fold_scores).mean(axis=0)
-
-    def _path(
-        self, matrix: Matrix, Y: Array, weights: Array, alphas: Array, score: FoldScorer
-    ) -> list[Any]:
-        """Return the score of each alpha, whose model is dropped once it is scored.
-
-        The targets of one alpha are neighbours, so with many of them the solver's
-        batches finish one model before they start the next.
-        """
-        k, d = Y.shape[1], matrix.shape[1]
-        levels, targets = np.divmod(np.arange(len(alphas) * k), k)
-        unfinished: dict[int, Array] = {}
-        missing = np.full(len(alphas), k)
-        scores: list[Any] = [None] * len(alphas)
-
-        def collect(solved: Solved, intercept: Array) -> None:
-            rows = np.column_stack([solved.x, intercept])
-            for index, row in zip(solved.indices, rows, strict=True):
-                level = levels[index]
-                if level not in unfinished:
-                    unfinished[level] = np.empty((k, d + 1), matrix.dtype)
-                unfinished[level][targets[index]] = row
-                missing[level] -= 1
-                if not missing[level]:
-                    model = unfinished.pop(level)
-                    scores[level] = score(model[:, :-1], model[:, -1])
-
-        self._solve(matrix, Y, weights, targets, alphas[levels], collect)
-        return scores
-
 
 class SketchedRidgeCV(Regressor, _ChosenAlpha):
     """Ridge regression with alpha chosen by cross-validation.
 
-    Each fold is one path, solved on row weights and not on a copy of X.
+    The folds, alphas and targets share their work, and the final model is certified.
 
     Parameters
     ----------
     alphas : array-like of shape (n_alphas,), default=(0.1, 1.0, 10.0)
         The penalties to try: alpha = ν².
-    cv : int, splitter or iterable, default=5
-        How to split the data. None, which in scikit-learn means leave-one-out,
-        is an error.
+    cv : int, splitter, iterable or None, default=5
+        How to split the data. None means leave-one-out, in closed form.
     scoring : str or callable, default=None
-        The score to maximise: by default R².
+        The score to maximise: by default R², or with ``cv=None`` the negative mean
+        squared error.
     alpha_per_target : bool, default=False
         Choose an alpha for each target. This works with any splitter.
+    store_cv_results : bool, default=False
+        With ``cv=None``, keep `cv_results_`.
     fit_intercept : bool, default=True
         Whether to fit an unpenalised intercept. X is neither copied nor densified.
     max_iter : int, default=None
@@ -178,6 +170,8 @@ class SketchedRidgeCV(Regressor, _ChosenAlpha):
         The `rtol` of `adaptive_ihs`: by default 1e-8, or 1e-4 for float32 X.
     sketch : {"auto", "sparse_sign", "srht", "gaussian"}, default="auto"
         The kind of sketch.
+    low_memory : bool, default=False
+        Forbid the 16-bit working copy of a large dense X, which speeds up the steps.
     progress : bool, default=False
         Show a progress bar.
     random_state : int, RandomState or Generator, default=None
@@ -189,6 +183,8 @@ class SketchedRidgeCV(Regressor, _ChosenAlpha):
         The chosen penalty.
     best_score_ : float or ndarray of shape (n_targets,)
         Its mean score over the folds.
+    cv_results_ : ndarray of shape (n_samples, [n_targets,] n_alphas)
+        If stored, the squared leave-one-out errors, or with `scoring` the predictions.
     coef_ : ndarray of shape (n_features,) or (n_targets, n_features)
         The coefficients.
     intercept_ : float or ndarray of shape (n_targets,)
@@ -212,10 +208,12 @@ class SketchedRidgeCV(Regressor, _ChosenAlpha):
         cv: Any = 5,
         scoring: Any = None,
         alpha_per_target: bool = False,
+        store_cv_results: bool = False,
         fit_intercept: bool = True,
         max_iter: int | None = None,
         tol: float | None = None,
         sketch: str = "auto",
+        low_memory: bool = False,
         progress: bool = False,
         random_state: Any = None,
     ) -> None:
@@ -223,10 +221,12 @@ class SketchedRidgeCV(Regressor, _ChosenAlpha):
         self.cv = cv
         self.scoring = scoring
         self.alpha_per_target = alpha_per_target
+        self.store_cv_results = store_cv_results
         self.fit_intercept = fit_intercept
         self.max_iter = max_iter
         self.tol = tol
         self.sketch = sketch
+        self.low_memory = low_memory
         self.progress = progress
         self.random_state = random_state
 
@@ -241,13 +241,15 @@ class SketchedRidgeClassifierCV(Classifier, _ChosenAlpha):
     ----------
     alphas : array-like of shape (n_alphas,), default=(0.1, 1.0, 10.0)
         The penalties to try: alpha = ν².
-    cv : int, splitter or iterable, default=5
-        How to split the data. None, which in scikit-learn means leave-one-out,
-        is an error.
+    cv : int, splitter, iterable or None, default=5
+        How to split the data. None means leave-one-out, in closed form.
     scoring : str or callable, default=None
-        The score to maximise: by default the accuracy.
+        The score to maximise: by default the accuracy, or with ``cv=None`` the
+        negative mean squared error.
     class_weight : dict or "balanced", default=None
         Weights of the classes, which multiply `sample_weight`.
+    store_cv_results : bool, default=False
+        With ``cv=None``, keep `cv_results_`.
     fit_intercept : bool, default=True
         Whether to fit an unpenalised intercept. X is neither copied nor densified.
     max_iter : int, default=None
@@ -256,6 +258,8 @@ class SketchedRidgeClassifierCV(Classifier, _ChosenAlpha):
         The `rtol` of `adaptive_ihs`: by default 1e-8, or 1e-4 for float32 X.
     sketch : {"auto", "sparse_sign", "srht", "gaussian"}, default="auto"
         The kind of sketch.
+    low_memory : bool, default=False
+        Forbid the 16-bit working copy of a large dense X, which speeds up the steps.
     progress : bool, default=False
         Show a progress bar.
     random_state : int, RandomState or Generator, default=None
@@ -267,6 +271,8 @@ class SketchedRidgeClassifierCV(Classifier, _ChosenAlpha):
         The chosen penalty.
     best_score_ : float
         Its mean score over the folds.
+    cv_results_ : ndarray of shape (n_samples, [n_targets,] n_alphas)
+        If stored, the squared leave-one-out errors, or with `scoring` the predictions.
     classes_ : ndarray of shape (n_classes,)
         The class labels.
     coef_ : ndarray of shape (n_features,) or (n_classes, n_features)
@@ -292,10 +298,12 @@ class SketchedRidgeClassifierCV(Classifier, _ChosenAlpha):
         cv: Any = 5,
         scoring: Any = None,
         class_weight: Any = None,
+        store_cv_results: bool = False,
         fit_intercept: bool = True,
         max_iter: int | None = None,
         tol: float | None = None,
         sketch: str = "auto",
+        low_memory: bool = False,
         progress: bool = False,
         random_state: Any = None,
     ) -> None:
@@ -303,9 +311,11 @@ class SketchedRidgeClassifierCV(Classifier, _ChosenAlpha):
         self.cv = cv
         self.scoring = scoring
         self.class_weight = class_weight
+        self.store_cv_results = store_cv_results
         self.fit_intercept = fit_intercept
         self.max_iter = max_iter
         self.tol = tol
         self.sketch = sketch
+        self.low_memory = low_memory
         self.progress = progress
         self.random_state = random_state

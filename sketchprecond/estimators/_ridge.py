@@ -2,6 +2,8 @@
 
 from typing import Any, Self
 
+import numpy as np
+
 from .._validation import check_non_negative
 from ._base import Classifier, LinearModel, Regressor
 
@@ -29,7 +31,8 @@ class _GivenAlpha(LinearModel):
         alphas = check_non_negative(self.alpha, "alpha")
         X, _, Y, weights = self._prepare(X, y, sample_weight)
         with self._adapted(X) as matrix:
-            self._fit_at(matrix, Y, weights, alphas)
+            design = self._design(matrix, Y, weights, np.atleast_1d(alphas))
+        self._fit_at(design, alphas, is_vector=Y.ndim == 1)
         return self
 
 
@@ -48,6 +51,8 @@ class SketchedRidge(Regressor, _GivenAlpha):
         The `rtol` of `adaptive_ihs`: by default 1e-8, or 1e-4 for float32 X.
     sketch : {"auto", "sparse_sign", "srht", "gaussian"}, default="auto"
         The kind of sketch.
+    low_memory : bool, default=False
+        Forbid the 16-bit working copy of a large dense X, which speeds up the steps.
     progress : bool, default=False
         Show a progress bar.
     random_state : int, RandomState or Generator, default=None
@@ -78,6 +83,7 @@ class SketchedRidge(Regressor, _GivenAlpha):
         max_iter: int | None = None,
         tol: float | None = None,
         sketch: str = "auto",
+        low_memory: bool = False,
         progress: bool = False,
         random_state: Any = None,
     ) -> None:
@@ -86,6 +92,7 @@ class SketchedRidge(Regressor, _GivenAlpha):
         self.max_iter = max_iter
         self.tol = tol
         self.sketch = sketch
+        self.low_memory = low_memory
         self.progress = progress
         self.random_state = random_state
 
@@ -107,6 +114,8 @@ class SketchedRidgeClassifier(Classifier, _GivenAlpha):
         The `rtol` of `adaptive_ihs`: by default 1e-8, or 1e-4 for float32 X.
     sketch : {"auto", "sparse_sign", "srht", "gaussian"}, default="auto"
         The kind of sketch.
+    low_memory : bool, default=False
+        Forbid the 16-bit working copy of a large dense X, which speeds up the steps.
     progress : bool, default=False
         Show a progress bar.
     random_state : int, RandomState or Generator, default=None
@@ -140,6 +149,7 @@ class SketchedRidgeClassifier(Classifier, _GivenAlpha):
         max_iter: int | None = None,
         tol: float | None = None,
         sketch: str = "auto",
+        low_memory: bool = False,
         progress: bool = False,
         random_state: Any = None,
     ) -> None:
@@ -149,5 +159,6 @@ class SketchedRidgeClassifier(Classifier, _GivenAlpha):
         self.max_iter = max_iter
         self.tol = tol
         self.sketch = sketch
+        self.low_memory = low_memory
         self.progress = progress
         self.random_state = random_state

@@ -3,6 +3,7 @@
 import copy
 import warnings
 from collections.abc import Iterator
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -72,7 +73,7 @@ class Folds:
         metadata: dict[str, Any],
     ) -> None:
         self.estimator, self.X, self.y = estimator, X, y
-        self.score = _scorer(estimator)
+        self.score, self.has_scoring = _scorer(estimator), estimator.scoring is not None
         given = {name: value for name, value in metadata.items() if value is not None}
         if weights is not None:  # these include the weights of classes
             given["sample_weight"] = weights
@@ -108,9 +109,10 @@ class FoldScorer:
         # A run of rows, as from an unshuffled KFold, is a view and not a copy.
         is_run = len(test) > 0 and np.all(np.diff(test) == 1)
         rows = slice(test[0], test[-1] + 1) if is_run else test
-        self._X, self._y = _safe_indexing(folds.X, rows), _safe_indexing(folds.y, rows)
+        self._select_samples = partial(_safe_indexing, folds.X, rows)
+        self._y = _safe_indexing(folds.y, rows)
         self._model, self._per_target = copy.copy(folds.estimator), per_target
-        if not hasattr(self._X, "columns"):
+        if not hasattr(folds.X, "columns"):
             vars(self._model).pop("feature_names_in_", None)
         self._scorer = folds.score
         self._params = {
@@ -120,29 +122,52 @@ class FoldScorer:
             for name, value in folds.score_params.items()
         }
 
-    def __call__(self, coef: Array, intercept: Array) -> Array | float:
-        with config_context(assume_finite=True):
-            if not self._per_target:
-                return self._score(coef, intercept, self._y)
-            scoring = self._model.scoring
-            if not callable(scoring) and scoring in _BY_TARGET:
-                metric, sign = _BY_TARGET[scoring]
-                self._model._set_model(coef, intercept, is_vector=False)
-                predicted = self._model.predict(self._X)
-                return sign * metric(
-                    self._y, predicted, multioutput="raw_values", **self._params
-                )
-            return np.array(
-                [
-                    self._score(coef[[j]], intercept[[j]], y)
-                    for j, y in enumerate(np.asarray(self._y).T)
-                ]
-            )
+    @cached_property
+    def _X(self) -> Any:
+        return self._select_samples()
 
-    def _score(self, coef: Array, intercept: Array, y: Any) -> float:
-        self._model._set_model(coef, intercept, is_vector=len(coef) == np.ndim(y) == 1)
+    @property
+    def needs_only_predictions(self) -> bool:
+        """Whether the scorer is known not to look at the model or at X."""
+        return not callable(self._model.scoring) or hasattr(self._scorer, "_score_func")
+
+    def __call__(self, coef: Array, intercept: Array) -> Array | float:
+        model = self._model
+        if not self._per_target:
+            model._set_model(
+                coef, intercept, is_vector=len(coef) == np.ndim(self._y) == 1
+            )
+            return self._score(model, self._X, self._y)
+        if self.needs_only_predictions:
+            model._set_model(coef, intercept, is_vector=False)
+            with config_context(assume_finite=True):
+                return self.of_predictions(model.predict(self._X))
+        scores = []
+        for j, y in enumerate(np.asarray(self._y).T):
+            model._set_model(coef[[j]], intercept[[j]], is_vector=True)
+            scores.append(self._score(model, self._X, y))
+        return np.array(scores)
+
+    def of_predictions(self, predicted: Array) -> Array | float:
+        """Score a column of decision values for each target."""
+        echo = copy.copy(self._model)
+        echo._decision_function = np.asarray
+        if not self._per_target:
+            return self._score(
+                echo, predicted[:, 0] if predicted.shape[1] == 1 else predicted, self._y
+            )
+        if not callable(echo.scoring) and echo.scoring in _BY_TARGET:
+            metric, sign = _BY_TARGET[echo.scoring]
+            return sign * metric(
+                self._y, predicted, multioutput="raw_values", **self._params
+            )
+        pairs = zip(predicted.T, np.asarray(self._y).T, strict=True)
+        return np.array([self._score(echo, *pair) for pair in pairs])
+
+    def _score(self, model: Any, X: Any, y: Any) -> float:
         try:
-            return self._scorer(self._model, self._X, y, **self._params)
+            with config_context(assume_finite=True):
+                return self._scorer(model, X, y, **self._params)
         except TypeError as error:
             if _is_routing() or not self._params or "sample_weight" not in str(error):
                 raise
@@ -151,7 +176,7 @@ class FoldScorer:
             stacklevel=2,
         )
         self._params = {}
-        return self._score(coef, intercept, y)
+        return self._score(model, X, y)
 
 
 def _is_per_row(value: Any, n: int) -> bool:

@@ -275,7 +275,8 @@ def test_random_states(seed):
         (SketchedRidge(tol=-1), "tol must not be negative"),
         (SketchedRidge(max_iter=0), "max_iter must be at least"),
         (SketchedRidgeCV([]), "alphas must be 1-D"),
-        (SketchedRidgeCV(cv=None), "leave-one-out"),
+        (SketchedRidgeCV([0, 1], cv=None), "positive for leave-one-out"),
+        (SketchedRidgeCV(store_cv_results=True), "pass cv=None"),
         (SketchedRidgeCV(scoring=["r2"]), "single score"),
     ],
 )

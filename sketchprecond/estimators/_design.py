@@ -1,0 +1,82 @@
+"""X and y as the solver takes them: centred, weighted and checked."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from .._matrices import Matrix, centre
+from .._matrices.convert import weighted
+from .._planning import copying
+from .._systems import Penalty, Problem
+from .._types import Array
+
+
+@dataclass(frozen=True)
+class Design:
+    """A problem without an intercept, and the means that give the intercept back."""
+
+    problem: Problem
+    x_means: Array
+    y_means: Array
+    has_intercept: bool
+
+    @classmethod
+    def of(
+        cls,
+        matrix: Matrix,
+        Y: Array,
+        weights: Array | None,
+        alphas: Array,
+        has_intercept: bool,
+        may_copy: bool,
+    ) -> Self:
+        """Centre X as a view, and a copy of the columns of Y."""
+        x_means, y_means, squares = (
+            np.zeros(matrix.shape[1]),
+            np.zeros(Y.shape[1]),
+            None,
+        )
+        Y = Y.astype(np.float64, copy=has_intercept or weights is not None)
+        if weights is not None:
+            Y[weights == 0] = 0
+        if has_intercept:
+            shares = np.ones(len(Y)) if weights is None else weights
+            matrix, x_means, squares = centre(matrix, shares)
+            for _ in range(2):  # the second round takes off the first one's rounding
+                means = np.einsum("n,nk->k", shares / shares.sum(), Y)
+                Y -= means
+                y_means += means
+        nu = float(np.sqrt(alphas.min() if alphas.size else 0))
+        scaled = copying.checked(
+            weighted(matrix, weights), nu, Y.shape[1], may_copy, "X", squares
+        )
+        problem = Problem(
+            scaled.after_centring(x_means, weights), Y, weights, matrix.dtype
+        )
+        return cls(problem, x_means, y_means, has_intercept)
+
+    def penalty(self, alphas: Array) -> Penalty:
+        """Return the penalty of the scaled matrix."""
+        return self.problem.penalty(np.sqrt(alphas))
+
+    @cached_property
+    def root_weights(self) -> Array:
+        """The factor of each row."""
+        weights = self.problem.weights
+        return np.ones(self.problem.shape[0]) if weights is None else np.sqrt(weights)
+
+    @cached_property
+    def intercept_direction(self) -> Array | None:
+        """The weighted column of ones, at unit length."""
+        roots = self.root_weights
+        return roots / np.linalg.norm(roots) if self.has_intercept else None
+
+    def weighted_targets(self) -> Array:
+        """Return the centred and weighted targets as rows."""
+        return np.multiply(self.problem.targets, self.root_weights, order="C")
+
+    def intercepts(self, coef: Array, targets: Any = slice(None)) -> Array:
+        """Return the intercepts that go with the rows of `coef`, in float64."""
+        return self.y_means[targets] - np.einsum("kd,d->k", coef, self.x_means)

@@ -1,0 +1,192 @@
+"""The score of each alpha. Folds, alphas and targets share what work they can."""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .. import _tuning as tuning
+from .._matrices import Matrix
+from .._selection.folds import DowndatedGram
+from .._selection.smoother import Smoother, WideSmoother
+from .._solvers.solve import Solved
+from .._types import Array
+from ._design import Design
+from ._scoring import Folds, FoldScorer
+
+
+def leave_one_out(
+    design: Design,
+    matrix: Matrix,
+    folds: Folds,
+    alphas: Array,
+    per_target: bool,
+    keep: bool,
+) -> tuple[Array, Array | None]:
+    """Return the scores and, with `keep`, what scikit-learn calls `cv_results_`."""
+    problem, roots = design.problem, design.root_weights
+    if not alphas.all():
+        raise ValueError("alphas must be positive for leave-one-out (cv=None), not 0.")
+    if not Smoother.fits(matrix):
+        raise MemoryError(
+            f"Exact leave-one-out needs a Gram matrix of size {min(matrix.shape)}, which "
+            "does not fit in memory. Use folds, such as cv=5."
+        )
+    smoother = Smoother.of(
+        problem.scaled, design.penalty(alphas), design.intercept_direction
+    )
+    B, unweighted = design.weighted_targets(), np.flatnonzero(roots == 0)
+    score = (
+        folds.scorer(np.arange(len(roots)), per_target=per_target)
+        if folds.has_scoring
+        else None
+    )
+    solutions = smoother.solutions(B) if score and len(unweighted) else None
+    scores, results = [], []
+    for errors, complements in zip(
+        smoother.residuals(B), smoother.complements(), strict=True
+    ):
+        errors /= complements
+        if score is None:
+            values = np.square(errors, out=errors)
+            scores.append(-values.mean(axis=1 if per_target else None))
+        else:
+            values = (B - errors) / np.where(roots > 0, roots, 1) + design.y_means[
+                :, None
+            ]
+            if solutions:  # leaving out a row of weight zero changes nothing
+                coef = np.ldexp(next(solutions), -problem.scaled.exponent)
+                values[:, unweighted] = (
+                    matrix.block(unweighted).apply(coef)
+                    + design.intercepts(coef)[:, None]
+                )
+            scores.append(score.of_predictions(values.T))
+        if keep:
+            results.append(values.T.astype(matrix.dtype))
+    return np.array(scores), np.stack(results, axis=-1) if keep else None
+
+
+class FoldSearch:
+    """Scores folds: from one Gram matrix where that is cheap, and else by the solver.
+
+    `solve` takes a fold's weights, targets and alphas, and a function to deliver to.
+    """
+
+    def __init__(
+        self, design: Design, alphas: Array, count: int, solve: Callable[..., None]
+    ) -> None:
+        self._design, self._alphas, self._solve = design, alphas, solve
+        self._penalty, scaled = design.penalty(alphas), design.problem.scaled
+        (n, d), k = design.problem.shape, len(design.y_means)
+        self._is_wide, self._shape = n <= d + 1, (k, d)
+        costs = (scaled.matrix.T if self._is_wide else scaled.matrix).costs
+        factoring = (
+            count * min(len(alphas) * tuning.CHOLESKY, tuning.EIGENVECTORS) * d**3
+        )
+        direct = (
+            Smoother.cost(scaled.matrix)
+            if self._is_wide
+            else 2 * costs.gram + factoring
+        )
+        steps = (
+            tuning.FOLD_STEPS if scaled.matrix.is_dense else tuning.SPARSE_FOLD_STEPS
+        )
+        self._is_direct = (
+            direct < count * steps * costs.step(k * min(len(alphas), 4))
+            and Smoother.fits(scaled.matrix)
+            and scaled.is_benign(self._penalty.nu)
+        )
+
+    def scores(self, train: Array, test: Array, score: FoldScorer) -> list[Any]:
+        """Return the score of each alpha on one fold."""
+        design, roots = self._design, self._design.root_weights
+        counts = np.bincount(train, minlength=len(roots))
+        weights = counts * (
+            1.0 if design.problem.weights is None else design.problem.weights
+        )
+        if not weights.any():
+            raise ValueError(
+                "cv made a training set with no sample of non-zero weight."
+            )
+        left_out = np.flatnonzero(counts == 0)
+        # A fold that keeps little of the weight would be lost in the subtraction.
+        if (
+            self._is_direct
+            and counts.max() == 1
+            and len(left_out)
+            and weights.sum() > 0.01 * (roots @ roots)
+        ):
+            if not self._is_wide:
+                return [score(*model) for model in self._downdated(left_out)]
+            if (
+                score.needs_only_predictions
+                and roots[test].all()
+                and not counts[test].any()
+            ):
+                return [
+                    score.of_predictions(p) for p in self._predictions(left_out, test)
+                ]
+        return self._by_solver(weights, score)
+
+    @cached_property
+    def _gram(self) -> DowndatedGram:
+        design = self._design
+        return DowndatedGram(
+            design.problem.scaled, design.weighted_targets(), design.intercept_direction
+        )
+
+    def _downdated(self, left_out: Array) -> Iterator[tuple[Array, Array]]:
+        design, problem = self._design, self._design.problem
+        for X, multiples in self._gram.models(left_out, self._penalty):
+            coef = np.ldexp(X, -problem.scaled.exponent)
+            intercept = design.intercepts(coef) + multiples / np.linalg.norm(
+                design.root_weights
+            )
+            yield coef.astype(problem.dtype), intercept.astype(problem.dtype)
+
+    @cached_property
+    def _smoother(self) -> tuple[WideSmoother, Array]:
+        design, problem = self._design, self._design.problem
+        smoother = WideSmoother(
+            problem.scaled, self._penalty, design.intercept_direction
+        )
+        B = design.weighted_targets()
+        is_moderate = 1e-15 < np.abs(B).max() < 1e15
+        return smoother, smoother.rotated(B, problem.dtype if is_moderate else B.dtype)
+
+    def _predictions(self, left_out: Array, test: Array) -> Iterator[Array]:
+        design, (smoother, rotated) = self._design, self._smoother
+        Y, places = (
+            design.problem.b[test] + design.y_means,
+            np.searchsorted(left_out, test),
+        )
+        for residuals in smoother.left_out(rotated, left_out):
+            yield Y - residuals.T[places] / design.root_weights[test, None]
+
+    def _by_solver(self, weights: Array, score: FoldScorer) -> list[Any]:
+        """Solve one path, and drop the model of each alpha once it is scored.
+
+        The targets of one alpha are neighbours, so with many of them the solver's
+        batches finish one model before they start the next.
+        """
+        (k, d), count = self._shape, len(self._alphas)
+        levels, targets = np.divmod(np.arange(count * k), k)
+        unfinished: dict[int, Array] = {}
+        missing = np.full(count, k)
+        scores: list[Any] = [None] * count
+
+        def collect(solved: Solved, intercept: Array) -> None:
+            rows = np.column_stack([solved.x, intercept])
+            for index, row in zip(solved.indices, rows, strict=True):
+                level = levels[index]
+                if level not in unfinished:
+                    unfinished[level] = np.empty((k, d + 1), rows.dtype)
+                unfinished[level][targets[index]] = row
+                missing[level] -= 1
+                if not missing[level]:
+                    model = unfinished.pop(level)
+                    scores[level] = score(model[:, :-1], model[:, -1])
+
+        self._solve(weights, targets, self._alphas[levels], collect)
+        return scores

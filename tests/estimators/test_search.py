@@ -1,0 +1,127 @@
+"""Each route to the scores of cross-validation gives scikit-learn's."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from sklearn import linear_model
+from sklearn.datasets import load_digits
+from sklearn.model_selection import (
+    KFold,
+    LeaveOneOut,
+    TimeSeriesSplit,
+    cross_val_predict,
+)
+
+from sketchprecond import _tuning
+from sketchprecond._selection import smoother
+from sketchprecond.estimators import SketchedRidgeClassifierCV, SketchedRidgeCV
+
+X, LABELS = load_digits(return_X_y=True)
+ALPHAS = np.geomspace(1e-2, 1e5, 8)
+tall_and_wide = pytest.mark.parametrize("n", [200, 45])
+
+
+def assert_same_search(ours, theirs):
+    np.testing.assert_array_equal(ours.alpha_, theirs.alpha_)
+    np.testing.assert_allclose(ours.best_score_, theirs.best_score_, rtol=1e-5)
+    np.testing.assert_allclose(ours.coef_, theirs.coef_, atol=1e-6)
+    if ours.store_cv_results:
+        assert ours.cv_results_.shape == theirs.cv_results_.shape
+        np.testing.assert_allclose(
+            ours.cv_results_, theirs.cv_results_, atol=1e-5, rtol=1e-5
+        )
+
+
+@tall_and_wide
+@pytest.mark.parametrize("store", [np.asarray, sp.csr_array])
+@pytest.mark.parametrize("fit_intercept", [False, True])
+@pytest.mark.parametrize("scoring", [None, "neg_mean_absolute_error"])
+def test_leave_one_out_matches_ridge_cv(n, store, fit_intercept, scoring, rng):
+    y = LABELS[:n].astype(float)
+    Y = np.column_stack([y, rng.standard_normal(n)])
+    for target, weights, per_target in (y, None, False), (Y, 0.1 + rng.random(n), True):
+        options = {
+            "cv": None,
+            "scoring": scoring,
+            "store_cv_results": True,
+            "fit_intercept": fit_intercept,
+            "alpha_per_target": per_target,
+        }
+        assert_same_search(
+            SketchedRidgeCV(ALPHAS, **options).fit(store(X[:n]), target, weights),
+            linear_model.RidgeCV(ALPHAS, **options).fit(X[:n], target, weights),
+        )
+
+
+@tall_and_wide
+@pytest.mark.parametrize(
+    ("classes", "scoring"), [(2, None), (5, None), (5, "f1_macro")]
+)
+def test_leave_one_out_matches_the_classifier(n, classes, scoring):
+    options = {
+        "cv": None,
+        "scoring": scoring,
+        "store_cv_results": True,
+        "class_weight": "balanced",
+    }
+    assert_same_search(
+        *(
+            model(ALPHAS, **options).fit(X[:n], LABELS[:n] % classes)
+            for model in (SketchedRidgeClassifierCV, linear_model.RidgeClassifierCV)
+        )
+    )
+
+
+@pytest.mark.parametrize("n", [80, 45])
+@pytest.mark.parametrize("alpha", [1e-9, 10])
+def test_leave_one_out_matches_refits_with_weights_of_zero(n, alpha, rng):
+    data, y, weights = (
+        rng.standard_normal((n, 60)),
+        rng.standard_normal(n),
+        1.0 * (np.arange(n) > 2),
+    )
+    expected = cross_val_predict(
+        linear_model.Ridge(alpha, solver="svd"),
+        data,
+        y,
+        cv=LeaveOneOut(),
+        params={"sample_weight": weights},
+    )
+    model = SketchedRidgeCV([alpha], cv=None, scoring="r2", store_cv_results=True)
+    np.testing.assert_allclose(
+        model.fit(data, y, weights).cv_results_[:, 0], expected, atol=1e-4
+    )
+
+
+def test_binary_labels_get_their_true_leave_one_out_accuracy():
+    data, y = X[:60], LABELS[:60] % 2
+    predicted = cross_val_predict(
+        linear_model.RidgeClassifier(9), data, y, cv=LeaveOneOut()
+    )
+    model = SketchedRidgeClassifierCV([9], cv=None, scoring="accuracy").fit(data, y)
+    assert model.best_score_ == np.mean(predicted == y) < 1
+
+
+def test_a_gram_matrix_that_cannot_fit_says_to_use_folds(monkeypatch):
+    monkeypatch.setattr(smoother, "total_memory", lambda: 1000)
+    with pytest.raises(MemoryError, match="Use folds"):
+        SketchedRidgeCV(cv=None, store_cv_results=True).fit(X, LABELS)
+
+
+@tall_and_wide
+@pytest.mark.parametrize("is_direct", [False, True])
+@pytest.mark.parametrize(
+    "cv", [KFold(3, shuffle=True, random_state=0), TimeSeriesSplit(3)]
+)
+@pytest.mark.parametrize("fit_intercept", [False, True])
+def test_folds_match_ridge_cv_by_either_route(
+    n, is_direct, cv, fit_intercept, monkeypatch, rng
+):
+    monkeypatch.setattr(_tuning, "FOLD_STEPS", 1e9 * is_direct)
+    data = X[:n], np.column_stack([LABELS[:n], LABELS[:n] % 3]), 0.1 + rng.random(n)
+    assert_same_search(
+        *(
+            model(ALPHAS, cv=cv, fit_intercept=fit_intercept).fit(*data)
+            for model in (SketchedRidgeCV, linear_model.RidgeCV)
+        )
+    )
