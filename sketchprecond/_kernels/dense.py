@@ -10,18 +10,28 @@ position of its first row in `y` and `scale`.
 
 from typing import Any
 
+import numpy as np
 from numpy import uintp
 
 from .._types import Array
 from .jit import kernel, strict_kernel
 
 #: Long dot products are summed in stretches, so that their roundings cannot line up.
-STRETCH = 256
+STRETCH = 512
+#: Likewise, so many groups of four rows are summed before they join the total.
+GROUPS = 32
 
 
 @strict_kernel
 def _add(total: float, part: float) -> float:
     return total + part  # reordered, the stretches would merge again
+
+
+@strict_kernel
+def _flush(part: Array, total: Array) -> None:
+    for j in range(len(part)):
+        total[j] += part[j]
+        part[j] = 0
 
 
 @kernel
@@ -64,15 +74,18 @@ def multiply(a: Array, first: int, x: Array, y: Array) -> None:
 @kernel
 def add_adjoint(a: Array, first: int, y: Array, out: Array) -> None:
     """Add aᵀy to `out`."""
-    factors, total, height = y[0, first:], out[0], len(a) // 4
+    factors, total, height = y[0, first:], np.zeros_like(out[0]), len(a) // 4
     for i0 in range(height):
         i1, i2, i3 = i0 + height, i0 + 2 * height, i0 + 3 * height
         f0, f1, f2, f3 = factors[i0], factors[i1], factors[i2], factors[i3]
         for j in range(len(total)):
             total[j] += f0 * a[i0, j] + f1 * a[i1, j] + f2 * a[i2, j] + f3 * a[i3, j]
+        if (i0 + 1) % GROUPS == 0:
+            _flush(total, out[0])
     for i in range(4 * height, len(a)):
         for j in range(len(total)):
             total[j] += factors[i] * a[i, j]
+    _flush(total, out[0])
 
 
 @kernel
@@ -91,34 +104,33 @@ def add_normal(
 ) -> None:
     """With B = diag(scale) a: replace y by B x - y, and add Bᵀy to `out`.
 
-    Each group is added to `out` while the next one streams in from memory.
+    Each group is added to `out` while the next one streams in from memory. A row
+    is summed in one go, in at least four lanes.
     """
-    p, residual, total = x[0], y[0], out[0]
+    p, residual, total = x[0], y[0], np.zeros_like(out[0])
     zero = x.dtype.type(0)
     f0 = f1 = f2 = f3 = zero
     h0 = h1 = h2 = h3 = 0
     for i in range((len(a) + 3) // 4):
         rows = _quarters(a, i)
         i0, i1, i2, i3 = clipped(a, rows)
-        t0 = t1 = t2 = t3 = zero
-        for start in range(0, len(p), STRETCH):
-            s0 = s1 = s2 = s3 = zero
-            for j in range(uintp(start), uintp(min(start + STRETCH, len(p)))):
-                s0 += a[i0, j] * p[j]
-                s1 += a[i1, j] * p[j]
-                s2 += a[i2, j] * p[j]
-                s3 += a[i3, j] * p[j]
-                total[j] += (
-                    f0 * a[h0, j] + f1 * a[h1, j] + f2 * a[h2, j] + f3 * a[h3, j]
-                )
-            t0, t1, t2, t3 = _add(t0, s0), _add(t1, s1), _add(t2, s2), _add(t3, s3)
-        f0 = _residual(a, first, rows[0], t0, scale, residual)
-        f1 = _residual(a, first, rows[1], t1, scale, residual)
-        f2 = _residual(a, first, rows[2], t2, scale, residual)
-        f3 = _residual(a, first, rows[3], t3, scale, residual)
+        s0 = s1 = s2 = s3 = zero
+        for j in range(len(p)):
+            s0 += a[i0, j] * p[j]
+            s1 += a[i1, j] * p[j]
+            s2 += a[i2, j] * p[j]
+            s3 += a[i3, j] * p[j]
+            total[j] += f0 * a[h0, j] + f1 * a[h1, j] + f2 * a[h2, j] + f3 * a[h3, j]
+        f0 = _residual(a, first, rows[0], s0, scale, residual)
+        f1 = _residual(a, first, rows[1], s1, scale, residual)
+        f2 = _residual(a, first, rows[2], s2, scale, residual)
+        f3 = _residual(a, first, rows[3], s3, scale, residual)
         h0, h1, h2, h3 = i0, i1, i2, i3
+        if (i + 1) % GROUPS == 0:
+            _flush(total, out[0])
     for j in range(len(p)):
         total[j] += f0 * a[h0, j] + f1 * a[h1, j] + f2 * a[h2, j] + f3 * a[h3, j]
+    _flush(total, out[0])
 
 
 @strict_kernel

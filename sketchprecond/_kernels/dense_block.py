@@ -26,7 +26,7 @@ _STRETCH = 128
 def pack(X: Array) -> tuple[Array, Width]:
     """Return the rows of X as panels, padded with zeros, and their width."""
     # Sums of four rows by three registers leave room for the operands, even in AVX2.
-    return panels.pack(X, _REGISTER, 3)
+    return panels.pack(X, _REGISTER * (8 // X.itemsize), 3)
 
 
 @kernel
@@ -72,10 +72,10 @@ def _add_group(
             for j in range(uintp(start), uintp(min(start + _STRETCH, d))):
                 prefetch(a, ahead)
                 ahead += pace
-                total = load(out, j * w, width) + broadcast(a[i0, j], f0) * f0
-                total = total + broadcast(a[i1, j], f1) * f1
-                total = total + broadcast(a[i2, j], f2) * f2
-                store(out, j * w, total + broadcast(a[i3, j], f3) * f3)
+                share = broadcast(a[i0, j], f0) * f0 + broadcast(a[i1, j], f1) * f1
+                share = share + broadcast(a[i2, j], f2) * f2
+                share = share + broadcast(a[i3, j], f3) * f3
+                store(out, j * w, load(out, j * w, width) + share)
 
 
 @kernel

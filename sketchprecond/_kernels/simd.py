@@ -46,7 +46,7 @@ class _VectorModel(models.PrimitiveModel):
 
     def __init__(self, manager: Any, vector: _Vector) -> None:
         element = manager.lookup(vector.dtype).get_value_type()
-        lanes = math.gcd(vector.lanes, LANES)
+        lanes = math.gcd(vector.lanes, LANES * 64 // vector.dtype.bitwidth)
         parts = ir.ArrayType(ir.VectorType(element, lanes), vector.lanes // lanes)
         super().__init__(manager, vector, parts)
 
@@ -140,6 +140,39 @@ def broadcast(_: Any, number: Any, like: Any) -> Any:
         return pack_array(builder, [part] * parts.count)
 
     return like(number, like), generate
+
+
+@instruction(lambda array, at, width: _view(array, at, len(width)).astype(np.float32))
+def load_single(_: Any, array: Any, position: Any, width: Any) -> Any:
+    """Read neighbouring integers, as float32."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        parts = context.get_value_type(signature.return_type)
+        stored = ir.VectorType(context.get_value_type(array.dtype), parts.element.count)
+        start = _address(context, builder, signature, args)
+        addresses = _part_addresses(builder, start, ir.ArrayType(stored, parts.count))
+        loaded = (builder.load(at, align=1) for at in addresses)
+        return pack_array(
+            builder, [builder.sitofp(part, parts.element) for part in loaded]
+        )
+
+    return _Vector(types.float32, len(width))(array, types.intp, width), generate
+
+
+@instruction(np.sum)
+def lane_sum(_: Any, vector: Any) -> Any:
+    """Add up the lanes of one register."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        (part,) = unpack_tuple(builder, args[0])
+        while (half := part.type.count // 2) > 0:
+            halves = (
+                _shuffle(builder, part, list(range(at, at + half))) for at in (0, half)
+            )
+            part = builder.fadd(*halves)
+        return builder.extract_element(part, _INDEX(0))
+
+    return vector.dtype(vector), generate
 
 
 def _lane_butterfly(distance: int) -> Any:

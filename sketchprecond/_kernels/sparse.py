@@ -14,6 +14,7 @@ from .simd import prefetch
 Compressed = tuple[Array, Array, Array]
 
 CANONICAL, DUPLICATES, CORRUPT = range(3)
+_ONE = uintp(1)
 
 
 @kernel
@@ -34,55 +35,56 @@ def inspect(indptr: Array, indices: Array, width: int) -> int:
     return verdict
 
 
-@kernel
-def _row_dot(a: Compressed, i: int, x: Array) -> float:
-    indptr, indices, data = a
-    total = x.dtype.type(0)
-    for e in range(uintp(indptr[i]), uintp(indptr[i + 1])):
-        total += data[e] * x[uintp(indices[e])]
-    return total
-
-
-@kernel
-def _add_row(a: Compressed, i: int, factor: float, out: Array) -> None:
-    indptr, indices, data = a
-    for e in range(uintp(indptr[i]), uintp(indptr[i + 1])):
-        out[uintp(indices[e])] += factor * data[e]
-
-
-@kernel
+# These three are strict, since gathering into vectors is slower than plain loads. They
+# call no helper, whose arguments would be reference counted for every row.
+@strict_kernel
 def multiply(a: Compressed, first: int, x: Array, y: Array) -> None:
     """Set y = a x."""
+    indptr, indices, data = a
     for c in range(len(x)):
-        vector = x[c]
-        for i in range(len(a[0]) - 1):
-            y[c, first + i] = _row_dot(a, i, vector)
+        vector, out = x[c], y[c, first:]
+        for i in range(len(indptr) - 1):
+            e, stop = uintp(indptr[i]), uintp(indptr[i + 1])
+            even = odd = x.dtype.type(0)
+            while e + _ONE < stop:
+                even += data[e] * vector[uintp(indices[e])]
+                odd += data[e + _ONE] * vector[uintp(indices[e + _ONE])]
+                e += _ONE + _ONE
+            if e < stop:
+                even += data[e] * vector[uintp(indices[e])]
+            out[i] = even + odd
 
 
-@kernel
+@strict_kernel
 def add_adjoint(a: Compressed, first: int, y: Array, out: Array) -> None:
     """Add aᵀy to `out`."""
+    indptr, indices, data = a
     for c in range(len(y)):
-        total = out[c]
-        for i in range(len(a[0]) - 1):
-            _add_row(a, i, y[c, first + i], total)
+        factors, total = y[c, first:], out[c]
+        for i in range(len(indptr) - 1):
+            factor = factors[i]
+            for e in range(uintp(indptr[i]), uintp(indptr[i + 1])):
+                total[uintp(indices[e])] += factor * data[e]
 
 
-@kernel
+@strict_kernel
 def add_normal(
     a: Compressed, first: int, x: Array, scale: Array, y: Array, out: Array
 ) -> None:
     """With B = diag(scale) a: replace y by B x - y, and add Bᵀy to `out`."""
+    (indptr, indices, data), scales = a, scale[first:]
     for c in range(len(x)):
-        vector, total = x[c], out[c]
-        for i in range(len(a[0]) - 1):
-            s = scale[first + i]
-            if s == 0:  # the row may hold a fill value, whose product overflows
-                y[c, first + i] *= -1
-                continue
-            residual = s * _row_dot(a, i, vector) - y[c, first + i]
-            y[c, first + i] = residual
-            _add_row(a, i, s * residual, total)
+        vector, residuals, total = x[c], y[c, first:], out[c]
+        for i in range(len(indptr) - 1):
+            start, s, dot = uintp(indptr[i]), scales[i], x.dtype.type(0)
+            # A row of weight zero may hold a fill value, whose product overflows.
+            stop = uintp(indptr[i + 1]) if s else start
+            for e in range(start, stop):
+                dot += data[e] * vector[uintp(indices[e])]
+            residuals[i] = s * dot - residuals[i]
+            factor = s * residuals[i]
+            for e in range(start, stop):
+                total[uintp(indices[e])] += factor * data[e]
 
 
 @strict_kernel

@@ -30,6 +30,10 @@ def weigh(X: Array, factors: Array) -> Array:
     """Multiply in place. A zero factor also hides the overflow of a fill value."""
     if not factors.all():
         X[..., factors == 0] = 0
+    if X.dtype != factors.dtype and len(X) > 1:  # mixed types take NumPy's slow path
+        with np.errstate(over="ignore"):
+            rounded = factors.astype(X.dtype)
+        factors = rounded if np.allclose(rounded, factors, 1e-6, 0) else factors
     X *= factors
     return X
 
@@ -163,12 +167,15 @@ class Matrix(ABC):
         n, d = self.shape
 
         def multiply(part: slice) -> Array:
-            out = np.zeros((2, Y.shape[1], d))
+            panels = []
             # Small tiles, since those of a transpose are rearranged.
-            for rows in slices(part.stop, max(8, (1 << 17) // d), part.start):
-                tile = np.array(self.block(rows).toarray(), order="C")
-                twofold.add_dense_adjoint(tile, Y[:, :, rows].copy(), out)
-            return out
+            for columns in slices(d, 512):
+                out = np.zeros((2, Y.shape[1], columns.stop - columns.start))
+                for rows in slices(part.stop, (1 << 16) // out.shape[2], part.start):
+                    tile = np.array(self.block(rows, columns).toarray(), order="C")
+                    twofold.add_dense_adjoint(tile, Y[:, :, rows].copy(), out)
+                panels.append(out)
+            return np.concatenate(panels, axis=2)
 
         total, *others = in_parallel(multiply, n, n * d)
         for other in others:

@@ -24,11 +24,13 @@ from .tiles import sum_over_tiles
 # A converted piece of this many entries is still in cache for the kernel.
 _PIECE_ENTRIES = 1 << 17
 # From this many vectors on, BLAS beats the kernels although it reads A twice.
-_BLAS_VECTORS = 49
+BLAS_VECTORS = 49
 # Optimised BLAS libraries sum at most this many terms in a row, to fit their cache.
 _BLAS_RUN = 512
+# BLAS shares a product with fewer entries than this badly among its threads.
+_SMALL_RESULT = 1 << 17
 # A run of rows is short for the sake of rounding, yet long beside a call's overhead.
-_RUN_ENTRIES, _MIN_RUN_HEIGHT = 1 << 19, 128
+_RUN_ENTRIES, _MIN_RUN_HEIGHT = 1 << 18, 128
 
 
 class Dense(Stored):
@@ -53,23 +55,25 @@ class Dense(Stored):
         # Dask delivers unaligned buffers; the kernels' loads do not mind.
         self._is_native = flags.forc and array.dtype == self.dtype and shift is None
 
-    @property
-    def _run_height(self) -> int:  # type: ignore[override]
-        return max(_MIN_RUN_HEIGHT, _RUN_ENTRIES // self._stored_shape[1])
+    def _run_height(self, vectors: int) -> int:
+        height = max(_MIN_RUN_HEIGHT, _RUN_ENTRIES // self._stored_shape[1])
+        return height * dense.GROUPS if vectors == 1 else height
 
     def additions(self, vectors: int) -> float:
         terms = self.shape[1]
-        if vectors >= _BLAS_VECTORS:
-            return min(terms, _BLAS_RUN + terms / dense.STRETCH)
-        if self._by_rows:  # stretches are summed in at least four lanes, or halved
-            run = min(terms, dense.STRETCH) / (4 if vectors == 1 else 2)
-            return run + 2 * terms / dense.STRETCH
-        height = min(terms, self._run_height)
-        return height / (4 if vectors == 1 else 1) + 2 * math.log2(terms)
+        if vectors >= BLAS_VECTORS:
+            return min(terms, _BLAS_RUN + 2 * terms / _BLAS_RUN)
+        if self._by_rows:  # a stretch is summed in at least four lanes, or in quarters
+            return min(terms, dense.STRETCH) / 4 + 4 * terms / dense.STRETCH
+        height = min(terms, self._run_height(vectors))
+        groups = height / 4
+        if vectors == 1:
+            groups = min(groups, dense.GROUPS) + groups / dense.GROUPS
+        return groups + math.log2(terms)
 
     @property
     def T(self) -> "Dense":
-        return Dense(self._array.T, None if self._shift is None else self._shift.T)
+        return type(self)(self._array.T, None if self._shift is None else self._shift.T)
 
     @cached_property
     def costs(self) -> Costs:
@@ -77,7 +81,7 @@ class Dense(Stored):
 
     def block(self, rows: Rows, columns: slice = ALL) -> "Dense":
         shift = None if self._shift is None else self._shift[rows, columns]
-        return Dense(self._array[rows, columns], shift)
+        return type(self)(self._array[rows, columns], shift)
 
     def shifted(self, shift: Array) -> Matrix:
         return Dense(self._array, shift)
@@ -113,13 +117,13 @@ class Dense(Stored):
             return super().apply(X)
         if not k:
             return np.empty((0, n), X.dtype)
-        if k >= _BLAS_VECTORS:
+        if k >= BLAS_VECTORS:
             return self._apply_by_blas(X)
         return self._apply_in_panels(X)
 
     def _apply_by_blas(self, X: Array) -> Array:
-        is_deep = not self._by_rows and self.shape[1] > 4 * max(self.shape[0], len(X))
-        if self._is_native and X.dtype == self.dtype and not is_deep:
+        is_deep = not self._by_rows and self.shape[0] * len(X) <= _SMALL_RESULT
+        if self._is_native and X.dtype == self._array.dtype and not is_deep:
             return matmul(X, self._array.T)
         if not self._by_rows:
             return sum_over_tiles(
@@ -149,7 +153,7 @@ class Dense(Stored):
     def normal(self, X: Array, left: Array, Y: Array) -> Array:
         if len(X) == 1 or not self._by_rows:
             return super().normal(X, left, Y)
-        if len(X) >= _BLAS_VECTORS:
+        if len(X) >= BLAS_VECTORS:
             return self._normal_by_blas(X, left, Y)
         return self._normal_in_panels(X, left, Y)
 

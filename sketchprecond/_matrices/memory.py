@@ -34,6 +34,30 @@ def total_memory(root: Path = Path("/")) -> float:
     return min(limits)
 
 
+def free_memory() -> float:
+    """Return the bytes that this process can still take, as far as that is known."""
+    free = total_memory()
+    with suppress(OSError, ImportError, KeyError, ValueError):
+        import resource  # not on every system
+
+        lines = (
+            Path("/proc/self/status").read_text() + Path("/proc/meminfo").read_text()
+        ).splitlines()
+        size = {
+            line.split(":")[0]: 1024 * int(line.split()[1])
+            for line in lines
+            if line.endswith("kB")
+        }
+        free = min(free - size["RssAnon"], size["MemAvailable"])
+        for kind, used in (
+            (resource.RLIMIT_AS, "VmSize"),
+            (resource.RLIMIT_DATA, "VmData"),
+        ):
+            if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+                free = min(free, limit - size[used])
+    return free
+
+
 def require_memory(needed: float, what: str) -> None:
     """Refuse an allocation that the system might grant and then kill us for."""
     if needed > total_memory():

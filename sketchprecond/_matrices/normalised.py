@@ -19,6 +19,7 @@ from .._types import Array
 from .base import Matrix
 from .products import squared_norms
 from .views import Scaled
+from .working_copy import WorkingCopy
 
 _RESCUE_EXPONENT = 600
 
@@ -51,6 +52,8 @@ class Normalised:
     squared_norms: Array  # of the columns of `matrix`
     #: The errors that the entries came with are below this outer product.
     uncertainty: tuple[Array, Array] | None = None
+    #: A rough copy of `matrix`, if one was written while it was checked.
+    copy: WorkingCopy | None = None
 
     @classmethod
     def of(
@@ -104,12 +107,10 @@ class Normalised:
     @cached_property
     def T(self) -> "Normalised":
         """The transpose, at the same scale."""
-        return Normalised(
-            self.matrix.T,
-            self.exponent,
-            squared_norms(self.matrix.T),
-            self.uncertainty and self.uncertainty[::-1],
-        )
+        copy = self.copy and self.copy.T
+        squares = copy.squares[0] if copy else squared_norms(self.matrix.T)
+        uncertainty = self.uncertainty and self.uncertainty[::-1]
+        return Normalised(self.matrix.T, self.exponent, squares, uncertainty, copy)
 
     def after_centring(self, means: Array, weights: Array | None) -> "Normalised":
         """Note that entries are known only as well as the means that were taken off."""

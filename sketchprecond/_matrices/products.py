@@ -38,37 +38,26 @@ class Fit(NamedTuple):
     gradient: Array  # Aᵀ(Ax - b)
     fitted_squares: Array  # ‖Ax‖²
     residual_squares: Array  # ‖Ax - b‖²
-    fitted: Array | None = None  # Ax, on request
 
 
 def _join_fits(first: Fit, second: Fit) -> Fit:
-    fitted = None
-    if first.fitted is not None and second.fitted is not None:
-        fitted = np.hstack([first.fitted, second.fitted])
-    return Fit(
-        first.gradient + second.gradient,
-        first.fitted_squares + second.fitted_squares,
-        first.residual_squares + second.residual_squares,
-        fitted,
-    )
+    return Fit(*map(np.add, first, second))
 
 
-def _fit_block(
-    X: Array, keep: bool, block: Matrix, _: int, B: Array | None = None
-) -> Fit:
+def _fit_block(X: Array, block: Matrix, _: int, B: Array | None = None) -> Fit:
     n = block.shape[0]
     residual = np.zeros((len(X), n), X.dtype) if B is None else B.astype(X.dtype, "C")
     gradient = block.normal(X, np.ones(n, X.dtype), residual)
     fitted = residual if B is None else np.add(residual, B, order="C")
     squares = row_dots(fitted, fitted)
     others = squares if B is None else row_dots(residual, residual)
-    return Fit(gradient, squares, others, fitted if keep else None)
+    return Fit(gradient, squares, others)
 
 
-def fit(matrix: Matrix, X: Array, B: Array | None = None, *, keep: bool = False) -> Fit:
+def fit(matrix: Matrix, X: Array, B: Array | None = None) -> Fit:
     """Compare A x with b, or with zero, in one pass where the storage allows."""
     targets = () if B is None else (B,)
-    return matrix.map_blocks(partial(_fit_block, X, keep), targets, _join_fits)
+    return matrix.map_blocks(partial(_fit_block, X), targets, _join_fits)
 
 
 def _precise_block(X: Array, block: Matrix, _: int, B: Array) -> Array:

@@ -35,9 +35,6 @@ class Sparse(Stored):
         self.dtype = array.dtype
         self._entries = array.nnz
         self._by_rows = array.format == "csr"
-        self._run_height = self._stored_shape[
-            0
-        ]  # a run would cost a sweep of the total
 
     def additions(self, vectors: int) -> float:
         return self._longest_line if self._by_rows else self.shape[1]

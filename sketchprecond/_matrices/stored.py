@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from types import ModuleType
 from typing import Any
@@ -16,6 +16,15 @@ from .._types import Array
 from .base import Matrix
 
 
+def _pairwise(add_up: Callable[[slice], Array], height: int, rows: slice) -> Array:
+    if rows.stop - rows.start <= height:
+        return add_up(rows)
+    middle = (rows.start + rows.stop) // 2
+    total = _pairwise(add_up, height, slice(rows.start, middle))
+    total += _pairwise(add_up, height, slice(middle, rows.stop))
+    return total
+
+
 class Stored(Matrix):
     """A matrix that is stored row after row, or the transpose of one."""
 
@@ -25,12 +34,14 @@ class Stored(Matrix):
     _entries: int
     #: The time for an entry, against that for a dense one.
     _effort = 1
-    #: Stored rows are summed in runs of at most this many, and the runs in pairs.
-    _run_height: int
 
     @abstractmethod
     def _pieces(self, rows: slice) -> Iterator[tuple[Any, int]]:
         """Yield stored rows in the kernels' form, with the position of the first."""
+
+    def _run_height(self, vectors: int) -> int:
+        """Return how many stored rows to sum in one run. Runs are summed in pairs."""
+        return self._stored_shape[0]
 
     @property
     def _stored_shape(self) -> tuple[int, int]:
@@ -51,11 +62,6 @@ class Stored(Matrix):
         """Run a kernel that adds each stored row's share to a total."""
 
         def add_up(rows: slice) -> Array:
-            if rows.stop - rows.start > self._run_height:
-                middle = (rows.start + rows.stop) // 2
-                total = add_up(slice(rows.start, middle))
-                total += add_up(slice(middle, rows.stop))
-                return total
             total = np.zeros(shape, arguments[0].dtype)
             for piece, first in self._pieces(rows):
                 kernel(piece, first, *arguments, total)
@@ -66,7 +72,8 @@ class Stored(Matrix):
         work = self._effort * self._entries
         ratio = work // math.prod(shape)
         max_parts = max(ratio // (64 * self._effort), min(ratio * vectors // 8, 2))
-        total, *others = in_parallel(add_up, self._stored_shape[0], work, max_parts)
+        in_runs = partial(_pairwise, add_up, self._run_height(vectors))
+        total, *others = in_parallel(in_runs, self._stored_shape[0], work, max_parts)
         for other in others:
             total += other
         return total
