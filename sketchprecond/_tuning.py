@@ -11,7 +11,7 @@ READ = 18.0
 #: Python's share of a step.
 STEP_OVERHEAD = 1e7
 #: Aᵀ(Ax) in one pass, in reads.
-FUSED_PRODUCT = 1.1
+FUSED_PRODUCT = 1.3
 #: A dense entry times one vector of a block.
 BLOCK_ENTRY = 2.3
 #: A sparse entry, and a row or a column, in a product.
@@ -49,7 +49,7 @@ EXACT_DISCOUNT = 0.8
 # When to climb
 
 #: A direct solve that costs fewer steps than this is not worth a second thought.
-DIRECT_STEPS = 12
+DIRECT_STEPS = 17
 #: Steps on the diagonal, and on a sketch, before their rate is believed.
 TRIAL_STEPS, SKETCH_TRIAL_STEPS = 2, 4
 #: The rate is reviewed whenever the steps have grown by this factor.
@@ -78,6 +78,8 @@ BEST_RATE = 0.003
 MIN_PILOT, MIN_SKETCH = 24, 16
 #: The first pilot costs this many steps. A larger one may cost this share of the plan.
 PILOT_STEPS, PILOT_SHARE = 0.7, 0.05
+#: A pilot of up to this many rows is analysed on one thread.
+SERIAL_PILOT = 512
 #: A pilot of m rows tells an effective dimension below this share of m.
 RESOLVED_SHARE = 0.8
 #: The sketch that others are cut from could be factored in this many steps: for a
@@ -103,7 +105,7 @@ ROWS_PER_RANK = 2.2
 #: of the columns, since AΩ must stay small beside A.
 RANK_MARGIN, EXTRA_RANK, MAX_RANK_SHARE = 1.35, 16, 1 / 6
 #: A sketch that needs stretching by more has missed a direction, and is left alone.
-MAX_CORRECTION = 4.0
+MAX_CORRECTION = 6.0
 #: Calibration saves a solve at least this many steps.
 CALIBRATION_STEPS = 10
 
@@ -120,8 +122,42 @@ SHARED_SPACE_STEPS = 0.5
 #: A direction must add this share of its length to that space.
 NOVELTY = 1e-2
 #: A batch has at most this many columns, and about this many entries in its vectors.
-MAX_BATCH, BATCH_ENTRIES = 512, 1 << 22
-#: Where targets gain nothing from sharing a pass, their vectors should stay in cache.
-CACHED_ENTRIES = 1 << 16
+MAX_BATCH, BATCH_ENTRIES = 512, 1 << 23
+#: Unless A is dense, vectors should stay in cache. A panel of them may share a pass.
+CACHED_ENTRIES, SPARSE_PANEL = 1 << 16, 8
 #: Where ν is of no help, the primal form of a wide problem needs a d by d factor.
 MAX_WIDE_SINGULAR = 2048
+
+# Cross-validation
+
+#: The solver would take about this many steps for a fold of dense, or sparse, data.
+FOLD_STEPS, SPARSE_FOLD_STEPS = 25, 150
+#: Its models are only scored, so by default they get this tolerance.
+FOLD_RTOL = 1e-6
+
+# The working copy
+
+#: A product with it, for one vector and for each of a block, against one with A.
+COPY_READ, COPY_BLOCK = 0.28, 0.55
+#: A sparse sign sketch of it, in reads of A.
+COPY_MIXING = 2.2
+#: A smaller matrix stays in cache, and gains nothing.
+MIN_COPY_ENTRIES = 1 << 23
+#: It may take this share of the free memory.
+COPY_MEMORY_SHARE = 0.5
+#: Its errors are about this share of A, in the Frobenius norm.
+COPY_ERROR = 3.5e-5
+#: It is used if a round of steps leaves at most this share of the error, and if the
+#: norm of its errors is at most this many ν.
+MAX_ROUND_ERROR, MAX_COPY_ERROR = 2e-3, 4.0
+#: A round of steps goes on until the gradient has fallen to this share of that.
+ROUND_DEPTH = 0.3
+#: Starting a round afresh costs this many steps.
+RESTART_STEPS = 1.2
+#: It is given up after this many rounds.
+MAX_COPY_ROUNDS = 9
+#: A copy is made in mid-solve if more steps than this remain.
+LATE_COPY_STEPS = 16
+#: So many rows show the scales of the columns, and whether the problem is easy. It is
+#: if at most so many eigenvalues stand out by this factor from a flat spectrum's.
+SAMPLE_ROWS, MAX_OUTLIERS, OUTLIER_FACTOR = 128, 3, 2.0

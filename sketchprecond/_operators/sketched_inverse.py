@@ -14,7 +14,7 @@ from .._matrices.linear_operator import RowOperator, SymmetricOperator
 from .._matrices.normalised import scale_nu
 from .._matrices.products import row_dots
 from .._persistence import Persistent
-from .._planning import CostPlanner, Demand, Ladder, SketchSettings
+from .._planning import CostPlanner, Demand, Ladder, SketchSettings, copying
 from .._preconditioners import (
     Diagonal,
     Gram,
@@ -70,6 +70,9 @@ class SketchedHessianInverse(Persistent, SymmetricOperator):
         within the larger of A's own storage and 1 GiB.
     dual : bool, optional
         Approximate the inverse of AAᵀ + ν²I instead, by sketching Aᵀ.
+    low_memory : bool, optional
+        Forbid the working copy: a passing 16-bit copy of a large dense A, from which a
+        sketch of the default size is drawn faster.
     rng : int or numpy.random.Generator, optional
         Anything that `numpy.random.default_rng` takes.
 
@@ -106,17 +109,25 @@ class SketchedHessianInverse(Persistent, SymmetricOperator):
         sketch_size: int | None = None,
         max_sketch_size: int | None = None,
         dual: bool = False,
+        low_memory: bool = False,
         rng: Any = None,
     ) -> None:
         nu, rng = check_number(nu, "nu"), check_rng(rng)
         size, cap = check_sizes(sketch_size, max_sketch_size)
         if isinstance(sketch, str):
             check_option(sketch, KINDS, "sketch")
-        scaled = Normalised.of(oriented(A, weights, dual), nu)
+        may_copy = (
+            not check_flag(low_memory, "low_memory")
+            and isinstance(sketch, str)
+            and size is None
+        )
+        scaled = copying.checked(oriented(A, weights, dual), nu, 1, may_copy)
         penalty = Penalty.of(float(scale_nu(nu, scaled.exponent)))
         inner: Preconditioner
         if isinstance(sketch, str):
-            settings = SketchSettings(sketch, size, cap, rng, may_round=False)
+            settings = SketchSettings(
+                sketch, size, cap, rng, may_round=False, may_copy=may_copy
+            )
             ladder = Ladder(scaled, penalty, settings)
             if size is None:
                 inner = CostPlanner(ladder, Demand()).standalone()

@@ -41,9 +41,13 @@ class Planner(ABC):
     """Holds the present choices. A method that returns True has changed them."""
 
     preconditioner: Preconditioner
-    arithmetic: Arithmetic
     #: How often the preconditioner was replaced by a stronger one.
     climbs = 0
+
+    @property
+    @abstractmethod
+    def arithmetic(self) -> Arithmetic:
+        """What the steps multiply by."""
 
     def steps(self, iterate: Iterate) -> Steps:
         """Return the step rule to go on with from here."""

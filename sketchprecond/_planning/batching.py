@@ -32,9 +32,10 @@ def batch_width(problem: Problem, targets: Array) -> int:
     width = min(
         tuning.MAX_BATCH, max(tuning.BATCH_ENTRIES // (n + d), small_beside_a, 1)
     )
-    if not costs.suits_block(8):
+    if not problem.scaled.matrix.is_dense:
+        sharing = tuning.SPARSE_PANEL if costs.suits_block(tuning.SPARSE_PANEL) else 1
         each = len(targets) // len(np.unique(targets))
-        width = min(width, each * max(tuning.CACHED_ENTRIES // (n + d), 1))
+        width = min(width, each * max(tuning.CACHED_ENTRIES // (n + d), sharing))
     return min(width, len(targets))
 
 

@@ -18,6 +18,7 @@ class Plan(NamedTuple):
     setup: float
     size: int  # the rows of the sketch, or all rows for the exact Hessian
     rank: int = 0  # of the calibration
+    steps_on_copy: bool = False
 
 
 def divisors(number: int) -> list[int]:
@@ -30,20 +31,28 @@ class CostModel:
     """Prices the rungs for `columns` columns, solved in batches of `width`."""
 
     def __init__(self, ladder: Ladder, columns: int = 1, width: int = 1) -> None:
-        self._ladder, self._matrix, self._costs = (
-            ladder,
-            ladder.matrix,
-            ladder.matrix.costs,
-        )
+        self._ladder, self._matrix = ladder, ladder.matrix
+        self._costs = ladder.source.costs
         self._width, self.batches = width, columns / width
-        #: One step for all columns, and for a single one.
-        self.step, self.single_step = (
-            self.batches * self._costs.step(width),
-            self._costs.step(1),
-        )
-        self.step += tuning.VECTOR_ENTRY * columns * self._matrix.shape[1]
+        vectors = tuning.VECTOR_ENTRY * columns * self._matrix.shape[1]
+        #: One step for all columns, the same on A itself, and one for a single column.
+        self.step = self.batches * self._costs.step(width) + vectors
+        self.exact_step = self.batches * self._matrix.costs.step(width) + vectors
+        self.single_step = self._matrix.costs.step(1)
         # An operation on a sketch, against one in the type of A.
         self._speed = ladder.dtype.itemsize / ladder.matrix.dtype.itemsize
+
+    @property
+    def is_direct_cheap(self) -> bool:
+        """Whether the exact Hessian costs so little that no steps are worth a try."""
+        costs = self._matrix.costs
+        # A second pass for each product does not make an easy problem a hard one.
+        step = self.exact_step
+        if self._matrix.is_dense and self._width == 1:
+            step = min(
+                step, self.batches * (costs.latency + tuning.FUSED_PRODUCT * costs.read)
+            )
+        return self.exact_plan().setup < tuning.DIRECT_STEPS * step
 
     def shifted_step(self, targets: int, columns: int) -> float:
         """Return the cost of a step that multiplies once for each target."""
@@ -52,7 +61,7 @@ class CostModel:
         return self._costs.step(targets) + vectors
 
     def _reading(self, m: int) -> float:
-        matrix = self._matrix
+        matrix = self._ladder.source
         fixed = self._ladder.kind._cost(matrix, m) if matrix.has_entries else 0.0
         return self._costs.latency + fixed + m * self._costs.sketch_row
 
@@ -117,8 +126,16 @@ class CostModel:
         # A size with many divisors can be folded to many others.
         return m - m % next(step for step in (96, 24, 1) if m >= 4 * step or step == 1)
 
-    def _plan(self, setup: float, steps: float, m: int, rank: int = 0) -> Plan:
-        return Plan(setup + steps * (self.step + self.solve(m)), setup, m, rank)
+    def _plan(
+        self, setup: float, steps: float, m: int, rank: int = 0, gap: float = 0.0
+    ) -> Plan:
+        exact, rough = steps * (self.exact_step + self.solve(m)), math.inf
+        if gap and (error := self._ladder.round_error) < 1:
+            # Each further round takes a gradient on A, and starts with no momentum.
+            rounds = gap / -math.log(error)
+            steps += tuning.RESTART_STEPS * rounds
+            rough = steps * (self.step + self.solve(m)) + (rounds - 1) * self.exact_step
+        return Plan(setup + min(exact, rough), setup, m, rank, rough < exact)
 
     def exact_plan(self) -> Plan:
         """Return the plan for the exact Hessian."""
@@ -126,7 +143,7 @@ class CostModel:
         if n < d:
             setup = 4.0 * n * n * d + self._factoring(n)
         else:
-            setup = self._costs.gram + self._factoring(d) - 0.5 * d**3
+            setup = self._matrix.costs.gram + self._factoring(d) - 0.5 * d**3
         return self._plan(self._costs.latency + tuning.EXACT_DISCOUNT * setup, 1, n)
 
     def sketch_plan(
@@ -143,9 +160,9 @@ class CostModel:
         spread = np.sqrt(np.clip(rates, tuning.BEST_RATE, 0.999))
         root_condition = np.min(np.sqrt(ratios) * (1 + spread) / (1 - spread))
         steps = gap / math.log1p(2 / (root_condition - 1))
-        return self._plan(self.drawing(m) + self._factoring(m), steps, m)
+        return self._plan(self.drawing(m) + self._factoring(m), steps, m, 0, gap)
 
     def calibrated_plan(self, m: int, gap: float, rank: int) -> Plan:
         """Return the plan that gains `gap` on a calibrated sketch."""
         setup = self.drawing(m) + self.calibration(m, rank) + self._factoring(m)
-        return self._plan(setup, gap / (0.5 * math.log(m)), m, rank)
+        return self._plan(setup, gap / (0.5 * math.log(m)), m, rank, gap)

@@ -1,7 +1,7 @@
 """The paper's choice of sketch sizes."""
 
 from .._preconditioners import Preconditioner
-from .._systems import Iterate
+from .._systems import Arithmetic, Iterate
 from .._tuning import DOUBLING_RESERVE_STEPS
 from .base import Planner, Steps
 from .cost_model import CostModel
@@ -12,12 +12,12 @@ class DoublingPlanner(Planner):
     """Algorithm 1: start from one row, and double after each rejected step."""
 
     def __init__(self, ladder: Ladder, first: Preconditioner | None) -> None:
-        self._ladder, self._costs, self.arithmetic = (
-            ladder,
-            CostModel(ladder),
-            ladder.arithmetic,
-        )
+        self._ladder, self._costs = ladder, CostModel(ladder)
         self.preconditioner = first or self._doubled(0) or ladder.diagonal()
+
+    @property
+    def arithmetic(self) -> Arithmetic:
+        return self._ladder.arithmetic
 
     def steps(self, iterate: Iterate) -> Steps:
         return Steps.PAPER

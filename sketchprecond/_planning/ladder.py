@@ -5,21 +5,25 @@ read as seldom as possible.
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .. import _tuning as tuning
 from .._guarantees import EPS, GRAM_LIMIT, SINGLE_EPS, Distortion, sketch_stretch
-from .._matrices import Dense, Normalised
+from .._kernels.threads import with_serial_blas
+from .._matrices import Dense, Matrix, Normalised
 from .._matrices.memory import GIB, total_memory
 from .._matrices.products import frobenius_norm
+from .._matrices.working_copy import WorkingCopy
 from .._preconditioners import Diagonal, Origin, Preconditioner, Root, exact_hessian
 from .._preconditioners.calibration import calibrate
 from .._preconditioners.rank import keeps_rank
 from .._sketches import KINDS, Sketch
 from .._systems import Arithmetic, Penalty
 from .._types import Array
+from . import copying
 from .pilot import DimensionCurve
 
 _SINGLE, _DOUBLE = np.dtype(np.float32), np.dtype(np.float64)
@@ -37,6 +41,7 @@ class SketchSettings:
     is_required: bool = True
     #: False if the user gets the sketch itself, which is then in float64 throughout.
     may_round: bool = True
+    may_copy: bool = False
 
 
 class Ladder:
@@ -59,6 +64,9 @@ class Ladder:
         self.dtype = _SINGLE if suits_single else _DOUBLE
         self._stock: Array | None = None
         self._rounding = 0.0  # of the stock
+        self._copy: WorkingCopy | None = None
+        self._may_copy = settings.may_copy and scaled.copy is None
+        self._adopt(scaled.copy if settings.may_copy else None)
 
         (n, d), cap = matrix.shape, settings.cap
         budget = min(max(matrix.costs.storage, GIB), total_memory() / 2)
@@ -75,8 +83,43 @@ class Ladder:
         return max(1, int(((d * d + 4 * entries) ** 0.5 - d) / 2))
 
     @property
+    def round_error(self) -> float:
+        """The share of the error that a round of steps on the copy leaves."""
+        if self._copy is None:
+            return np.inf
+        return copying.round_error(
+            self._copy.error, self._copy.spread[0], self.penalty.floors.min()
+        )
+
+    def _adopt(self, copy: WorkingCopy | None) -> bool:
+        self._copy = copy
+        if not self.round_error < tuning.MAX_ROUND_ERROR:
+            self._copy = None
+        return self._copy is not None
+
+    def make_copy(self) -> bool:
+        """Write a working copy, if none was tried yet; say whether it will be used."""
+        may_copy, self._may_copy = self._may_copy, False
+        return may_copy and self._adopt(
+            copying.late_copy(self.scaled, self.penalty.floors.min())
+        )
+
+    def drop_copy(self) -> bool:
+        """Go on with A itself; say whether that is a change."""
+        had_one, self._copy, self._may_copy = self._copy is not None, None, False
+        return had_one
+
+    @property
+    def source(self) -> Matrix:
+        """What sketches and steps read."""
+        return self._copy.matrix if self._copy else self.matrix
+
+    @property
     def arithmetic(self) -> Arithmetic:
         """What the steps multiply by."""
+        if self._copy:
+            depth = tuning.ROUND_DEPTH * self.round_error
+            return Arithmetic(self.source, _SINGLE, max(depth, 10 * SINGLE_EPS))
         dtype = np.result_type(self.matrix.dtype, self.dtype)
         return Arithmetic(self.matrix, dtype, 10 * float(np.finfo(dtype).eps))
 
@@ -114,7 +157,7 @@ class Ladder:
         if not reserve:
             self._stock = None
         stretch = sketch_stretch(min(self.matrix.shape), m)
-        growth = calibrate(self.matrix, SA, rank, self.settings.rng) if rank else 1.0
+        growth = calibrate(self.source, SA, rank, self.settings.rng) if rank else 1.0
         distortion = Distortion(stretch * growth, self._rounding)
         root = Root(
             SA, Origin(self.settings.kind, m), self.scaled.rank_rule, distortion
@@ -154,7 +197,7 @@ class Ladder:
         """Factor the rung of other values of ν for these, if it can serve."""
         size, distortion = rung.origin.sketch_size, rung.distortion
         is_too_small = self.is_singular and size and size < 2 * self.matrix.shape[1]
-        is_too_rough = distortion.rounding > tuning.ROUNDING_SHARE * self.penalty.nu
+        is_too_rough = distortion.rounding > tuning.MAX_COPY_ERROR * self.penalty.nu
         if (
             is_too_small
             or is_too_rough
@@ -167,7 +210,11 @@ class Ladder:
     def pilot(self, m: int, reserve: int) -> DimensionCurve:
         """Estimate the effective dimension from a sketch of m rows."""
         root = Root(self._take(m, reserve), Origin("pilot"), self.scaled.rank_rule)
-        eigenvalues = root.eigenvalues(self.penalty.nu)
+        measure = partial(root.eigenvalues, self.penalty.nu)
+        # Threads of BLAS would go on spinning through the passes that follow.
+        eigenvalues = (
+            with_serial_blas(measure) if m <= tuning.SERIAL_PILOT else measure()
+        )
         return DimensionCurve(
             eigenvalues, m, min(self.matrix.shape), self.penalty.alpha
         )
@@ -193,7 +240,8 @@ class Ladder:
 
     def _draw(self, sketch: Sketch, is_for_cutting: bool) -> Array:
         """Sketch A: in float32, which halves memory and traffic, if ν allows."""
-        matrix, norm = self.matrix, self.scaled.frobenius_norm
+        matrix, norm = self.source, self.scaled.frobenius_norm
+        inherited = self._copy.error if self._copy else 0.0
         m, n = sketch.shape
         # Each entry is rounded about n / m times, and centring magnifies that.
         error = (1 + n / m) ** 0.5 * matrix.epsilon / EPS * SINGLE_EPS * norm
@@ -204,7 +252,7 @@ class Ladder:
             # Weights and entries can each lie outside float32 while their products
             # do not. A sketch keeps the norm of A, unless that has happened.
             if norm / 2 <= frobenius_norm(Dense(SA)) < np.inf:
-                self._rounding = error
+                self._rounding = inherited + error
                 return SA
-        self._rounding = SINGLE_EPS * norm if self.dtype == _SINGLE else 0.0
+        self._rounding = inherited + (self.dtype == _SINGLE) * SINGLE_EPS * norm
         return sketch._sketch(matrix, _DOUBLE)

@@ -10,7 +10,7 @@ from .._matrices import Dense
 from .._matrices.products import row_dots
 from .._preconditioners import Diagonal, Preconditioner, exact_hessian
 from .._preconditioners.dimension import plain_dimension
-from .._systems import Iterate
+from .._systems import Arithmetic, Iterate
 from .base import Demand, Pace, Planner, Steps
 from .cost_model import CostModel, Plan, divisors
 from .ladder import Ladder
@@ -21,12 +21,24 @@ class CostPlanner(Planner):
     """Plans with a cost model, a pilot sketch, and the rate that the steps show."""
 
     def __init__(self, ladder: Ladder, demand: Demand) -> None:
-        self._ladder, self._demand, self.arithmetic = ladder, demand, ladder.arithmetic
+        self._ladder, self._demand = ladder, demand
         self._costs = CostModel(ladder, demand.columns, demand.width)
         self._curve: DimensionCurve | None = None
         self._steps = Steps.CONJUGATE_GRADIENT
         self._next_review = self._rounds = 0
         self._may_shift = self._may_scout = False
+
+    @property
+    def arithmetic(self) -> Arithmetic:
+        return self._ladder.arithmetic
+
+    def _repriced(self, has_changed: bool) -> bool:
+        """Take note that the working copy may have come or gone."""
+        if has_changed:
+            self._costs = CostModel(
+                self._ladder, self._demand.columns, self._demand.width
+            )
+        return has_changed
 
     def begin(self, first: Preconditioner | None) -> "CostPlanner":
         """Start a solve: from `first`, if there is one."""
@@ -36,8 +48,7 @@ class CostPlanner(Planner):
         elif first is None and ladder.is_singular:
             first = self._probed() or self._stronger(0)
         elif first is None and ladder.allows_exact:
-            is_cheap = costs.exact_plan().setup < tuning.DIRECT_STEPS * costs.step
-            first = ladder.exact() if is_cheap else None
+            first = ladder.exact() if costs.is_direct_cheap else None
         if first is None:
             self._may_shift = self._shifting_pays()
             self._may_scout = not self._may_shift and self._demand.width > 2
@@ -83,6 +94,8 @@ class CostPlanner(Planner):
         is_fresh = not iterate.descent.any()
         self._rounds = 1 if is_fresh else self._rounds + 1
         self._steps = Steps.CONJUGATE_GRADIENT
+        if self._rounds > tuning.MAX_COPY_ROUNDS or self.preconditioner.origin.is_exact:
+            self._repriced(self._ladder.drop_copy())
         if self.preconditioner.origin.is_exact:
             if self._ladder.is_benign and self._rounds <= tuning.DIRECT_ROUNDS:
                 self._steps = Steps.DIRECT
@@ -97,12 +110,9 @@ class CostPlanner(Planner):
     def _sharing_pays(self, iterate: Iterate) -> bool:
         """Say whether a stored search space costs little beside the products."""
         demand, costs = self._demand, self._costs
-        entries = tuning.MAX_SHARED_DIMENSION * (
-            2 * iterate.point.shape[1] + iterate.image.shape[1]
-        )
-        step = (
-            costs.single_step
-            + costs.solve(self.preconditioner.origin.sketch_size or 0) / costs.batches
+        entries, step = (
+            2 * tuning.MAX_SHARED_DIMENSION * iterate.point.shape[1],
+            costs.single_step,
         )
         targets = demand.targets * len(iterate) / demand.columns
         is_cheap = tuning.READ * entries < tuning.SHARED_SPACE_STEPS * step
@@ -117,6 +127,8 @@ class CostPlanner(Planner):
 
     def climb(self) -> bool:
         current = self.preconditioner
+        if self._repriced(self._ladder.drop_copy()):  # it may have been too rough
+            return True
         if current.origin.is_exact:
             is_rough = current.array.dtype != np.float64
             return is_rough and self._move_to(
@@ -149,7 +161,12 @@ class CostPlanner(Planner):
         stronger = self._stronger(
             current.drawn_rows, dimension, tuning.CLIMB_MARGIN * remaining, steps * step
         )
-        return self._move_to(stronger) or self._steps is Steps.SCOUT
+        has_climbed = self._move_to(stronger)
+        is_long = (
+            gap / gain > tuning.LATE_COPY_STEPS and steps >= tuning.SKETCH_TRIAL_STEPS
+        )
+        has_copied = is_long and not has_climbed and self._repriced(ladder.make_copy())
+        return has_climbed or has_copied or self._steps is Steps.SCOUT
 
     def _stable_rank(self, paces: list[Pace]) -> float:
         """Bound d_e from below. The shortest step shows the largest eigenvalue."""
@@ -182,11 +199,14 @@ class CostPlanner(Planner):
             ):
                 self._curve = ladder.pilot(m, self._reserve)
                 continue
-            is_proven = is_dense or size or (self._curve and self._curve.is_resolved)
+            is_proven = is_dense or (self._curve and self._curve.is_resolved)
             if not m and best.setup <= (
                 outlay if is_proven else tuning.UNPROVEN_OUTLAY * spent
             ):
-                return ladder.at_least(best.size, rank=best.rank)
+                stronger = ladder.at_least(best.size, rank=best.rank)
+                if ladder.round_error < 1 and not best.steps_on_copy:
+                    self._repriced(ladder.drop_copy())
+                return stronger
             exact = costs.exact_plan()  # it needs no proof
             is_allowed = ladder.allows_exact and not ladder.settings.is_required
             if (
@@ -201,7 +221,9 @@ class CostPlanner(Planner):
     @cached_property
     def _reserve(self) -> int:
         """The size of the stock, from which the pilot and the rung are cut."""
-        return self._costs.reserve(tuning.RESERVE_STEPS * self._costs.step)
+        return self._costs.reserve(
+            tuning.RESERVE_STEPS * self._costs.step**0.5 * self._costs.exact_step**0.5
+        )
 
     def _plans(self, size: int, dimension: float) -> list[Plan]:
         """Return the plans for the rungs above a sketch of `size` rows."""
@@ -223,9 +245,12 @@ class CostPlanner(Planner):
             sizes = {
                 m for m in offered if max(min(least, largest), size + 1) <= m <= largest
             }
+        curve = self._curve
+        if curve and not ladder.matrix.is_dense:
+            # There a sketch below the effective dimension does no better than CG alone.
+            dimension, curve = max(dimension, curve.rate_dimensions[0]), None
         plans = [
-            costs.sketch_plan(m, self._demand.gap, dimension, self._curve)
-            for m in sizes
+            costs.sketch_plan(m, self._demand.gap, dimension, curve) for m in sizes
         ]
         if not size and (rank := self._calibration_rank()):
             plans += [
@@ -271,7 +296,7 @@ class CostPlanner(Planner):
         ladder, costs = self._ladder, self._costs
         dimension, sizes = float(ladder.matrix.shape[1]), []
         if ladder.max_size >= 1 and not ladder.is_singular:
-            reserve = costs.reserve(tuning.STANDALONE_RESERVE_STEPS * costs.step)
+            reserve = costs.reserve(tuning.STANDALONE_RESERVE_STEPS * costs.exact_step)
             sizes = divisors(reserve)
             m = min(
                 (size for size in sizes if size >= tuning.MIN_PILOT), default=reserve
@@ -289,7 +314,9 @@ class CostPlanner(Planner):
         )
         while True:
             rank = self._calibration_rank()
-            pays = costs.calibration(m, rank) < tuning.CALIBRATION_STEPS * costs.step
+            pays = (
+                costs.calibration(m, rank) < tuning.CALIBRATION_STEPS * costs.exact_step
+            )
             is_deep = min(m, ladder.max_size) >= tuning.ROWS_PER_RANK * rank
             rung = ladder.at_least(m, rank=rank if pays and is_deep else 0)
             if rung is None:  # it lost rank at the cap, which the caller reports

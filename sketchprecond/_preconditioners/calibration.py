@@ -13,21 +13,24 @@ from scipy.linalg import cholesky, svdvals
 
 from .._kernels.blas import back_substitute, matmul, upper_gram
 from .._matrices import Dense, Matrix
+from .._matrices.products import gram
 from .._sketches import SparseSignSketch
 from .._tuning import MAX_CORRECTION
 from .._types import Array
 
 
 def _mixed_gram(mixer: SparseSignSketch, dtype: Any, block: Matrix, _: int) -> Array:
-    return upper_gram(mixer._sketch(block.T, dtype).T)
+    # Y needs no more digits than A has, but its Gram matrix needs twice as many.
+    Y = mixer._sketch(block.T, min(dtype, block.dtype))
+    return gram(Dense(Y.T), dtype)
 
 
 def calibrate(matrix: Matrix, SA: Array, k: int, rng: np.random.Generator) -> float:
     """Correct `SA` in place; return how much its eigenvalues may have grown."""
     mixer = SparseSignSketch(k, SA.shape[1], nnz_per_column=2, rng=rng)
+    true_gram = matrix.map_blocks(partial(_mixed_gram, mixer, SA.dtype))
     SY = mixer._sketch(Dense(SA.T), SA.dtype).T
     sketched_gram = upper_gram(SY)
-    true_gram = matrix.map_blocks(partial(_mixed_gram, mixer, SA.dtype))
     if not np.isfinite(true_gram).all():  # unweighted entries can overflow float32
         return 1.0
     # Directions too weak for a Gram matrix lie below ν too. This shift makes both
@@ -35,7 +38,7 @@ def calibrate(matrix: Matrix, SA: Array, k: int, rng: np.random.Generator) -> fl
     rounding = np.finfo(SA.dtype).eps * np.trace(true_gram)
     shift = 30 * rounding * np.eye(k, dtype=SA.dtype)
     try:
-        R, true_R = (cholesky(gram + shift) for gram in (sketched_gram, true_gram))
+        R, true_R = (cholesky(upper + shift) for upper in (sketched_gram, true_gram))
     except np.linalg.LinAlgError:
         return 1.0
     # With SY = QR and true_R = CR, the map I + Q(C - I)Qᵀ restores the lengths of Y.

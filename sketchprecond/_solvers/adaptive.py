@@ -5,10 +5,9 @@ from typing import Any, Literal
 
 import numpy as np
 
-from .._systems import Problem
 from .._types import Array
 from .._validation import check_non_negative, check_vectors
-from .options import check_options
+from .options import check_options, check_problem, may_copy
 from .results import RidgeResult
 from .solve import solve_columns
 
@@ -31,6 +30,7 @@ def adaptive_ihs(
     rtol: float | None = None,
     maxiter: int | None = None,
     callback: Callable[[Array], object] | None = None,
+    low_memory: bool = False,
     progress: bool = False,
     rng: Any = None,
 ) -> RidgeResult:
@@ -71,7 +71,8 @@ def adaptive_ihs(
         Whether to work with AAᵀ + ν²I. By default the solver does so if n < d,
         and finishes in the primal form should the dual stall.
     x0 : array_like of shape (d,) or (d, k), optional
-        A starting hint. It never changes the problem.
+        A starting hint. It never changes the problem. In the dual it is returned if
+        it meets `rtol`, and otherwise of no help.
     M : operator, optional
         A preconditioner to start from, such as an earlier result's. A poor one
         only costs steps. It is not used at ν = 0.
@@ -82,6 +83,9 @@ def adaptive_ihs(
     callback : callable, optional
         Called as ``callback(x)`` after each accepted step. Raising
         `StopIteration` ends the solve with a result.
+    low_memory : bool, optional
+        Forbid the working copy: a 16-bit copy of a large dense A, a quarter of its
+        size in float64, on which the steps are faster.
     progress : bool, optional
         Show a progress bar.
     rng : int or numpy.random.Generator, optional
@@ -113,7 +117,7 @@ def adaptive_ihs(
     nus = check_non_negative(nu, "nu")
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be callable, not {type(callback).__name__}.")
-    problem = Problem.checked(A, b, weights, float(nus.min()) if nus.size else 0.0)
+    problem = check_problem(A, b, weights, nus, may_copy(low_memory, method))
     d, k = problem.shape[1], len(problem.targets)
     if nus.shape not in ((), (k,)):
         raise ValueError(f"nu must be a number or have shape ({k},), not {nus.shape}.")
@@ -129,6 +133,7 @@ def adaptive_ihs(
         M=M,
         rtol=rtol,
         maxiter=maxiter,
+        low_memory=low_memory,
         progress=progress,
         rng=rng,
     )

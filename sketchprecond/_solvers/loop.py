@@ -60,7 +60,7 @@ def _descend(
     steps = planner.steps(iterate)
     while True:
         rule, paces = rules(steps, iterate), list[Pace]()
-        watch, is_replanned = Watch(rule, test.rtol), False
+        watch, is_replanned = Watch(rule, test), False
         while not is_replanned:
             if not watch.is_moving.all():
                 ready.append(rule.iterate[~watch.is_moving])
@@ -76,12 +76,12 @@ def _descend(
                 is_replanned = planner.review(paces, watch.gap)
 
         iterate = rule.iterate
-        if (
-            planner.preconditioner is not rule.preconditioner
-            and planner.preconditioner.is_singular
-        ):
-            # Steps cannot remove what x has in the null space that was just found.
+        # Steps remove neither what x has in a null space that was just found, nor the
+        # errors that a copy which was just given up has left in the gradient.
+        is_new = planner.preconditioner is not rule.preconditioner
+        is_sharper = planner.arithmetic.resolution < rule.arithmetic.resolution
+        if is_sharper or (is_new and planner.preconditioner.is_singular):
             columns = np.concatenate([part.columns for part in (*ready, iterate)])
-            iterate, ready = test.system.at_zero(columns, planner.arithmetic), []
+            iterate, ready = test.start(np.sort(columns), test.best.x, planner), []
         # CG makes progress with any preconditioner, where another rule cannot go on.
         steps = planner.steps(iterate) if is_replanned else Steps.CONJUGATE_GRADIENT

@@ -45,9 +45,9 @@ class Monitor:
         self.note(float(watch.estimates[worst]), decrement, size)
         if self._callback is not None:
             X = best.x.copy()
-            for part in (*ready, rule.iterate):
+            for part in filter(len, (*ready, rule.iterate)):
                 is_open = best.estimate[part.columns] > self._rtol
-                X[part.columns[is_open]] = part.x[is_open]
+                X[part.columns[is_open]] = system.solutions(part)[is_open]
             self.notify(system.batch.to_user(X))
 
     def note(self, estimate: float, decrement: float, size: int) -> None:

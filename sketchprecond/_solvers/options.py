@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from .._planning import SketchSettings
+from .._planning import SketchSettings, copying
 from .._sketches import KINDS
 from .._systems import Problem
+from .._types import Array
 from .._validation import (
     as_operator,
     check_count,
@@ -39,6 +40,19 @@ class Options:
     needs_residuals: bool = False
 
 
+def may_copy(low_memory: Any, method: Any = "cg") -> bool:
+    """Say whether a working copy is allowed. The paper's methods stay on A itself."""
+    return not check_flag(low_memory, "low_memory") and method == "cg"
+
+
+def check_problem(A: Any, b: Any, weights: Any, nus: Array, may_copy: bool) -> Problem:
+    """Check the data of a solve at these ν."""
+    nu = float(nus.min()) if nus.size else 0.0
+    return Problem.checked(
+        A, b, weights, lambda matrix, k: copying.checked(matrix, nu, k, may_copy)
+    )
+
+
 def check_options(
     problem: Problem,
     *,
@@ -52,6 +66,7 @@ def check_options(
     M: Any = None,
     rtol: Any = None,
     maxiter: Any = None,
+    low_memory: Any = False,
     progress: Any = False,
     rng: Any = None,
 ) -> Options:
@@ -79,7 +94,12 @@ def check_options(
     first_size, cap = check_sizes(sketch_size, max_sketch_size)
     return Options(
         sketch=SketchSettings(
-            kind, first_size, cap, check_rng(rng), sketch != "auto" or method != "cg"
+            kind,
+            first_size,
+            cap,
+            check_rng(rng),
+            sketch != "auto" or method != "cg",
+            may_copy=may_copy(low_memory, method),
         ),
         users_sketch=users_sketch,
         has_momentum=method == "polyak",

@@ -76,9 +76,7 @@ class PaperRule(StepRule):
         super().__init__(system, planner, iterate)
         self._constants, self._polyak = constants, polyak
         self._allowed = self.decrements  # r₁ c_p^t
-        self._previous = Move(
-            *map(np.zeros_like, (iterate.point, iterate.gradient, iterate.image))
-        )
+        self._previous = Move(*map(np.zeros_like, (iterate.point, iterate.gradient)))
 
     def keep(self, rows: Array) -> None:
         super().keep(rows)

@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .._systems import Problem
 from .._validation import check_non_negative
-from .options import check_options
+from .options import check_options, check_problem, may_copy
 from .results import PathResult
 from .solve import Solved, solve_columns
 
@@ -25,6 +24,7 @@ def ridge_path(
     M: Any = None,
     rtol: float | None = None,
     maxiter: int | None = None,
+    low_memory: bool = False,
     progress: bool = False,
     rng: Any = None,
 ) -> PathResult:
@@ -43,7 +43,7 @@ def ridge_path(
         The values of ν, in any order, repeats and zero allowed.
     weights, sketch, sketch_size, max_sketch_size, dual, M : optional
         As in `adaptive_ihs`.
-    rtol, maxiter, progress, rng : optional
+    rtol, maxiter, low_memory, progress, rng : optional
         As in `adaptive_ihs`.
 
     Returns
@@ -66,7 +66,7 @@ def ridge_path(
     nus = check_non_negative(nus, "nus")
     if nus.ndim != 1 or not nus.size:
         raise ValueError(f"nus must be 1-D and not empty, but has shape {nus.shape}.")
-    problem = Problem.checked(A, b, weights, float(nus.min()))
+    problem = check_problem(A, b, weights, nus, may_copy(low_memory))
     options = check_options(
         problem,
         sketch=sketch,
@@ -76,6 +76,7 @@ def ridge_path(
         M=M,
         rtol=rtol,
         maxiter=maxiter,
+        low_memory=low_memory,
         progress=progress,
         rng=rng,
     )

@@ -92,17 +92,15 @@ class DirectStep(StepRule):
         return super()._precondition(G) if G.any() else (G, np.zeros(len(G)))
 
     def step(self) -> Array:
-        v = self.directions
-        move = Move(v, self.iterate.gradient.copy(), self.system.image(v))
-        return self._advance(move, np.full(len(v), -1.0), 2 * self.decrements)
+        move = Move(self.directions, self.iterate.gradient.copy())
+        return self._advance(move, np.full(len(move.v), -1.0), 2 * self.decrements)
 
 
 class MultiShift(StepRule):
     """Unpreconditioned CG from zero, for all ν of a target at one product a step.
 
     Shifting H leaves its Krylov space as it is. So each column's gradient is a multiple
-    ζ of that of its target's *seed*, the column with the smallest ν. In the dual, x
-    is left behind, and found from z when it is examined.
+    ζ of that of its target's *seed*, the column with the smallest ν.
     """
 
     _per_column = ("iterate", "penalty", "decrements", "_seed", "_search", "_zetas")
@@ -229,8 +227,6 @@ class SharedSpace(StepRule):
 
 
 def _mix(weights: list[Array], blocks: tuple[Array, ...]) -> Array:
-    if not blocks[0].size:
-        return weights[0][:, :0]
     pairs = zip(weights, blocks, strict=True)
     return np.ascontiguousarray(
         reduce(np.add, (Dense(block).apply_adjoint(w) for w, block in pairs))

@@ -16,10 +16,10 @@ from .._types import Array
 from .results import Status
 from .steps import StepRule
 
-# Steps aim at this share of rtol, to leave room for the noise in the confirmation.
+# Steps aim at this share of rtol, less the noise of the last confirmation.
 _AIM = 0.8
 # Noise above this share of rtol is worth removing, if it hinders the certificate.
-_NOISE_SHARE = 0.1
+_NOISE_SHARE = 0.5
 # For a matrix this small, twice the precision costs next to nothing.
 _CHEAP_ENTRIES = 100_000
 # Within this factor of the rounding floor, no stronger preconditioner helps.
@@ -145,12 +145,14 @@ class StoppingTest:
         found = system.examine(iterate, preconditioner, self.rtol)
         # Refinement converges to its own rounding error, which this gradient would
         # confirm. Where that could matter, look more closely.
-        target = self.rtol * found.size
-        matters = (found.noise > _NOISE_SHARE * target) & (
-            found.noise > 0.01 * found.bound
+        polishes = self._polishes(preconditioner)
+        matters = (
+            found.noise
+            > (0.2 if polishes else 1) * _NOISE_SHARE * self.rtol * found.size
         )
-        if not self._polishes(preconditioner):
-            matters &= found.bound + found.noise > 0.9 * target
+        matters &= found.noise > 0.01 * found.bound
+        if not polishes:
+            matters &= found.bound + found.noise > 0.9 * self.rtol * found.size
         elif math.prod(system.matrix.shape) <= _CHEAP_ENTRIES:
             matters |= iterate.x.any(axis=1)
         if matters.any():
@@ -174,7 +176,7 @@ class StoppingTest:
 
         spacing = np.finfo(batch.problem.dtype).eps / 4 * self.system.spread(iterate)
         self._bound[columns], self._bounds_are_from = bound, preconditioner
-        self._floor[columns] = (noise + spacing) / found.size
+        self._floor[columns] = np.where(is_zero, 0.0, (noise + spacing) / found.size)
         is_better = estimate < best.estimate[columns]
         is_better |= beats_zero & (best.estimate[columns] == 1)
         improved = columns[is_better]
@@ -182,6 +184,12 @@ class StoppingTest:
         best.size[improved] = found.size[is_better]
         best.residual_norm[improved] = found.residual_norm[is_better]
         return iterate
+
+    def aims(self, columns: Array) -> Array:
+        """Return the relative errors at which steps should stop."""
+        return _AIM * self.rtol - np.fmin(
+            self._floor[columns], _NOISE_SHARE * self.rtol
+        )
 
     def _is_near_floor(self, preconditioner: Preconditioner) -> Array:
         # A preconditioner that certifies nothing may be what makes the floor look high.
@@ -209,8 +217,9 @@ class Watch:
     It goes by the updated gradient, which drifts, so it never certifies.
     """
 
-    def __init__(self, rule: StepRule, rtol: float) -> None:
-        self.rule, self._rtol, self._steps = rule, rtol, 0
+    def __init__(self, rule: StepRule, test: StoppingTest) -> None:
+        self.rule, self._rtol, self._steps = rule, test.rtol, 0
+        self._aims = test.aims(rule.iterate.columns)
         self._decrements = decrements = rule.decrements
         self.estimates = np.ones(len(decrements))
         self.is_moving = np.isfinite(decrements) & (decrements > 0)
@@ -224,6 +233,7 @@ class Watch:
         kept = self.is_moving
         self.rule.keep(kept)
         for name in (
+            "_aims",
             "_decrements",
             "estimates",
             "is_moving",
@@ -246,7 +256,7 @@ class Watch:
         self._record = np.where(is_record, now, self._record)
         self._record_step[is_record] = self._steps
         self.is_moving = (
-            (self.estimates > _AIM * self._rtol)
+            (self.estimates > self._aims)
             & (self._depth < now)
             & (now < np.inf)
             & (self._steps - self._record_step < self._patience)

@@ -14,7 +14,7 @@ import numpy as np
 from .._guarantees import NORM_MARGIN, RESCALINGS, UNDERFLOW, lined_up
 from .._kernels.vectors import add_multiples
 from .._matrices import Matrix, Normalised
-from .._matrices.products import fit, row_dots
+from .._matrices.products import fit, row_norms
 from .._types import Array
 from .penalty import Penalty
 from .problem import Batch
@@ -51,7 +51,6 @@ class Move(NamedTuple):
 
     v: Array
     change: Array  # in the gradient: Hv, or FᵀFv until the penalty is added
-    image: Array  # Fv if x moves by that, and otherwise empty rows
 
 
 class PerColumn:
@@ -76,7 +75,7 @@ class PerColumn:
         if len(parts) == 1:
             return parts[0]
         stacks = zip(*(part._parts().values() for part in parts), strict=True)
-        return cls(*map(np.concatenate, stacks))
+        return type(parts[0])(*map(np.concatenate, stacks))
 
 
 @dataclass(eq=False)
@@ -86,7 +85,6 @@ class Iterate(PerColumn):
     columns: Array  # of the batch
     point: Array
     gradient: Array
-    image: Array  # x where that is not the point, and otherwise empty rows
     descent: Array  # twice the fall of the quadratic from its value at zero
     least_size: Array  # a lower bound on the size of x*
 
@@ -95,15 +93,13 @@ class Iterate(PerColumn):
 
     @property
     def x(self) -> Array:
-        """The solutions."""
-        return self.image if self.image.shape[1] else self.point
+        """The solutions, as of the last examination."""
+        return self.point
 
     def advance(self, move: Move, lengths: Array, descents: Array) -> None:
         """Make a step along each row of a move."""
-        for state, change in zip(
-            (self.point, self.gradient, self.image), move, strict=True
-        ):
-            add_multiples(state, change, lengths)
+        add_multiples(self.point, move.v, lengths)
+        add_multiples(self.gradient, move.change, lengths)
         self.descent += descents
 
 
@@ -122,8 +118,9 @@ class Evidence(PerColumn):
 
     @property
     def beats_zero(self) -> Array:
-        """Whether f(x) < f(0) for certain."""
-        return self.overlap - (self.noise + self.slip) * self.size > 0.5 * self.size**2
+        """Whether f(x) < f(0): for certain, or clearly where noise has no bound."""
+        noise = np.where(np.isinf(self.noise), 0.1 * self.size, self.noise) + self.slip
+        return self.overlap - noise * self.size > 0.5 * self.size**2
 
 
 def least_size(
@@ -153,17 +150,13 @@ class System(ABC):
     def product(self, V: Array, arithmetic: Arithmetic) -> tuple[Move, Array]:
         """Return the moves along the rows of V with no penalty, and each ‖Fv‖²."""
         rounded = V.astype(arithmetic.dtype, copy=False)
-        product = fit(arithmetic.matrix, rounded, keep=self.is_dual)
+        product = fit(arithmetic.matrix, rounded)
         if rounded is not V and not np.isfinite(product.gradient).all():
             # Rows are weighted after they are multiplied, which can overflow float32.
             return self.product(
                 V, arithmetic._replace(matrix=self.matrix, dtype=V.dtype)
             )
-        parts = (
-            rounded,
-            product.gradient,
-            V[:, :0] if product.fitted is None else product.fitted,
-        )
+        parts = rounded, product.gradient
         move = Move(*(np.ascontiguousarray(part, np.float64) for part in parts))
         return move, product.fitted_squares
 
@@ -175,15 +168,20 @@ class System(ABC):
         penalty.add_product(move.v, move.change)
         return move, squares + penalty.squares(move.v)
 
-    def image(self, V: Array) -> Array:
-        """Return the `image` of moves along the rows of V."""
-        return self.matrix.apply(V) if self.is_dual else V[:, :0]
+    def solutions(self, iterate: Iterate) -> Array:
+        """Return x as it stands after the latest steps."""
+        return iterate.x
 
     def blank(self, columns: Array) -> Iterate:
         """Return an iterate at zero, whose gradient is not yet known."""
-        k, (height, width) = len(columns), self.matrix.shape
-        shapes = (k, width), (k, width), (k, height * self.is_dual), (k,), (k,)
-        return Iterate(columns, *(np.zeros(shape) for shape in shapes))
+        k, width = len(columns), self.matrix.shape[1]
+        return Iterate(
+            columns,
+            np.zeros((k, width)),
+            np.zeros((k, width)),
+            np.zeros(k),
+            np.zeros(k),
+        )
 
     @abstractmethod
     def at_zero(self, columns: Array, arithmetic: Arithmetic) -> Iterate:
@@ -220,13 +218,25 @@ class System(ABC):
         """Bound what long sums can add to the error of Ax."""
         scaled = self.batch.problem.scaled
         terms = np.einsum("kd,d->k", np.abs(iterate.x), scaled.norms)
+        A = scaled.matrix
+        is_fused = A.is_dense and not self.is_dual  # then a row is one run of each lane
+        additions = max(A.additions(len(iterate)), is_fused * A.shape[1] / 4)
+        return A.epsilon * lined_up(additions) * terms
+
+    def _adjoint_of_targets(self, B: Array, A: Matrix, arithmetic: Arithmetic) -> Array:
+        """Return Aᵀb, roughly. `A` is the matrix of `arithmetic`, or its transpose."""
+        scaled = self.batch.problem.scaled
+        G = A.apply_adjoint(B.astype(arithmetic.dtype, copy=False))
+        # Rounding must not pass for a gradient where the true one may be zero.
+        typical = scaled.frobenius_norm * row_norms(B) / B.shape[1] ** 0.5
+        is_clear = (row_norms(G) > 1e-3 * typical) & np.isfinite(row_norms(G))
         return (
-            self.matrix.epsilon
-            * lined_up(scaled.matrix.additions(len(iterate)))
-            * terms
+            G
+            if G.dtype == B.dtype or is_clear.all()
+            else scaled.matrix.apply_adjoint(B)
         )
 
     def _size_by_gradient(self, columns: Array, G: Array) -> Array:
         """Bound the size of x* by Aᵀb, so that running estimates are finite at once."""
         largest = np.hypot(self.scaled.frobenius_norm, self.batch.penalty.nus[columns])
-        return np.sqrt(row_dots(G, G)) / largest
+        return row_norms(G) / largest

@@ -1,9 +1,12 @@
 """The dual form: solve (AAᵀ + ν²I) z = b, and take x = Aᵀz.
 
-x is updated beside z, because recomputing it would lose ε/ν². With the dual
-gradient s = Ax + ν²z - b, the primal gradient is Aᵀs + ν²(x - Aᵀz), so the
-error is at most min(‖s‖, ‖Aᵀs‖/ν) + ν‖x - Aᵀz‖. The decrement does not bound it.
+Each round of steps finds a change in z, and x moves by Aᵀ times that change.
+Recomputing x from z would lose ε/ν². With the dual gradient s = Ax + ν²z - b, the
+primal gradient is Aᵀs + ν²(x - Aᵀz), so the error is at most
+min(‖s‖, ‖Aᵀs‖/ν) + ν‖x - Aᵀz‖. The decrement does not bound it.
 """
+
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -23,6 +26,20 @@ from .penalty import Penalty
 from .problem import Batch
 
 
+@dataclass(eq=False)
+class DualIterate(Iterate):
+    """Its `point` is the change in z since it was last examined."""
+
+    z: Array
+    image: Array  # x
+    drift: Array  # a bound on ‖x - Aᵀz‖
+    last_bound: Array
+
+    @property
+    def x(self) -> Array:
+        return self.image
+
+
 class Dual(System):
     """Iterates on z. Its F is Aᵀ."""
 
@@ -31,10 +48,25 @@ class Dual(System):
     def __init__(self, batch: Batch) -> None:
         super().__init__(batch, batch.problem.scaled.T)
 
+    def blank(self, columns: Array) -> DualIterate:
+        k, (d, n) = len(columns), self.matrix.shape
+        rest = np.zeros((k, n)), np.zeros((k, d)), np.zeros(k), np.zeros(k)
+        return DualIterate(*vars(super().blank(columns)).values(), *rest)
+
     def at_zero(self, columns: Array, arithmetic: Arithmetic) -> Iterate:
-        iterate = self.blank(columns)
-        iterate.gradient -= self.batch.rows(columns)
+        iterate, B = self.blank(columns), self.batch.rows(columns)
+        iterate.gradient -= B
+        iterate.last_bound = row_norms(B)
+        # With many columns this product is dear, and the first step finds the size.
+        if len(columns) <= 8 or not iterate.last_bound.all():
+            G = self._adjoint_of_targets(B, arithmetic.matrix.T, arithmetic)
+            iterate.least_size = self._size_by_gradient(columns, G)
+        else:
+            iterate.least_size += np.finfo(float).tiny
         return iterate
+
+    def solutions(self, iterate: Iterate) -> Array:
+        return iterate.x + self.matrix.apply(iterate.point)
 
     def _damping(self, penalty: Penalty) -> Array:
         """Return about how much of ‖s‖ can be error: little, if ν exceeds ‖A‖."""
@@ -43,45 +75,61 @@ class Dual(System):
     def running_bound(
         self, iterate: Iterate, penalty: Penalty, decrements: Array, gauge: Gauge
     ) -> Array:
+        assert isinstance(iterate, DualIterate)
         s = iterate.gradient
         if gauge.null_space is not None:  # no x can fit that part of b
             s = s - (s @ gauge.null_space.T) @ gauge.null_space
         bound = row_norms(s) * self._damping(penalty)
         if np.any(bound > 0.01 * iterate.least_size):  # or else that is within 1%
-            B = self.batch.rows(iterate.columns)
-            z = iterate.point
+            z, B = iterate.z + iterate.point, self.batch.rows(iterate.columns)
             fitted = penalty.add_product(-z, np.add(iterate.gradient, B, order="C"))
-            squares = row_dots(fitted, fitted) + penalty.alphas * row_dots(z, fitted)
+            squares = row_dots(fitted, fitted) + penalty.alphas * row_dots(
+                z, fitted
+            ).clip(0)
             least = least_size(bound, np.sqrt(squares), row_dots(B, fitted), 0.0)
-            iterate.least_size = np.fmax(iterate.least_size, least)
+            # Overlaps say nothing while `fitted` is mostly rounding error.
+            is_known = np.sqrt(squares) > 1e-4 * bound
+            iterate.least_size = np.fmax(iterate.least_size, is_known * least)
         return bound
 
-    def _drift(self, iterate: Iterate, rtol: float, precisely: bool) -> Array:
-        """Bound ν‖x - Aᵀz‖, after mending an x that rough steps led astray."""
-        z, x, nus = iterate.point, iterate.x, self.penalty(iterate).nus
-        image, noise = self._image(z, precisely)
-        is_astray = row_norms(x - image) > 0.2 * rtol * row_norms(x) + 100 * noise
-        x[is_astray] = image[is_astray]
-        x[:] = self.batch.rounded(x, iterate.columns)
-        return nus * (row_norms(x - image) + noise)
+    def _spread_of(self, Z: Array) -> Array:
+        return self.matrix.epsilon * np.sqrt(
+            np.einsum("kn,kn,n->k", Z, Z, self.scaled.squared_norms)
+        )
 
     def _image(self, Z: Array, precisely: bool) -> tuple[Array, Array]:
         """Return Aᵀz, and a bound on its rounding error."""
-        noise = np.sqrt(np.einsum("kn,kn,n->k", Z, Z, self.scaled.squared_norms))
         if precisely:
-            return precise_product(self.matrix, Z)[0], self.matrix.epsilon * noise
+            return precise_product(self.matrix, Z)[0], self._spread_of(Z)
         repeats = lined_up(self.matrix.additions(len(Z)))
-        return self.matrix.apply(Z), self.matrix.epsilon * (1 + repeats) * noise
+        return self.matrix.apply(Z), (1 + repeats) * self._spread_of(Z)
+
+    def _settle(self, iterate: DualIterate, precisely: bool) -> None:
+        """Move z and x by the steps of this round, and round x for the user."""
+        if iterate.point.any():
+            change, noise = self._image(iterate.point, False)
+            iterate.z += iterate.point
+            iterate.point[:] = 0
+            change += iterate.image
+            iterate.image = self.batch.rounded(change, iterate.columns)
+            change -= iterate.image
+            adding = self._spread_of(iterate.z) + self.matrix.epsilon * row_norms(
+                iterate.image
+            )
+            iterate.drift += noise + adding + row_norms(change)
+        if precisely:
+            image, noise = self._image(iterate.z, True)
+            iterate.drift = row_norms(iterate.image - image) + noise
 
     def examine(
         self, iterate: Iterate, gauge: Gauge, rtol: float, *, precisely: bool = False
     ) -> Evidence:
-        z, x, A = iterate.point, iterate.x, self.matrix.T
+        assert isinstance(iterate, DualIterate)
+        self._settle(iterate, precisely)
+        z, x, A = iterate.z, iterate.x, self.matrix.T
         B, penalty = self.batch.rows(iterate.columns), self.penalty(iterate)
-        drift, noise = np.zeros((2, len(z)))
-        fitted = np.zeros(B.shape)
-        if z.any():
-            drift = self._drift(iterate, rtol, precisely)
+        fitted, noise = np.zeros(B.shape), np.zeros(len(z))
+        if x.any():
             fitted = precise_product(A, x)[0] if precisely else A.apply(x)
             if not precisely:
                 noise = self._lined_up_in_fit(iterate)
@@ -93,18 +141,21 @@ class Dual(System):
         residual_norm = row_norms(s)
         penalty.add_product(z, s)
         size = np.sqrt(row_dots(fitted, fitted) + penalty.squares(x))
-        overlap = row_dots(B, fitted)
         noise += 2 * A.epsilon * (self.spread(iterate) + row_norms(B))
-        noise = noise * self._damping(penalty) + drift
+        noise = noise * self._damping(penalty) + penalty.nus * iterate.drift
 
         bound, is_stationary = row_norms(s), np.zeros(len(z), bool)
-        if not np.all(bound + noise < 0.9 * rtol * size):
+        # The second bound takes a pass, and matters only once the first stops falling.
+        is_falling = (bound < 0.1 * iterate.last_bound) & (
+            penalty.nus < self.scaled.frobenius_norm
+        )
+        iterate.last_bound = bound
+        if not np.all((bound + noise < 0.9 * rtol * size) | is_falling):
             image, rounding = self._image(s, precisely)
             is_stationary = are_zero(image)
-            if not z.any():
-                iterate.least_size = self._size_by_gradient(iterate.columns, image)
             least = np.maximum(penalty.nus, gauge.least_singular_value)
             bound = np.fmin(bound, (row_norms(image) + 2 * rounding) / least)
+        overlap = row_dots(B, fitted)
         return Evidence(
             iterate, bound, noise, 0 * size, size, overlap, residual_norm, is_stationary
         )

@@ -39,9 +39,7 @@ class Primal(System):
         # All ν of one target have the same gradient.
         _, firsts, copies = np.unique(self.batch.targets[columns], True, True)
         B = self.batch.rows(columns[firsts])
-        G = arithmetic.matrix.apply_adjoint(B.astype(arithmetic.dtype, copy=False))
-        if not np.isfinite(G).all():
-            G = self.matrix.apply_adjoint(B)
+        G = self._adjoint_of_targets(B, arithmetic.matrix, arithmetic)
         iterate.gradient -= G[copies]
         iterate.least_size = self._size_by_gradient(columns, iterate.gradient)
         return iterate

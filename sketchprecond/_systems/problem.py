@@ -4,6 +4,7 @@ The solver sees *columns*: pairs of a target and a ν. Several targets, a path,
 and a path for several targets are all just lists of columns.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -12,7 +13,7 @@ import numpy as np
 
 from .._guarantees import UNDERFLOW
 from .._kernels.jit import frozen
-from .._matrices import Normalised, as_matrix
+from .._matrices import Matrix, Normalised, as_matrix
 from .._matrices.convert import weighted
 from .._matrices.normalised import scale_nu
 from .._matrices.products import row_dots
@@ -36,13 +37,15 @@ class Problem:
     dtype: np.dtype[Any]  # in which the user gets the solutions
 
     @classmethod
-    def checked(cls, A: Any, b: Any, weights: Any, smallest_nu: float) -> Self:
-        """Check the user's arguments. `smallest_nu` only informs the scaling."""
+    def checked(
+        cls, A: Any, b: Any, weights: Any, check: Callable[[Matrix, int], Normalised]
+    ) -> Self:
+        """Check the user's arguments. `check` takes the matrix and the target count."""
         matrix = as_matrix(A)
         b = check_vectors(b, matrix.shape[0], "b")
         if weights is not None:
             weights = check_weights(weights, len(b))
-        scaled = Normalised.of(weighted(matrix, weights), smallest_nu)
+        scaled = check(weighted(matrix, weights), b.size // len(b))
         return cls(
             scaled, b, weights, np.result_type(matrix.dtype, float_type(b.dtype))
         )
