@@ -53,6 +53,8 @@ class Matrix(ABC):
     #: Whether there are entries to read, as opposed to products alone.
     has_entries = True
     is_sparse = False
+    #: Whether it stands for a complex matrix of half the size. See `complex`.
+    is_complex = False
     #: Whether the matrix is in this process, as a single block.
     is_local = True
 

@@ -10,11 +10,14 @@ from .._validation import (
     check_shape,
     check_sparse,
     float_type,
+    is_complex,
     is_dask_array,
     is_pandas,
     is_sparse,
+    numeric_array,
     real_array,
 )
+from . import complex
 from .base import Matrix
 from .dense import Dense
 from .matrix_free import MatrixFree
@@ -31,7 +34,7 @@ def with_known_shape(array: Any) -> Any:
     return array.copy().compute_chunk_sizes() if np.isnan(array.shape).any() else array
 
 
-def as_matrix(A: Any, name: str = "A") -> Matrix:
+def as_matrix(A: Any, name: str = "A", may_be_complex: bool = False) -> Matrix:
     """Return the adapter for `A`. Its entries are not yet known to be finite."""
     if isinstance(A, Matrix):
         return A
@@ -39,6 +42,9 @@ def as_matrix(A: Any, name: str = "A") -> Matrix:
         from .distributed import from_dask
 
         return from_dask(with_known_shape(A), name, as_matrix)
+    is_paired = may_be_complex and is_complex(A)
+    if is_sparse(A) and is_paired:
+        return complex.from_sparse(A, name)
     if is_sparse(A):
         return Sparse(check_sparse(A, name))
     if is_pandas(A):
@@ -49,10 +55,12 @@ def as_matrix(A: Any, name: str = "A") -> Matrix:
             raise TypeError(
                 f"{name} has no rmatvec: an operator needs its adjoint too."
             )
-        return MatrixFree(A, name)
+        return complex.from_operator(A, name) if is_paired else MatrixFree(A, name)
 
-    array = real_array(A, name)
+    array = (numeric_array if may_be_complex else real_array)(A, name)
     check_shape(array.shape, name)
+    if is_complex(array):
+        return complex.from_array(array)
     if array.size <= _MAX_CONVERTED_ENTRIES and not isinstance(A, np.memmap):
         array = array.astype(float_type(array.dtype), copy=False)
     return Dense(array)

@@ -7,11 +7,15 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from .._types import Array
-from .._validation import float_type, in_memory, real_array
+from .._validation import float_type, in_memory, is_complex, numeric_array
+from .base import Matrix
 
 
 class RowOperator(LinearOperator):
-    """An operator whose subclasses map vectors given as float64 rows."""
+    """An operator whose subclasses map vectors given as float64 rows.
+
+    If its type is complex, real and imaginary parts take turns in those rows.
+    """
 
     def __init__(self, dtype: Any, shape: tuple[int, int]) -> None:
         super().__init__(np.dtype(dtype), shape)
@@ -23,11 +27,25 @@ class RowOperator(LinearOperator):
         raise NotImplementedError
 
     def _on_columns(self, function: Callable[[Array], Array], operand: Any) -> Array:
-        columns = real_array(operand, "The operand")
+        columns = numeric_array(operand, "The operand")
         rows = np.moveaxis(columns, -2, -1)  # SciPy may add leading batch axes
-        dtype = np.result_type(self.dtype, float_type(columns.dtype))
-        flat = np.ascontiguousarray(rows.reshape(-1, rows.shape[-1]), np.float64)
-        result = function(flat).astype(dtype, copy=False)
+        dtype = np.result_type(self.dtype, float_type(columns.real.dtype))
+        flat = rows.reshape(-1, rows.shape[-1])
+        if is_complex(self):
+            pairs = function(np.ascontiguousarray(flat, complex).view(float))
+            result = (
+                np.ascontiguousarray(pairs, float)
+                .view(complex)
+                .astype(dtype, copy=False)
+            )
+        else:
+            result = function(np.ascontiguousarray(flat.real, float)).astype(
+                dtype, copy=False
+            )
+            if is_complex(flat):
+                result = result + 1j * function(
+                    np.ascontiguousarray(flat.imag, float)
+                ).astype(dtype)
         return np.moveaxis(result.reshape(*rows.shape[:-1], result.shape[1]), -1, -2)
 
     def dot(self, x: Any) -> Any:
@@ -54,7 +72,7 @@ class RowOperator(LinearOperator):
 
 
 def _as_column(x: Any, length: int) -> Array:
-    x = real_array(x, "The operand")
+    x = numeric_array(x, "The operand")
     return x if x.shape == (length, 1) else x[..., None]
 
 
@@ -67,4 +85,10 @@ class SymmetricOperator(RowOperator):
     def _adjoint(self) -> LinearOperator:
         return self
 
-    _transpose = _adjoint
+    def _transpose(self) -> LinearOperator:
+        return super()._transpose() if is_complex(self) else self
+
+
+def operator_type(matrix: Matrix) -> np.dtype[Any]:
+    """Return the type of the user's own matrix."""
+    return np.result_type(matrix.dtype, 1j) if matrix.is_complex else matrix.dtype

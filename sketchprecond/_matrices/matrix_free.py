@@ -35,6 +35,8 @@ class MatrixFree(Matrix):
         require_real(declared, name)
         self.dtype = float_type(declared)
         self._operator = operator
+        #: What the user passed, if the operator is a wrapper of ours.
+        self.original = operator
         self._methods = "matvec", "rmatvec"
         self.epsilon = self._measure_rounding()
 

@@ -23,7 +23,7 @@ class _View(Matrix):
         self._base, self._rows, self._columns = base, rows, columns
         self.shape, self.dtype, self.epsilon = base.shape, base.dtype, base.epsilon
         self.has_entries, self.is_sparse = base.has_entries, base.is_sparse
-        self.is_local = base.is_local
+        self.is_local, self.is_complex = base.is_local, base.is_complex
 
     @cached_property
     def T(self) -> Matrix:

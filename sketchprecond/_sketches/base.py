@@ -9,11 +9,20 @@ import numpy as np
 from .._kernels.threads import slices
 from .._matrices import Dense, Matrix, as_matrix
 from .._matrices.base import TILE_ENTRIES
-from .._matrices.linear_operator import RowOperator
+from .._matrices.linear_operator import RowOperator, operator_type
 from .._matrices.memory import require_memory
 from .._persistence import Persistent
 from .._types import Array
-from .._validation import check_count, check_rng, real_array
+from .._validation import (
+    check_count,
+    check_rng,
+    check_sparse,
+    is_complex,
+    is_dask_array,
+    is_pandas,
+    is_sparse,
+    numeric_array,
+)
 
 
 class Sketch(Persistent, RowOperator):
@@ -84,20 +93,41 @@ class Sketch(Persistent, RowOperator):
         Returns
         -------
         ndarray
-            The product, in float32 if `x` is float32 and in float64 otherwise.
+            The product, in single precision if `x` is, and otherwise in double.
         """
         if np.isscalar(x):
             return super().dot(x)
         if not hasattr(x, "shape"):
-            x = real_array(x, "A")
+            x = numeric_array(x, "A")
         is_vector = len(x.shape) == 1
-        matrix = as_matrix(real_array(x, "A")[:, None] if is_vector else x)
+        if is_vector or not (
+            hasattr(x, "matvec") or is_sparse(x) or is_dask_array(x) or is_pandas(x)
+        ):
+            x = x if isinstance(x, np.memmap) else numeric_array(x, "A")
+        if is_complex(x):
+            return self._complex_dot(x)
+        matrix = as_matrix(x[:, None] if is_vector else x)
         if matrix.shape[0] != self.shape[1]:
             raise ValueError(
                 f"A has {matrix.shape[0]} rows, but the sketch takes {self.shape[1]}."
             )
         product = self._sketch(matrix, matrix.dtype)
         return product[:, 0] if is_vector else product
+
+    def _complex_dot(self, A: Any) -> Array:
+        if not hasattr(A, "matvec"):
+            A = check_sparse(A, "A", may_be_complex=True) if is_sparse(A) else A
+            return self.dot(A.real) + 1j * self.dot(A.imag)
+        if A.shape[0] != self.shape[1]:
+            raise ValueError(
+                f"A has {A.shape[0]} rows, but the sketch takes {self.shape[1]}."
+            )
+        matrix = as_matrix(A, may_be_complex=True)
+        pairs = [
+            matrix.apply_adjoint(rows.astype(complex, "C").view(float))
+            for rows in self._row_groups()
+        ]
+        return np.concatenate(pairs).view(complex).conj().astype(operator_type(matrix))
 
     def __matmul__(self, other: Any) -> Any:
         return super().__matmul__(other) if np.isscalar(other) else self.dot(other)

@@ -2,6 +2,7 @@
 
 from .arguments import (
     as_operator,
+    check_callback,
     check_count,
     check_flag,
     check_non_negative,
@@ -16,12 +17,14 @@ from .arrays import (
     in_memory,
     is_dask_array,
     is_pandas,
+    numeric_array,
     real_array,
     require_numeric_columns,
 )
 from .properties import (
     check_shape,
     float_type,
+    is_complex,
     require_finite,
     require_real,
     require_unmasked,
@@ -30,6 +33,7 @@ from .sparse import check_sparse, is_sparse
 
 __all__ = [
     "as_operator",
+    "check_callback",
     "check_count",
     "check_flag",
     "check_non_negative",
@@ -43,9 +47,11 @@ __all__ = [
     "check_weights",
     "float_type",
     "in_memory",
+    "is_complex",
     "is_dask_array",
     "is_pandas",
     "is_sparse",
+    "numeric_array",
     "real_array",
     "require_finite",
     "require_numeric_columns",

@@ -8,14 +8,16 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from .._types import Array
-from .arrays import real_array
+from .arrays import numeric_array, real_array
 from .properties import require_finite
 from .sparse import check_sparse, is_sparse
 
 
-def check_vectors(value: Any, length: int, name: str) -> Array:
+def check_vectors(
+    value: Any, length: int, name: str, may_be_complex: bool = False
+) -> Array:
     """Return finite vectors of shape (length,) or (length, k)."""
-    array = real_array(value, name)
+    array = (numeric_array if may_be_complex else real_array)(value, name)
     if array.ndim not in (1, 2) or len(array) != length:
         raise ValueError(
             f"{name} must have shape ({length},) or ({length}, k), not {array.shape}."
@@ -60,6 +62,12 @@ def check_count(value: Any, name: str, minimum: int = 1) -> int:
     return int(value)
 
 
+def check_callback(callback: Any) -> None:
+    """Reject a callback that cannot be called."""
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be callable, not {type(callback).__name__}.")
+
+
 def check_flag(value: Any, name: str) -> bool:
     """Return True or False."""
     if not isinstance(value, bool | np.bool_):
@@ -86,9 +94,9 @@ def check_rng(rng: Any) -> np.random.Generator:
 def as_operator(value: Any, name: str) -> LinearOperator:
     """Return a matrix or an operator as a `LinearOperator`; it needs no adjoint."""
     if is_sparse(value):
-        value = check_sparse(value, name)
+        value = check_sparse(value, name, may_be_complex=True)
     elif isinstance(value, list | tuple | np.ndarray):
-        value = real_array(value, name)
+        value = numeric_array(value, name)
     try:
         return aslinearoperator(value)
     except (TypeError, ValueError) as error:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._types import Array
-from .properties import float_type, require_real, require_unmasked
+from .properties import float_type, is_complex, require_real, require_unmasked
 from .sparse import densify, is_sparse
 
 
@@ -14,12 +14,11 @@ def _from_objects(array: Array, name: str) -> Array:
     kinds = set(map(type, array.flat))
     if any(issubclass(kind, str | bytes) for kind in kinds):
         raise TypeError(f"{name} must be numeric, but holds text.")
-    if any(issubclass(kind, complex | np.complexfloating) for kind in kinds):
-        require_real(np.dtype(complex), name)
+    has_complex = any(issubclass(kind, complex | np.complexfloating) for kind in kinds)
     if any(kind.__name__ in ("NoneType", "NAType", "MaskedConstant") for kind in kinds):
         raise ValueError(f"{name} contains missing values.")
     try:
-        return array.astype(np.float64)
+        return array.astype(complex if has_complex else float)
     except (TypeError, ValueError, OverflowError) as error:
         raise TypeError(f"{name} must be numeric: {error}.") from error
 
@@ -77,6 +76,13 @@ def in_memory(value: Any, name: str) -> Any:
 
 def real_array(value: Any, name: str) -> Array:
     """Return an ndarray of booleans, integers or floats, with no needless copy."""
+    array = numeric_array(value, name)
+    require_real(array.dtype, name)
+    return array
+
+
+def numeric_array(value: Any, name: str) -> Array:
+    """Do `real_array`, but let complex numbers through."""
     value = in_memory(value, name)
     require_numeric_columns(value, name)
     if is_pandas(value):
@@ -89,5 +95,6 @@ def real_array(value: Any, name: str) -> Array:
         raise
     if array.dtype == object:
         array = _from_objects(array, name)
-    require_real(array.dtype, name)
+    if not is_complex(array):
+        require_real(array.dtype, name)
     return array

@@ -14,10 +14,18 @@ def float_type(dtype: np.dtype[Any]) -> np.dtype[Any]:
     return np.dtype(np.float32 if is_single else np.float64)
 
 
+def is_complex(value: Any) -> bool:
+    """Say whether an array or an operator declares a complex type."""
+    try:
+        return np.dtype(getattr(value, "dtype", None)).kind == "c"
+    except TypeError:  # the type of another library
+        return False
+
+
 def require_real(dtype: np.dtype[Any], name: str) -> None:
     """Reject types other than booleans, integers and floats."""
     if dtype.kind == "c":
-        raise TypeError(f"{name} is complex; only real data is supported.")
+        raise TypeError(f"{name} is complex; only real data is supported here.")
     if dtype.kind not in "biuf":
         found = "text" if dtype.kind in "SUT" else f"dtype {dtype}"
         raise TypeError(f"{name} must be numeric, but holds {found}.")
@@ -25,8 +33,9 @@ def require_real(dtype: np.dtype[Any], name: str) -> None:
 
 def require_finite(array: Array, name: str) -> None:
     """Reject NaN and infinity, with no temporary of the array's size."""
-    if array.size and not all(map(cmath.isfinite, (array.min(), array.max()))):
-        raise ValueError(f"{name} contains NaN or infinity.")
+    for part in (array.real, array.imag) if is_complex(array) else (array,):
+        if part.size and not all(map(cmath.isfinite, (part.min(), part.max()))):
+            raise ValueError(f"{name} contains NaN or infinity.")
 
 
 def check_shape(shape: tuple[int, ...], name: str) -> tuple[int, int]:

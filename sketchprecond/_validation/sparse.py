@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from .._kernels import sparse as kernels
 from .._kernels.jit import frozen
 from .._kernels.threads import in_parallel
-from .properties import check_shape, float_type, require_real
+from .properties import check_shape, float_type, is_complex, require_real
 
 
 def is_sparse(value: Any) -> bool:
@@ -18,13 +18,14 @@ def is_sparse(value: Any) -> bool:
     return sp.issparse(value) or isinstance(value, pydata)
 
 
-def check_sparse(A: Any, name: str) -> Any:
+def check_sparse(A: Any, name: str, may_be_complex: bool = False) -> Any:
     """Return a CSR or CSC array of floats, with valid indices and no duplicates.
 
     It is a new object around A's buffers, since SciPy's methods may sort in place.
     """
     shape = check_shape(A.shape, name)
-    require_real(A.dtype, name)
+    if not (may_be_complex and is_complex(A)):
+        require_real(A.dtype, name)
     try:
         return _compressed(A if sp.issparse(A) else _from_pydata(A), shape)
     except (ValueError, IndexError, OverflowError) as error:
@@ -36,14 +37,14 @@ def densify(value: Any, name: str) -> Any:
     if 0 in value.shape:
         return np.empty(value.shape)
     if value.ndim == 1:
-        return check_sparse(_as_row(value, name), name).toarray()[0]
-    return check_sparse(value, name).toarray()
+        return check_sparse(_as_row(value, name), name, True).toarray()[0]
+    return check_sparse(value, name, True).toarray()
 
 
 def _as_row(vector: Any, name: str) -> Any:
     if not sp.issparse(vector):
         return vector.reshape((1, -1))
-    row = sp.csr_array((1, vector.shape[0]), dtype=float_type(vector.dtype))
+    row = sp.csr_array((1, vector.shape[0]), dtype=_inexact(vector))
     if vector.format == "csr":
         row.data, row.indices, row.indptr = vector.data, vector.indices, vector.indptr
     else:
@@ -61,9 +62,14 @@ def _from_pydata(A: Any) -> Any:
     entries = sp.coo_array((A.data, tuple(A.coords)), shape=A.shape)  # checks indices
     if A.fill_value == 0:
         return entries
-    dense = np.full(A.shape, A.fill_value, float_type(A.dtype))
+    dense = np.full(A.shape, A.fill_value, _inexact(A))
     dense[entries.coords] = entries.data
     return sp.csr_array(dense)
+
+
+def _inexact(A: Any) -> np.dtype[Any]:
+    real = float_type(np.empty(0, A.dtype).real.dtype)
+    return np.result_type(real, 1j) if is_complex(A) else real
 
 
 def _require(condition: Any, fault: str) -> None:
@@ -85,7 +91,7 @@ def _require_sound_lines(indptr: Any, indices: Any, width: int) -> bool:
 
 
 def _compressed(A: Any, shape: tuple[int, int]) -> Any:
-    dtype = float_type(A.dtype)
+    dtype = _inexact(A)
     if A.format not in ("csr", "csc"):
         A = _to_csr(A, dtype)
     lines, width = shape if A.format == "csr" else shape[::-1]

@@ -210,9 +210,14 @@ BAD_MATRICES = [
     (np.asfortranarray(with_entry(-np.inf)), ValueError, "A contains NaN or infinity"),
     (sp.csc_array(with_entry(np.nan)), ValueError, "A contains NaN"),
     (matrix_free(with_entry(np.nan)), ValueError, "A.matvec contains NaN"),
-    (with_entry(1j), TypeError, "A is complex"),
-    (sp.csr_array(with_entry(1j)), TypeError, "A is complex"),
-    (matrix_free(with_entry(1j)), TypeError, "A is complex"),
+    (with_entry(complex(0, np.nan)), ValueError, "A contains NaN"),
+    (
+        LinearOperator(
+            (3, 2), lambda x: 1j * TINY_A @ x, lambda y: -1j * y @ TINY_A, dtype=float
+        ),
+        TypeError,
+        "returned complex",
+    ),
     (with_entry(None), ValueError, "A contains missing"),
     (pd.DataFrame(with_entry(None), dtype="Int64"), ValueError, "A contains missing"),
     (sparse_frame(with_entry(np.nan), np.nan), ValueError, "A contains missing"),
