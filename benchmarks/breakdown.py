@@ -5,14 +5,15 @@ from collections.abc import Callable
 
 from sketchprecond._matrices.products import gram
 from sketchprecond._planning import Ladder
+from sketchprecond._planning.copying import checked
 from sketchprecond._preconditioners import Preconditioner, Root
 from sketchprecond._preconditioners.calibration import calibrate
 from sketchprecond._solvers.stopping import StoppingTest
-from sketchprecond._systems import Problem, System
+from sketchprecond._systems import System
 
 # The functions themselves, so that renaming one is an error here and not a zero.
 PHASES = {
-    "checks": Problem.checked,
+    "checks": checked,
     "sketch": Ladder._take,
     "pilot": Root.eigenvalues,
     "calibrate": calibrate,

@@ -63,6 +63,10 @@ PROBE_ROUNDING = 200
 #: allows errors of 19ε, and sums of 512 terms that line up make 128ε.
 SINGLE_GRAM_STRETCH = 8.0
 
+#: LᵀL is shifted by the larger of these shares: of the diagonal of AᵀA over ν², which
+#: keeps a whitened sketch within `SVD_LIMIT`, and of its own, above its rounding.
+SHIFT_BY_DATA, SHIFT_BY_PENALTY = 1e-11, 1e-14
+
 #: Data that went through a few operations is off by this many units of ε.
 DATA_ULPS = 4
 

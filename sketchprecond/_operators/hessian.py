@@ -4,35 +4,48 @@ from typing import Any
 
 import numpy as np
 
-from .._matrices import Matrix, Normalised, as_matrix
-from .._matrices.convert import weighted
-from .._matrices.linear_operator import RowOperator, SymmetricOperator
+from .._matrices import Matrix, Normalised
+from .._matrices.linear_operator import RowOperator, SymmetricOperator, operator_type
 from .._matrices.products import fit
 from .._persistence import Persistent
-from .._systems import Penalty
+from .._systems import GeneralPenalty, Penalty
+from .._systems.model import check_model
 from .._types import Array
-from .._validation import check_flag, check_number, check_weights
+from .._validation import check_flag, check_number
 
 
-def oriented(A: Any, weights: Any, dual: bool) -> Matrix:
-    """Return the weighted A, or its transpose: the matrix whose rows get sketched."""
-    matrix = as_matrix(A)
-    if weights is not None:
-        matrix = weighted(matrix, check_weights(weights, matrix.shape[0]))
-    return matrix.T if check_flag(dual, "dual") else matrix
+def oriented(
+    A: Any, weights: Any, L: Any, dual: bool
+) -> tuple[Matrix, Normalised | None]:
+    """Return the matrix whose rows get sketched, and L unless it is folded in."""
+    matrix, _, roughness = check_model(A, weights, L)
+    if not check_flag(dual, "dual"):
+        return matrix, roughness.as_general
+    roughness.require_dual()
+    return roughness.folded_into(matrix).T, None
 
 
 class _OfProblem(Persistent, RowOperator):
     """An operator that keeps a reference to A."""
 
     def __init__(
-        self, A: Any, nu: float, *, weights: Any = None, dual: bool = False
+        self,
+        A: Any,
+        nu: float,
+        *,
+        weights: Any = None,
+        L: Any = None,
+        dual: bool = False,
     ) -> None:
-        self._nu = check_number(nu, "nu")
-        self._matrix = oriented(A, weights, dual)
+        nu = check_number(nu, "nu")
+        self._matrix, self._L = oriented(A, weights, L, dual)
         Normalised.of(self._matrix)  # raises on NaN
-        self._arguments = {"A": A, "nu": self._nu, "weights": weights, "dual": dual}
-        RowOperator.__init__(self, self._matrix.dtype, self._operator_shape())
+        self._nu = float(np.ldexp(nu, self._L.exponent)) if self._L else nu
+        self._arguments = {"A": A, "nu": nu, "weights": weights, "L": L, "dual": dual}
+        rows, columns = (
+            size // (1 + self._matrix.is_complex) for size in self._operator_shape()
+        )
+        RowOperator.__init__(self, operator_type(self._matrix), (rows, columns))
 
     def _operator_shape(self) -> tuple[int, int]:
         raise NotImplementedError
@@ -52,11 +65,14 @@ class RidgeHessian(_OfProblem, SymmetricOperator):
     Parameters
     ----------
     A : array_like, sparse array, operator or Dask array
-        The n by d matrix. The operator refers to it and does not copy it.
+        The n by d matrix, real or complex. It is referred to, and not copied.
     nu : float
         The regularisation ν, finite and not negative.
     weights : array_like of shape (n,), optional
         Row weights w: A stands for diag(√w) A.
+    L : array_like, sparse array or operator, optional
+        The penalty is ν²‖Lx‖²: d scales that are not negative, or a p by d matrix.
+        The dual takes positive scales alone, and then A stands for AL⁻¹.
     dual : bool, optional
         Represent the n by n matrix AAᵀ + ν²I instead.
 
@@ -76,7 +92,9 @@ class RidgeHessian(_OfProblem, SymmetricOperator):
         return d, d
 
     def _forward(self, X: Array) -> Array:
-        return Penalty.of(self._nu).add_product(
+        nus = np.array([self._nu])
+        penalty = GeneralPenalty(nus, self._L) if self._L else Penalty(nus)
+        return penalty.add_product(
             X, np.ascontiguousarray(fit(self._matrix, X).gradient)
         )
 
@@ -90,11 +108,14 @@ class AugmentedMatrix(_OfProblem):
     Parameters
     ----------
     A : array_like, sparse array, operator or Dask array
-        The n by d matrix. The operator refers to it and does not copy it.
+        The n by d matrix, real or complex. It is referred to, and not copied.
     nu : float
         The regularisation ν, finite and not negative.
     weights : array_like of shape (n,), optional
         Row weights w: A stands for diag(√w) A.
+    L : array_like, sparse array or operator, optional
+        The penalty is ν²‖Lx‖²: d scales that are not negative, or a p by d matrix.
+        The dual takes positive scales alone, and then A stands for AL⁻¹.
     dual : bool, optional
         Represent [Aᵀ; νI] instead.
 
@@ -107,11 +128,17 @@ class AugmentedMatrix(_OfProblem):
 
     def _operator_shape(self) -> tuple[int, int]:
         n, d = self._matrix.shape
-        return n + d, d
+        return n + (self._L.matrix.shape[0] if self._L else d), d
 
     def _forward(self, X: Array) -> Array:
-        return np.hstack([self._matrix.apply(X), self._nu * X])
+        return np.hstack(
+            [
+                self._matrix.apply(X),
+                self._nu * (self._L.matrix.apply(X) if self._L else X),
+            ]
+        )
 
     def _backward(self, Y: Array) -> Array:
         n = self._matrix.shape[0]
-        return self._matrix.apply_adjoint(Y[:, :n]) + self._nu * Y[:, n:]
+        lower = self._L.matrix.apply_adjoint(Y[:, n:]) if self._L else Y[:, n:]
+        return self._matrix.apply_adjoint(Y[:, :n]) + self._nu * lower

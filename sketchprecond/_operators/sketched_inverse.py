@@ -1,19 +1,15 @@
 """The public preconditioner."""
 
-import operator
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator
 
 from .._guarantees import Distortion
-from .._matrices import Dense, Normalised, RankRule
-from .._matrices.linear_operator import RowOperator, SymmetricOperator
-from .._matrices.normalised import scale_nu
-from .._matrices.products import row_dots
-from .._persistence import Persistent
+from .._matrices import Normalised, RankRule, as_matrix
+from .._matrices.complex import complex_linear
+from .._matrices.linear_operator import RowOperator, operator_type
 from .._planning import CostPlanner, Demand, Ladder, SketchSettings, copying
 from .._preconditioners import (
     Diagonal,
@@ -23,10 +19,10 @@ from .._preconditioners import (
     Root,
     UsersOperator,
 )
-from .._preconditioners.factorizations import Factorization
 from .._preconditioners.users import apply_users_sketch
 from .._sketches import KINDS
-from .._systems import Penalty
+from .._systems import Penalty, Roughness
+from .._systems.penalty import penalty_of
 from .._types import Array
 from .._validation import (
     check_flag,
@@ -35,15 +31,17 @@ from .._validation import (
     check_rng,
     check_shape,
     check_sizes,
-    check_vectors,
-    real_array,
+    is_complex,
+    numeric_array,
 )
 from .hessian import oriented
+from .inverse import Inverse
+from .stored_penalty import from_stored_form, stored_form
 
 _FORMS = {kind.form: kind for kind in (Diagonal, Gram, Root)}
 
 
-class SketchedHessianInverse(Persistent, SymmetricOperator):
+class SketchedHessianInverse(Inverse):
     """The preconditioner H_S⁻¹ = ((SA)ᵀSA + ν²I)⁻¹, as a `LinearOperator`.
 
     It approximates the inverse of the `RidgeHessian`, which is what SciPy's `cg`
@@ -53,11 +51,14 @@ class SketchedHessianInverse(Persistent, SymmetricOperator):
     Parameters
     ----------
     A : array_like, sparse array, operator or Dask array
-        The n by d matrix.
+        The n by d matrix, real or complex.
     nu : float
         The regularisation ν, finite and not negative.
     weights : array_like of shape (n,), optional
         Row weights w: A stands for diag(√w) A.
+    L : array_like, sparse array or operator, optional
+        The penalty is ν²‖Lx‖²: d scales that are not negative, or a p by d matrix.
+        The dual takes positive scales alone, and then A stands for AL⁻¹.
     sketch : {"sparse_sign", "srht", "gaussian"} or operator, optional
         The kind of S, or S itself, of shape (m, n), or (m, d) in the dual.
     sketch_size : int, optional
@@ -97,14 +98,13 @@ class SketchedHessianInverse(Persistent, SymmetricOperator):
     0
     """
 
-    _source: Preconditioner
-
     def __init__(
         self,
         A: Any,
         nu: float,
         *,
         weights: Any = None,
+        L: Any = None,
         sketch: Any = "sparse_sign",
         sketch_size: int | None = None,
         max_sketch_size: int | None = None,
@@ -121,8 +121,9 @@ class SketchedHessianInverse(Persistent, SymmetricOperator):
             and isinstance(sketch, str)
             and size is None
         )
-        scaled = copying.checked(oriented(A, weights, dual), nu, 1, may_copy)
-        penalty = Penalty.of(float(scale_nu(nu, scaled.exponent)))
+        matrix, general = oriented(A, weights, L, dual)
+        scaled = copying.checked(matrix, 0.0 if general else nu, 1, may_copy)
+        penalty = penalty_of(np.array([nu]), scaled.exponent, general)
         inner: Preconditioner
         if isinstance(sketch, str):
             settings = SketchSettings(
@@ -132,31 +133,44 @@ class SketchedHessianInverse(Persistent, SymmetricOperator):
             if size is None:
                 inner = CostPlanner(ladder, Demand()).standalone()
             else:
-                is_small = size < scaled.matrix.shape[0]
+                is_small = size < ladder.rows
                 inner = ladder.sketched(size) if is_small else ladder.exact()
         else:
             SA = apply_users_sketch(sketch, scaled.matrix, size, cap)
-            inner = Root(SA, Origin("user", len(SA)), scaled.rank_rule)
-        self._adopt(inner, scaled, nu, bool(dual))._require_invertible()
+            inner = Root(
+                SA, Origin("user", len(SA) // (1 + matrix.is_complex)), scaled.rank_rule
+            )
+        self._adopt(inner, scaled, nu, bool(dual), general)._require_invertible()
 
     def _adopt(
-        self, inner: Preconditioner, scaled: Normalised, nu: float, dual: bool
+        self,
+        inner: Preconditioner,
+        scaled: Normalised,
+        nu: float,
+        dual: bool,
+        L: Normalised | None = None,
     ) -> Self:
         """Wrap a preconditioner of a scaled matrix. Pickles store this dict."""
-        origin = inner.origin
+        origin, matrix = inner.origin, scaled.matrix
+        rows = (
+            matrix.shape[0] // (1 + matrix.is_complex)
+            if origin.is_exact
+            else origin.sketch_size or 0
+        )
+        if matrix.is_complex and origin.is_exact and isinstance(inner, Root):
+            inner = Root(complex_linear(inner.array), origin, inner.rank_rule)
         self._restore(
             {
                 "form": inner.form,
                 "array": inner.array,
                 "exponent": scaled.exponent,
                 "tolerance": inner.rank_rule.tolerance,
-                "dtype": scaled.matrix.dtype.name,
+                "dtype": operator_type(matrix).name,
                 "nu": nu,
                 "dual": dual,
-                "sketch_size": scaled.matrix.shape[0]
-                if origin.is_exact
-                else origin.sketch_size or 0,
+                "sketch_size": rows,
                 "is_random": origin.sketch_size is not None,
+                "L": L and stored_form(L),
             }
         )
         if len(inner.penalty) == 1:  # its factorization may serve as it is
@@ -164,29 +178,23 @@ class SketchedHessianInverse(Persistent, SymmetricOperator):
         return self
 
     def _restore(self, state: dict[str, Any]) -> None:
-        self._description, self._exponent = state, state["exponent"]
+        self._description, self._exponent = {"L": None, **state}, state["exponent"]
         origin = Origin("user", state["sketch_size"] if state["is_random"] else None)
-        rule, d = RankRule(state["tolerance"]), state["array"].shape[-1]
+        rule, dtype = RankRule(state["tolerance"]), np.dtype(state["dtype"])
         self._source = _FORMS[state["form"]](state["array"], origin, rule)
-        RowOperator.__init__(self, np.dtype(state["dtype"]), (d, d))
+        d = state["array"].shape[-1] // (1 + (dtype.kind == "c"))
+        RowOperator.__init__(self, dtype, (d, d))
 
-    def _state(self) -> dict[str, Any]:
-        return self._description
-
-    @cached_property
-    def _inner(self) -> Preconditioner:
-        return self._source.surely_factored(
-            Penalty.of(float(scale_nu(self.nu, self._exponent)))
+    def _penalty(self) -> Penalty:
+        L = self._description["L"]
+        return penalty_of(
+            np.array([self.nu]), self._exponent, L and from_stored_form(L)
         )
-
-    @property
-    def _factorization(self) -> Factorization:
-        return self._inner.factorization
 
     def _require_invertible(self) -> Self:
         if self._factorization.null_space is not None:
             raise np.linalg.LinAlgError(
-                "nu is 0 and the sketched Hessian is singular. Use a positive nu, or "
+                "The sketched Hessian is singular. Use a positive nu and penalty, or "
                 "a larger sketch_size if A has full rank. adaptive_ihs takes any rank."
             )
         return self
@@ -216,9 +224,9 @@ class SketchedHessianInverse(Persistent, SymmetricOperator):
         array([1., 5.])
         """
         nu, dual = check_number(nu, "nu"), check_flag(dual, "dual")
-        array = real_array(SA, "SA")
+        array = numeric_array(SA, "SA")
         m, _ = check_shape(array.shape, "SA")
-        scaled = Normalised.of(Dense(array), nu, "SA")
+        scaled = Normalised.of(as_matrix(array, "SA", may_be_complex=True), nu, "SA")
         root = Root(
             np.array(scaled.matrix.toarray()), Origin("user", m), scaled.rank_rule
         )
@@ -244,86 +252,7 @@ class SketchedHessianInverse(Persistent, SymmetricOperator):
         >>> SketchedHessianInverse.from_sketch([[2, 0]], nu=1).with_nu(2) @ [8, 8]
         array([1., 2.])
         """
-        other = type(self).__new__(type(self))
-        other._restore({**self._description, "nu": check_number(nu, "nu")})
-        return other._require_invertible()
-
-    def _unscaled(self, X: Array) -> Array:
-        return np.ldexp(X, -self._exponent) if self._exponent else X
-
-    def _forward(self, X: Array) -> Array:
-        return self._unscaled(self._factorization.solve(self._unscaled(X)))
-
-    def solve(self, g: Any) -> Array:
-        """Return H_S⁻¹g, as ``M @ g`` does, after checking that g is finite.
-
-        Parameters
-        ----------
-        g : array_like of shape (d,) or (d, k)
-            A vector or a block of columns.
-
-        Returns
-        -------
-        ndarray
-            An array of the same shape.
-
-        Examples
-        --------
-        >>> from sketchprecond import SketchedHessianInverse
-        >>> SketchedHessianInverse.from_sketch([[2, 0]], nu=1).solve([5, 5])
-        array([1., 5.])
-        """
-        g = check_vectors(g, self.shape[0], "g")
-        return self._matmat(g.reshape(len(g), -1)).reshape(g.shape)
-
-    def newton_decrement(self, g: Any) -> float | Array:
-        """Return the sketched Newton decrement ½ gᵀH_S⁻¹g.
-
-        For a gradient g it estimates f(x) - f(x*).
-
-        Parameters
-        ----------
-        g : array_like of shape (d,) or (d, k)
-            A vector or a block of columns.
-
-        Returns
-        -------
-        float or ndarray of shape (k,)
-            One value for each column.
-
-        Examples
-        --------
-        >>> from sketchprecond import SketchedHessianInverse
-        >>> M = SketchedHessianInverse.from_sketch([[2, 0]], nu=1)
-        >>> round(M.newton_decrement([5, 5]), 12)
-        15.0
-        """
-        g = check_vectors(g, self.shape[0], "g")
-        rows = self._unscaled(np.ascontiguousarray(g.reshape(len(g), -1).T, np.float64))
-        values = 0.5 * row_dots(rows, self._factorization.solve(rows))
-        return float(values[0]) if g.ndim == 1 else values
-
-    def sqrt(self) -> LinearOperator:
-        """Return a square operator P, with an adjoint, such that PPᵀ = H_S⁻¹.
-
-        Returns
-        -------
-        scipy.sparse.linalg.LinearOperator
-            The right preconditioner for `lsqr` and `lsmr`. It need not be symmetric.
-
-        Examples
-        --------
-        >>> from sketchprecond import SketchedHessianInverse
-        >>> P = SketchedHessianInverse.from_sketch([[2, 0]], nu=1).sqrt()
-        >>> P @ (P.T @ [5, 5])
-        array([1., 5.])
-        """
-        return _SquareRoot(self)
-
-    @property
-    def nu(self) -> float:
-        """The regularisation ν."""
-        return self._description["nu"]
+        return self._at(nu)._require_invertible()
 
     @property
     def dual(self) -> bool:
@@ -345,7 +274,7 @@ class SketchedHessianInverse(Persistent, SymmetricOperator):
 
     @cached_property
     def _effective_dimension(self) -> float:
-        return self._inner.effective_dimension()
+        return self._inner.effective_dimension() / (1 + is_complex(self))
 
     def __repr__(self) -> str:
         return (
@@ -354,36 +283,34 @@ class SketchedHessianInverse(Persistent, SymmetricOperator):
         )
 
 
-def publish(inner: Preconditioner, scaled: Normalised, nu: float, dual: bool) -> Any:
+def publish(
+    inner: Preconditioner,
+    scaled: Normalised,
+    nu: float,
+    dual: bool,
+    roughness: Roughness,
+) -> Any:
     """Return a solver's preconditioner as an operator, or the user's own M."""
     if inner.origin.given is not None:
         return inner.origin.given
-    return SketchedHessianInverse.__new__(SketchedHessianInverse)._adopt(
-        inner, scaled, nu, dual
-    )
+    if roughness.units is not None and not dual:
+        inner = inner.in_units(roughness.units)
+    blank = SketchedHessianInverse.__new__(SketchedHessianInverse)
+    return blank._adopt(inner, scaled, nu, dual, None if dual else roughness.as_general)
 
 
-def unwrap(M: Any, scaled: Normalised, penalty: Penalty) -> Preconditioner:
+def unwrap(
+    M: Any, scaled: Normalised, penalty: Penalty, units: Array | None
+) -> Preconditioner:
     """Return the user's M for a solver. One of ours is factored for the solver's ν."""
-    if isinstance(M, SketchedHessianInverse) and M._exponent == scaled.exponent:
+    is_ours = (
+        isinstance(M, SketchedHessianInverse)
+        and is_complex(M) == scaled.matrix.is_complex
+    )
+    if is_ours and M._exponent == scaled.exponent and units is None:
         is_same = M._inner.penalty.nu == penalty.nu
         if inner := (M._inner if is_same else M._source).factored(penalty):
             origin = Origin("user", inner.origin.sketch_size, given=M)
             # It may be the preconditioner of another matrix.
             return replace(inner, origin=origin, distortion=Distortion())
-    return UsersOperator.of(M, scaled, penalty)
-
-
-class _SquareRoot(RowOperator):
-    def __init__(self, inverse: SketchedHessianInverse) -> None:
-        super().__init__(inverse.dtype, inverse.shape)
-        self._inverse = inverse
-
-    def _forward(self, X: Array) -> Array:
-        return self._inverse._unscaled(self._inverse._factorization.root(X))
-
-    def _backward(self, Y: Array) -> Array:
-        return self._inverse._unscaled(self._inverse._factorization.root_adjoint(Y))
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return operator.methodcaller("sqrt"), (self._inverse,)
+    return UsersOperator.of(M, scaled, penalty, units)

@@ -1,11 +1,13 @@
 """Every choice that is made for speed. Its constants are in `_tuning`."""
 
 from .base import Demand, Pace, Planner, Steps
+from .cost_model import CostModel
 from .doubling import DoublingPlanner
 from .ladder import Ladder, SketchSettings
 from .planner import CostPlanner
 
 __all__ = [
+    "CostModel",
     "CostPlanner",
     "Demand",
     "DoublingPlanner",

@@ -28,6 +28,10 @@ class Demand(NamedTuple):
     width: int = 1  # the columns of a batch
     gap: float = 20.0  # how far the logarithm of the error must fall
     maxiter: float = math.inf
+    #: Whether the right-hand side of a target is the same for every ν.
+    may_shift: bool = True
+    #: How many solves like this one will follow with the same preconditioner.
+    repeats: float = 1.0
 
 
 class Pace(NamedTuple):

@@ -12,7 +12,7 @@ from .._types import Array
 
 def groups(problem: Problem, nus: Array) -> Iterator[Array]:
     """Yield the columns that can share a factorization, by decreasing ν."""
-    is_tiny = problem.scaled.is_singular(problem.penalty(nus).nus)
+    is_tiny = problem.scaled.is_singular(problem.penalty(nus).floors)
     # With many columns at each ν, solves by an eigendecomposition would dominate.
     distinct = len(np.unique(nus))
     is_alone = is_tiny | (
@@ -41,7 +41,7 @@ def batch_width(problem: Problem, targets: Array) -> int:
 
 def primal_may_finish(problem: Problem, penalty: Penalty, rtol: float) -> bool:
     """Say whether to go on in the primal form, whose rounding floor is lower."""
-    needs_full_rank = problem.scaled.is_singular(penalty.nu)
+    needs_full_rank = problem.scaled.is_singular(penalty.floor)
     is_affordable = problem.shape[1] <= tuning.MAX_WIDE_SINGULAR or not needs_full_rank
     return is_affordable and rtol > float(np.finfo(problem.dtype).eps)
 

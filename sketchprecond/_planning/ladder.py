@@ -14,6 +14,7 @@ from .. import _tuning as tuning
 from .._guarantees import EPS, GRAM_LIMIT, SINGLE_EPS, Distortion, sketch_stretch
 from .._kernels.threads import with_serial_blas
 from .._matrices import Dense, Matrix, Normalised
+from .._matrices.complex import complex_linear
 from .._matrices.memory import GIB, total_memory
 from .._matrices.products import frobenius_norm
 from .._matrices.working_copy import WorkingCopy
@@ -53,12 +54,13 @@ class Ladder:
         self.scaled, self.settings, self.penalty = scaled, settings, penalty.distinct()
         self.matrix = matrix = scaled.matrix
         self.kind, nu = KINDS[settings.kind], penalty.nu
-        self.is_singular, self.is_benign = scaled.is_singular(nu), scaled.is_benign(nu)
+        self.is_singular = scaled.is_singular(nu)
+        self.is_benign = scaled.is_benign(penalty.floor)
         # A sketch is rough anyway, so even that of a float64 A can be in float32.
         suits_single = (
             settings.may_round
             and matrix.has_entries
-            and nu > 1.5 * GRAM_LIMIT[_SINGLE] * scaled.frobenius_norm
+            and penalty.floor > 1.5 * GRAM_LIMIT[_SINGLE] * scaled.frobenius_norm
             and abs(scaled.exponent) < 50
         )
         self.dtype = _SINGLE if suits_single else _DOUBLE
@@ -69,15 +71,22 @@ class Ladder:
         self._adopt(scaled.copy if settings.may_copy else None)
 
         (n, d), cap = matrix.shape, settings.cap
+        #: The rows of the user's own matrix. A complex row counts once.
+        self.rows = n // (1 + matrix.is_complex)
         budget = min(max(matrix.costs.storage, GIB), total_memory() / 2)
         exact_rows = 2 * min(n, d) if matrix.has_entries else n + d
         #: Whether S = I is allowed, and the largest size of any other sketch.
-        self.allows_exact = 8.0 * exact_rows * d <= budget if cap is None else cap >= n
-        self.max_size = min(cap or self.rows_within(budget), n - 1)
+        self.allows_exact = (
+            8.0 * exact_rows * d <= budget if cap is None else cap >= self.rows
+        )
+        self.max_size = min(cap or self.rows_within(budget), self.rows - 1)
+        if not penalty.has_entries and 32.0 * d * d > budget:  # LᵀL cannot be formed
+            self.allows_exact, self.max_size = False, 0
 
     def rows_within(self, budget: float) -> int:
         """Return the largest m whose sketch and factor fit in `budget` bytes."""
-        d, entries = self.matrix.shape[1], budget / self.dtype.itemsize
+        d = self.matrix.shape[1]
+        entries = budget / (self.dtype.itemsize * (1 + self.matrix.is_complex))
         if entries >= 2 * d * d:
             return int(entries / d - d)
         return max(1, int(((d * d + 4 * entries) ** 0.5 - d) / 2))
@@ -88,7 +97,7 @@ class Ladder:
         if self._copy is None:
             return np.inf
         return copying.round_error(
-            self._copy.error, self._copy.spread[0], self.penalty.floors.min()
+            self._copy.error, self._copy.spread[0], self.penalty.floor
         )
 
     def _adopt(self, copy: WorkingCopy | None) -> bool:
@@ -101,7 +110,7 @@ class Ladder:
         """Write a working copy, if none was tried yet; say whether it will be used."""
         may_copy, self._may_copy = self._may_copy, False
         return may_copy and self._adopt(
-            copying.late_copy(self.scaled, self.penalty.floors.min())
+            copying.late_copy(self.scaled, self.penalty.floor)
         )
 
     def drop_copy(self) -> bool:
@@ -197,7 +206,7 @@ class Ladder:
         """Factor the rung of other values of ν for these, if it can serve."""
         size, distortion = rung.origin.sketch_size, rung.distortion
         is_too_small = self.is_singular and size and size < 2 * self.matrix.shape[1]
-        is_too_rough = distortion.rounding > tuning.MAX_COPY_ERROR * self.penalty.nu
+        is_too_rough = distortion.rounding > tuning.MAX_COPY_ERROR * self.penalty.floor
         if (
             is_too_small
             or is_too_rough
@@ -207,17 +216,20 @@ class Ladder:
             return None
         return self.usable(rung.factored(self.penalty))
 
+    def root(self, m: int, reserve: int = 0) -> Root:
+        """Return a sketch of m rows that is not factored."""
+        return Root(self._take(m, reserve), Origin("pilot"), self.scaled.rank_rule)
+
     def pilot(self, m: int, reserve: int) -> DimensionCurve:
         """Estimate the effective dimension from a sketch of m rows."""
-        root = Root(self._take(m, reserve), Origin("pilot"), self.scaled.rank_rule)
-        measure = partial(root.eigenvalues, self.penalty.nu)
+        measure = partial(self.root(m, reserve).eigenvalues, self.penalty)
         # Threads of BLAS would go on spinning through the passes that follow.
         eigenvalues = (
             with_serial_blas(measure) if m <= tuning.SERIAL_PILOT else measure()
         )
-        return DimensionCurve(
-            eigenvalues, m, min(self.matrix.shape), self.penalty.alpha
-        )
+        parts = 1 + self.matrix.is_complex  # complex eigenvalues come in pairs
+        rank = min(self.matrix.shape) // parts
+        return DimensionCurve(eigenvalues[::parts], m, rank, self.penalty.alpha)
 
     def stock_for(self, m: int) -> Array | None:
         """Return the stock, if a sketch of m rows can be cut out of it."""
@@ -236,7 +248,8 @@ class Ladder:
             )
         if m < len(SA):
             SA = self.kind._shrink(SA, m)
-        return SA.astype(self.dtype, copy=False)
+        SA = SA.astype(self.dtype, copy=False)
+        return complex_linear(SA) if self.matrix.is_complex else SA
 
     def _draw(self, sketch: Sketch, is_for_cutting: bool) -> Array:
         """Sketch A: in float32, which halves memory and traffic, if ν allows."""
@@ -246,7 +259,7 @@ class Ladder:
         # Each entry is rounded about n / m times, and centring magnifies that.
         error = (1 + n / m) ** 0.5 * matrix.epsilon / EPS * SINGLE_EPS * norm
         may_round = self.settings.may_round and sketch._is_sparse and matrix.has_entries
-        is_harmless = error < tuning.ROUNDING_SHARE * self.penalty.nu
+        is_harmless = error < tuning.ROUNDING_SHARE * self.penalty.floor
         if self.dtype == _SINGLE or (is_for_cutting and may_round and is_harmless):
             SA = sketch._sketch(matrix, _SINGLE)
             # Weights and entries can each lie outside float32 while their products

@@ -45,7 +45,7 @@ class CostPlanner(Planner):
         ladder, costs = self._ladder, self._costs
         if first is None and ladder.settings.is_required:
             first = self._stronger(0)
-        elif first is None and ladder.is_singular:
+        elif first is None and (ladder.is_singular or not ladder.penalty.floor):
             first = self._probed() or self._stronger(0)
         elif first is None and ladder.allows_exact:
             first = ladder.exact() if costs.is_direct_cheap else None
@@ -58,11 +58,16 @@ class CostPlanner(Planner):
     def _probed(self) -> Preconditioner | None:
         """Try to do without a factorization, where one would cost many steps."""
         ladder = self._ladder
-        if ladder.matrix.is_dense or ladder.penalty.nu > 0:
+        if ladder.matrix.is_dense or ladder.penalty.floor > 0:
             return None
+        # Without a pilot, only the plans that need all of the rank can be priced.
+        plans = (
+            self._plans(0, 0)
+            if ladder.is_singular
+            else [self._costs.exact_plan()] * ladder.allows_exact
+        )
         factoring = (
-            min(self._plans(0, 0), default=Plan(math.inf, 0, 0)).total
-            / self._costs.step
+            min((plan.total for plan in plans), default=math.inf) / self._costs.step
         )
         if factoring < tuning.PROBE_STEPS:
             return None
@@ -76,7 +81,7 @@ class CostPlanner(Planner):
     def _shifting_pays(self) -> bool:
         """Say whether one product for all ν saves more than the diagonal could."""
         demand, ladder = self._demand, self._ladder
-        if demand.columns == demand.targets:
+        if demand.columns == demand.targets or not demand.may_shift:
             return False
         diagonal = ladder.scaled.squared_norms + ladder.penalty.alpha
         spread = (
@@ -153,6 +158,7 @@ class CostPlanner(Planner):
         step = costs.step + costs.solve(size)
         if self._steps is Steps.MULTI_SHIFT:
             step = costs.shifted_step(self._demand.targets, self._demand.columns)
+        step *= self._demand.repeats
         remaining = (gap / gain + steps * (1 - 1 / costs.batches)) * step
         # A sketch of m rows cuts the squared error by about d_e / m in a step.
         dimension = current.drawn_rows * math.exp(-2 * gain)
@@ -264,7 +270,8 @@ class CostPlanner(Planner):
 
     def _calibration_rank(self) -> int:
         matrix = self._ladder.matrix
-        if not (self._curve and matrix.is_dense and self._ladder.is_benign):
+        is_real_and_dense = matrix.is_dense and not matrix.is_complex
+        if not (self._curve and is_real_and_dense and self._ladder.is_benign):
             return 0
         return self._curve.calibration_rank(matrix.shape[1]) or 0
 
@@ -333,7 +340,8 @@ class CostPlanner(Planner):
             if (
                 not m
                 or is_last
-                or tuning.MIN_ROWS_PER_DIMENSION * _own_dimension(rung) <= m
+                or tuning.MIN_ROWS_PER_DIMENSION * _own_dimension(rung)
+                <= len(rung.array)
             ):
                 return rung
             m *= 2

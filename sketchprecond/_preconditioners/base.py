@@ -51,14 +51,16 @@ class Preconditioner(ABC):
         """Factor for many ν at once, or return None if that cannot be done soundly."""
         return self._factor(penalty)
 
-    def eigenvalues(self, nu: float) -> Array:
-        """Return those of the stand-in, if possible with errors far below ν²."""
+    def eigenvalues(self, penalty: Penalty) -> Array:
+        """Return those of the stand-in over the penalty, with errors far below ν²."""
         raise NotImplementedError
 
     def factored(self, penalty: Penalty) -> Self | None:
         """Return a copy that serves these ν, or None if it cannot do so soundly."""
         penalty = penalty.distinct()
-        if np.array_equal(penalty.nus, self.penalty.nus):
+        if type(penalty) is type(self.penalty) and np.array_equal(
+            penalty.nus, self.penalty.nus
+        ):
             return self
         factorization: Factorization | None
         if 1 < len(penalty) <= MAX_SEPARATE_NUS:
@@ -72,6 +74,13 @@ class Preconditioner(ABC):
         if factorization is None:
             return None
         return replace(self, penalty=penalty, factorization=factorization)
+
+    def in_units(self, units: Array) -> Self:
+        """Return the stand-in, not yet factored, for the columns over `units`."""
+        return type(self)(self._rescaled(1 / units), self.origin, self.rank_rule)
+
+    def _rescaled(self, scales: Array) -> Array:
+        return self.array * scales
 
     def surely_factored(self, penalty: Penalty) -> "Preconditioner":
         """Factor in float64, as well as can be done without A."""
@@ -91,12 +100,20 @@ class Preconditioner(ABC):
     @property
     def certifies(self) -> bool:
         """Whether the decrement bounds the error."""
-        return bool(np.isfinite(self.distortion.at(self.penalty.floors.min())))
+        return bool(
+            np.isfinite(
+                self.distortion.at(self.penalty.floor) * self.factorization.slack
+            )
+        )
 
     @property
     def drawn_rows(self) -> int:
         """The rows of sketch that we drew for it, which a stronger one must exceed."""
-        return (self.origin.sketch_size or 0) if self.certifies else 0
+        return (
+            (self.origin.sketch_size or 0)
+            if np.isfinite(self.distortion.stretch)
+            else 0
+        )
 
     def error_bound(
         self, G: Array, penalty: Penalty, decrements: Array | None = None
@@ -123,7 +140,7 @@ class Preconditioner(ABC):
     @cached_property
     def least_singular_value(self) -> float:
         """At ν = 0, a lower bound on the singular values that count."""
-        if self.penalty.nu > 0 or not self.certifies:
+        if self.penalty.floor > 0 or not self.certifies:
             return 0.0
         gamma = self.distortion.stretch * self.factorization.slack
         inverse = amplification(self.factorization, np.ones(self.array.shape[-1]))
@@ -131,11 +148,11 @@ class Preconditioner(ABC):
 
     def effective_dimension(self) -> float:
         """Estimate tr(F H⁻¹Fᵀ) at the smallest ν."""
-        penalty, rows = self.penalty, self.origin.sketch_size
+        penalty = self.penalty
         if penalty.nu == 0:
             dropped = 0 if self.null_space is None else len(self.null_space)
             return float(self.array.shape[-1] - dropped)
-        eigenvalues = self.eigenvalues(penalty.nu)
-        if rows:
-            return sketched_dimension(eigenvalues, rows, penalty.alpha)
+        eigenvalues = self.eigenvalues(penalty)
+        if self.origin.sketch_size:
+            return sketched_dimension(eigenvalues, len(self.array), penalty.alpha)
         return float(plain_dimension(eigenvalues, penalty.alpha))

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._matrices import Normalised
 from .._systems import Penalty
+from .._types import Array
 from .base import Origin, Preconditioner
 from .dimension import plain_dimension
 from .factorizations import Scaling
@@ -57,10 +58,17 @@ class Diagonal(Preconditioner):
     def _factor(self, penalty: Penalty) -> Scaling:
         return Scaling(self.array, penalty)
 
+    def _rescaled(self, scales: Array) -> Array:
+        return self.array * scales**2
+
     def effective_dimension(self) -> float:
         # Orthogonal columns would give the most, and parallel ones the least.
         alpha = self.penalty.alpha
         most, least = (
             plain_dimension(s, alpha) for s in (self.array, self.array.sum()[None])
         )
-        return float(most) if alpha > 0 and most <= _KNOWN_WITHIN * least else np.nan
+        return (
+            float(most)
+            if self.penalty.floor > 0 and most <= _KNOWN_WITHIN * least
+            else np.nan
+        )

@@ -9,7 +9,7 @@ from .._guarantees import EPS, SINGLE_GRAM_STRETCH, Distortion
 from .._matrices import Normalised
 from .._matrices.memory import require_memory
 from .._matrices.products import gram, gram_root
-from .._systems import Penalty
+from .._systems import GeneralPenalty, Penalty
 from .._types import Array
 from .base import Origin, Preconditioner
 from .factorizations import Factorization
@@ -28,7 +28,9 @@ class Gram(Preconditioner):
     def _factor_all(self, penalty: Penalty) -> Factorization | None:
         return sound_spectrum(self.array, penalty)
 
-    def eigenvalues(self, nu: float) -> Array:
+    def eigenvalues(self, penalty: Penalty) -> Array:
+        if isinstance(penalty, GeneralPenalty):
+            return self._as_root().eigenvalues(penalty)
         return (
             eigvalsh(self.array, lower=False, check_finite=False)
             .clip(0)
@@ -41,11 +43,16 @@ class Gram(Preconditioner):
             double = Gram(self.array.astype(np.float64), self.origin, self.rank_rule)
         if factored := double.factored(penalty):
             return factored
-        # This root is no more accurate than the Gram matrix that it comes from.
-        squares, vectors = eigenpairs(double.array)
+        return self._as_root().surely_factored(penalty)
+
+    def _rescaled(self, scales: Array) -> Array:
+        return np.asfortranarray(self.array * scales * scales[:, None])
+
+    def _as_root(self) -> Root:
+        """Return a root, no more accurate than the Gram matrix that it comes from."""
+        squares, vectors = eigenpairs(self.array.astype(np.float64, copy=False))
         squares[squares < len(squares) * EPS * squares[-1]] = 0
-        root = Root(np.sqrt(squares)[:, None] * vectors.T, self.origin, self.rank_rule)
-        return root.surely_factored(penalty)
+        return Root(np.sqrt(squares)[:, None] * vectors.T, self.origin, self.rank_rule)
 
 
 def exact_hessian(

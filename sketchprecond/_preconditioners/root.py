@@ -8,14 +8,15 @@ from scipy.linalg import eigvalsh, svd, svdvals
 from .._guarantees import EPS, GRAM_LIMIT, QR_LIMIT, SVD_LIMIT
 from .._kernels.blas import matmul, upper_gram
 from .._matrices import Dense
-from .._matrices.memory import require_memory
-from .._matrices.products import frobenius_norm, stacked_r
-from .._systems import Penalty
+from .._matrices.memory import require_memory, total_memory
+from .._matrices.products import frobenius_norm, squared_norms, stacked_r
+from .._systems import GeneralPenalty, Penalty
 from .._types import Array
 from .base import Preconditioner
 from .factorizations import Factorization, Spectral, Triangular, Woodbury, amplification
 from .rank import factor_unregularised
 from .symmetric import cholesky, eigenpairs, resolves, sound_cholesky, sound_spectrum
+from .whitening import Whitened, Whitening
 
 
 class Root(Preconditioner):
@@ -53,15 +54,25 @@ class Root(Preconditioner):
                 self._small_gram(), penalty, self.rank_rule
             ):
                 return triangular
+        elif isinstance(penalty, GeneralPenalty):
+            whitened, whitening = self._whitened(penalty)
+            # Woodbury's formula would square the huge singular values of the shift.
+            inner = whitened.by_singular_vectors(Penalty(penalty.nus))
+            factorization = Whitened(inner, whitening)
+            # The exact Hessian must certify, which by QR it does.
+            if np.isfinite(factorization.slack) or not (
+                self.origin.is_exact and 32.0 * d * d < total_memory()
+            ):
+                return factorization
         elif nu > GRAM_LIMIT[R.dtype] * self._norm():
             inner = cholesky(self._small_gram(), penalty)
             if inner is not None:
                 return Woodbury(R, inner, penalty)
         if R.dtype != np.float64:
             return self._widened()._factor(penalty)
-        if m < d and nu > SVD_LIMIT * self._norm():
-            return self._singular_vectors(penalty)
-        return self._qr(nu)
+        if m < d and penalty.floor > SVD_LIMIT * self._norm():
+            return self.by_singular_vectors(penalty)
+        return self.by_qr(penalty)
 
     def _factor_all(self, penalty: Penalty) -> Spectral:
         root = self._widened()
@@ -69,24 +80,29 @@ class Root(Preconditioner):
         if len(R) >= R.shape[1]:
             return sound_spectrum(
                 root._small_gram(), penalty
-            ) or root._singular_vectors(penalty)
+            ) or root.by_singular_vectors(penalty)
         squares, vectors = eigenpairs(root._small_gram())
         if resolves(squares, penalty):
             return Spectral(matmul(vectors.T, R), squares, penalty)
-        return root._singular_vectors(penalty)
+        return root.by_singular_vectors(penalty)
 
-    def _singular_vectors(self, penalty: Penalty) -> Spectral:
+    def by_singular_vectors(self, penalty: Penalty) -> Spectral:
+        """Factor by the SVD, for the plain penalty."""
         _, values, vectors = svd(self.array, full_matrices=False, check_finite=False)
         return Spectral(values[:, None] * vectors, values**2, penalty)
 
-    def _qr(self, nu: float) -> Factorization:
-        (m, d), rule = self.array.shape, self.rank_rule
+    def by_qr(self, penalty: Penalty) -> Factorization:
+        """Factor by QR, the most stable way, at the numerical rank."""
+        (m, d), rule, nu = self.array.shape, self.rank_rule, penalty.nu
         require_memory(
             8.0 * (m + 3 * d) * d, f"At so small a nu, a sketch of shape {(m, d)}"
         )
-        if nu == 0:
-            return factor_unregularised(stacked_r(self.array, np.empty((0, d))), rule)
-        R = stacked_r(self.array, nu * np.eye(d))
+        R = stacked_r(self.array, penalty.root(d) if nu else np.empty((0, d)))
+        R *= np.where(R.diagonal() < 0, -1, 1)[
+            :, None
+        ]  # unique, so complex-linear if H is
+        if not penalty.floor:
+            return factor_unregularised(R, rule)
         triangular, norms = Triangular(R), np.linalg.norm(R, axis=0)
         if EPS * amplification(triangular, norms) > QR_LIMIT:
             # Rounding errors, not ν, hold up the weakest directions.
@@ -95,8 +111,16 @@ class Root(Preconditioner):
             )
         return triangular
 
-    def eigenvalues(self, nu: float) -> Array:
-        if nu > GRAM_LIMIT[self.array.dtype] * self._norm():
+    def _whitened(self, penalty: GeneralPenalty) -> tuple["Root", Whitening]:
+        whitening = Whitening(penalty, squared_norms(Dense(self.array)))
+        return Root(
+            whitening.whiten(self.array), self.origin, self.rank_rule
+        ), whitening
+
+    def eigenvalues(self, penalty: Penalty) -> Array:
+        if isinstance(penalty, GeneralPenalty):
+            return self._whitened(penalty)[0].eigenvalues(Penalty(penalty.nus))
+        if penalty.nu > GRAM_LIMIT[self.array.dtype] * self._norm():
             squares = eigvalsh(self._small_gram(), lower=False, check_finite=False)
             return squares.clip(0).astype(np.float64)
         return svdvals(self._widened().array, check_finite=False) ** 2

@@ -7,7 +7,7 @@ from scipy.linalg import eigh, get_lapack_funcs
 
 from .._guarantees import GRAM_LIMIT
 from .._matrices import RankRule
-from .._systems import Penalty
+from .._systems import GeneralPenalty, Penalty
 from .._types import Array
 from .factorizations import Spectral, Triangular, amplification
 
@@ -33,8 +33,8 @@ def sound_spectrum(upper: Array, penalty: Penalty) -> Spectral | None:
 
 
 def cholesky(upper: Array, penalty: Penalty) -> Array | None:
-    """Overwrite the matrix with the Cholesky factor of itself plus ν²I."""
-    upper[np.diag_indices(len(upper))] += penalty.alpha
+    """Overwrite the matrix with the Cholesky factor of itself plus the penalty."""
+    penalty.add_to(upper)
     potrf: Any = get_lapack_funcs("potrf", (upper,))
     R, failed = potrf(upper, overwrite_a=True, clean=False)
     return None if failed else R
@@ -46,9 +46,11 @@ def sound_cholesky(upper: Array, penalty: Penalty, rule: RankRule) -> Triangular
     R = cholesky(upper, penalty)
     if R is None:
         return None
+    if isinstance(penalty, GeneralPenalty):  # its entries are rounded like the others
+        norms = np.sqrt(norms**2 + penalty.diagonal()[0])
     if penalty.nu == 0:  # Cholesky would also fit the errors that the entries came with
         norms = np.maximum(norms, 10 * rule.errors / limit)
-    is_sound = penalty.floors.min() > limit * np.linalg.norm(norms)
+    is_sound = penalty.floor > limit * np.linalg.norm(norms)
     if is_sound or limit * amplification(Triangular(R), norms) < 1:
         return Triangular(R)
     return None

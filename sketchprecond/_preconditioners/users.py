@@ -9,34 +9,49 @@ from .._matrices import Matrix, Normalised
 from .._matrices.base import TILE_ENTRIES
 from .._matrices.memory import require_memory
 from .._sketches import Sketch
-from .._systems import Penalty
+from .._systems import Coding, Penalty
 from .._types import Array
-from .._validation import as_operator, real_array, require_finite
+from .._validation import as_operator, numeric_array, real_array, require_finite
 from .base import Origin, Preconditioner
 from .factorizations import Factorization
 
 
 class _Applied(Factorization):
-    def __init__(self, M: Any, exponent: int) -> None:
-        self._operator, self._exponent = as_operator(M, "M"), exponent
+    def __init__(self, M: Any, scaled: Normalised, units: Array | None) -> None:
+        self._operator, self._exponent = as_operator(M, "M"), scaled.exponent
+        self._units, self._is_complex = (
+            1.0 if units is None else units,
+            scaled.matrix.is_complex,
+        )
 
     def solve(self, G: Array) -> Array:
-        images = [self._operator.matvec(g) for g in np.ldexp(G, self._exponent)]
-        return np.ldexp(real_array(images, "M").astype(np.float64), self._exponent)
+        G = np.ldexp(G, self._exponent, order="C") / self._units
+        images = [
+            self._operator.matvec(g)
+            for g in (G.view(complex) if self._is_complex else G)
+        ]
+        if self._is_complex:
+            images = list(numeric_array(images, "M").astype(complex).view(float))
+        return (
+            np.ldexp(real_array(images, "M").astype(np.float64), self._exponent)
+            / self._units
+        )
 
 
 class UsersOperator(Preconditioner):
     """Any operator, taken as the inverse for every ν. Its array is empty."""
 
     @classmethod
-    def of(cls, M: Any, scaled: Normalised, penalty: Penalty) -> "UsersOperator":
+    def of(
+        cls, M: Any, scaled: Normalised, penalty: Penalty, units: Array | None
+    ) -> "UsersOperator":
         """Adapt an M for the user's own matrix to the scaled one."""
         return cls(
             np.empty(0),
             Origin("user", given=M),
             scaled.rank_rule,
             penalty=penalty.distinct(),
-            factorization=_Applied(M, scaled.exponent),
+            factorization=_Applied(M, scaled, units),
         )
 
     def _factor(self, penalty: Penalty) -> Factorization:
@@ -48,19 +63,23 @@ def apply_users_sketch(
 ) -> Array:
     """Return SA in float64."""
     S = as_operator(sketch, "sketch")
-    (n, d), m = matrix.shape, S.shape[0]
-    if S.shape[1] != n or m < 1:
-        raise ValueError(f"sketch must have shape (m, {n}), not {S.shape}.")
+    (n, d), m, parts = matrix.shape, S.shape[0], 1 + matrix.is_complex
+    if S.shape[1] != n // parts or m < 1:
+        raise ValueError(f"sketch must have shape (m, {n // parts}), not {S.shape}.")
     if size not in (None, m) or m > (cap or m):
         raise ValueError(
             f"sketch has {m} rows, against sketch_size or max_sketch_size."
         )
-    if isinstance(S, Sketch):
+    if isinstance(S, Sketch) and not matrix.is_complex:
         return S._sketch(matrix, np.dtype(np.float64))
 
+    coding = Coding(parts)
     require_memory(8.0 * m * d, f"A sketch of shape ({m}, {d})")
-    SA = np.empty((m, d))
+    SA = np.empty((parts * m, d))
     for columns in slices(d, TILE_ENTRIES // n):
-        SA[:, columns] = real_array(S @ matrix.columns(columns), "sketch")
+        panel = coding.decode(matrix.columns(columns))
+        SA[:, columns] = real_array(
+            coding.encode(numeric_array(S @ panel, "sketch")), "sketch"
+        )
     require_finite(SA, "sketch")
     return SA

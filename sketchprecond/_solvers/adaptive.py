@@ -1,15 +1,17 @@
 """The main entry point."""
 
+import math
 from collections.abc import Callable
 from typing import Any, Literal
 
 import numpy as np
 
 from .._types import Array
-from .._validation import check_non_negative, check_vectors
-from .options import check_options, check_problem, may_copy
+from .._validation import check_callback, check_non_negative
+from .data import Data
+from .options import Options, check_options, may_copy
 from .results import RidgeResult
-from .solve import solve_columns
+from .solve import Outcome, solve_columns
 
 
 def adaptive_ihs(
@@ -18,6 +20,8 @@ def adaptive_ihs(
     nu: Any,
     *,
     weights: Any = None,
+    L: Any = None,
+    prior: Any = None,
     method: Literal["cg", "polyak", "gradient"] = "cg",
     sketch: Any = "auto",
     sketch_size: int | None = None,
@@ -42,7 +46,8 @@ def adaptive_ihs(
     Parameters
     ----------
     A : array_like, sparse array, operator or Dask array
-        The real n by d matrix. An operator needs `shape`, `matvec` and `rmatvec`.
+        The n by d matrix, real or complex. An operator needs `shape`, `matvec` and
+        `rmatvec`.
     b : array_like of shape (n,) or (n, k)
         The targets. Each column meets `rtol` by itself.
     nu : float or array_like of shape (k,)
@@ -50,6 +55,12 @@ def adaptive_ihs(
         solution at the numerical rank.
     weights : array_like of shape (n,), optional
         Row weights w, not negative: A and b stand for diag(√w) A and √w·b.
+    L : array_like, sparse array or operator, optional
+        The penalty is ½ν²‖L(x - prior)‖², and Ā = [A; νL]. It is d scales that are
+        not negative, or a p by d matrix. If A and L share a null vector, x is one of
+        the minimisers.
+    prior : array_like of shape (d,) or (d, k), optional
+        The point that the penalty shrinks towards. Unlike `x0`, it changes the problem.
     method : {"cg", "polyak", "gradient"}, optional
         ``"cg"`` takes the best step and momentum at each step. ``"polyak"`` is
         Algorithm 1 of Lacotte and Pilanci (2020), and ``"gradient"`` its variant
@@ -69,7 +80,8 @@ def adaptive_ihs(
         is in (0, 0.01], by default 0.01.
     dual : bool, optional
         Whether to work with AAᵀ + ν²I. By default the solver does so if n < d,
-        and finishes in the primal form should the dual stall.
+        and finishes in the primal form should the dual stall. The dual takes no `L`
+        but positive scales.
     x0 : array_like of shape (d,) or (d, k), optional
         A starting hint. It never changes the problem. In the dual it is returned if
         it meets `rtol`, and otherwise of no help.
@@ -115,10 +127,18 @@ def adaptive_ihs(
     True
     """
     nus = check_non_negative(nu, "nu")
-    if callback is not None and not callable(callback):
-        raise TypeError(f"callback must be callable, not {type(callback).__name__}.")
-    problem = check_problem(A, b, weights, nus, may_copy(low_memory, method))
-    d, k = problem.shape[1], len(problem.targets)
+    check_callback(callback)
+    data = Data.checked(
+        A,
+        b,
+        nus,
+        weights=weights,
+        L=L,
+        prior=prior,
+        x0=x0,
+        may_copy=may_copy(low_memory, method),
+    )
+    problem, k = data.problem, math.prod(data.x_shape[1:])
     if nus.shape not in ((), (k,)):
         raise ValueError(f"nu must be a number or have shape ({k},), not {nus.shape}.")
     options = check_options(
@@ -137,25 +157,36 @@ def adaptive_ihs(
         progress=progress,
         rng=rng,
     )
-    x = np.zeros((d, *problem.b.shape[1:]), problem.dtype)
-    if x0 is not None:
-        x0 = check_vectors(x0, d, "x0")
-        if x0.shape != x.shape:
-            raise ValueError(f"x0 must have the shape of x, {x.shape}, not {x0.shape}.")
-        x0 = x0.reshape(d, k).T
+    outcome, x = solve_targets(data, options, np.broadcast_to(nus, k), callback)
+    outcome.warn()
+    return outcome.result(x)
 
-    def store(indices: Array, rows: Array) -> Array:
-        x.reshape(d, k)[:, indices] = rows.T
-        return x
+
+def solve_targets(
+    data: Data,
+    options: Options,
+    nus: Array,
+    callback: Callable[[Array], object] | None = None,
+) -> tuple[Outcome, Array]:
+    """Solve for each of the user's targets at its own ν; also return x."""
+    problem = data.problem
+    X = np.zeros((problem.shape[1], len(problem.targets)), problem.dtype)
+
+    def store(indices: Array, rows: Array) -> None:
+        X[:, indices] = rows.T
+
+    def show(indices: Array, rows: Array) -> None:
+        assert callback is not None
+        store(indices, rows)
+        callback(data.decoded(X.copy()))
 
     outcome = solve_columns(
         problem,
         options,
-        np.arange(k),
-        np.broadcast_to(nus, k),
+        np.arange(X.shape[1]),
+        nus.repeat(data.coding.columns),
         lambda solved: store(solved.indices, solved.x),
-        starts=x0,
-        callback=callback and (lambda *found: callback(store(*found).copy())),
+        starts=data.starts,
+        callback=None if callback is None else show,
     )
-    outcome.warn()
-    return outcome.result(x)
+    return outcome, data.decoded(X)

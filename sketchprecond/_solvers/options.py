@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from .._planning import SketchSettings, copying
+from .._planning import SketchSettings
 from .._sketches import KINDS
 from .._systems import Problem
-from .._types import Array
 from .._validation import (
     as_operator,
     check_count,
@@ -45,14 +44,6 @@ def may_copy(low_memory: Any, method: Any = "cg") -> bool:
     return not check_flag(low_memory, "low_memory") and method == "cg"
 
 
-def check_problem(A: Any, b: Any, weights: Any, nus: Array, may_copy: bool) -> Problem:
-    """Check the data of a solve at these ν."""
-    nu = float(nus.min()) if nus.size else 0.0
-    return Problem.checked(
-        A, b, weights, lambda matrix, k: copying.checked(matrix, nu, k, may_copy)
-    )
-
-
 def check_options(
     problem: Problem,
     *,
@@ -83,8 +74,11 @@ def check_options(
             "rho and eta belong to method='polyak' and 'gradient', not 'cg'."
         )
 
-    n, d = problem.shape
-    is_dual = n < d if dual is None else check_flag(dual, "dual")
+    n, d = (size // (1 + problem.scaled.matrix.is_complex) for size in problem.shape)
+    has_dual = problem.roughness.general is None and problem.forces is None
+    is_dual = n < d and has_dual if dual is None else check_flag(dual, "dual")
+    if is_dual:
+        problem.roughness.require_dual()
     if M is not None:
         _check_preconditioner(M, n if is_dual else d, is_dual)
     if rtol is None:

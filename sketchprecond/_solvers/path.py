@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from .._validation import check_non_negative
-from .options import check_options, check_problem, may_copy
+from .data import Data
+from .options import check_options, may_copy
 from .results import PathResult
 from .solve import Solved, solve_columns
 
@@ -17,6 +18,8 @@ def ridge_path(
     nus: Any,
     *,
     weights: Any = None,
+    L: Any = None,
+    prior: Any = None,
     sketch: Any = "auto",
     sketch_size: int | None = None,
     max_sketch_size: int | None = None,
@@ -36,12 +39,12 @@ def ridge_path(
     Parameters
     ----------
     A : array_like, sparse array, operator or Dask array
-        The real n by d matrix.
+        The n by d matrix, real or complex.
     b : array_like of shape (n,) or (n, k)
         The targets. Each is solved at every ν.
     nus : array_like of shape (p,)
         The values of ν, in any order, repeats and zero allowed.
-    weights, sketch, sketch_size, max_sketch_size, dual, M : optional
+    weights, L, prior, sketch, sketch_size, max_sketch_size, dual, M : optional
         As in `adaptive_ihs`.
     rtol, maxiter, low_memory, progress, rng : optional
         As in `adaptive_ihs`.
@@ -66,7 +69,10 @@ def ridge_path(
     nus = check_non_negative(nus, "nus")
     if nus.ndim != 1 or not nus.size:
         raise ValueError(f"nus must be 1-D and not empty, but has shape {nus.shape}.")
-    problem = check_problem(A, b, weights, nus, may_copy(low_memory))
+    data = Data.checked(
+        A, b, nus, weights=weights, L=L, prior=prior, may_copy=may_copy(low_memory)
+    )
+    problem = data.problem
     options = check_options(
         problem,
         sketch=sketch,
@@ -98,11 +104,13 @@ def ridge_path(
     outcome.warn()
     for position, first in enumerate(firsts[copies]):
         x[position] = x[first]
+    if data.coding.columns > 1:
+        residual_norms = np.hypot(residual_norms[:, 0::2], residual_norms[:, 1::2])
     error_estimate = estimates.max(axis=1)[copies]
-    target_axis = 0 if problem.b.ndim == 1 else slice(None)
+    target_axis = 0 if len(data.x_shape) == 1 else slice(None)
     return PathResult(
         nus=nus,
-        x=x[..., target_axis],
+        x=data.decoded(x),
         converged=error_estimate <= options.rtol,
         error_estimate=error_estimate,
         residual_norm=residual_norms[copies, target_axis],

@@ -161,6 +161,7 @@ def solve_columns(
                 len(np.unique(targets[group])),
                 width,
                 maxiter=options.maxiter,
+                may_shift=problem.priors is None,
             )
             plan = partial(
                 _planner,
@@ -201,7 +202,12 @@ def solve_columns(
         min(statuses, key=_PRIORITY.index),
     )
     operator = partial(
-        publish, last, system.scaled, float(nus[group].min()), system.is_dual
+        publish,
+        last,
+        system.scaled,
+        float(nus[group].min()),
+        system.is_dual,
+        problem.roughness,
     )
     return Outcome(
         options,
@@ -281,24 +287,26 @@ def _planner(
     first = ladder.carry_over(earlier[dual].preconditioner) if dual in earlier else None
     # At ν = 0 nothing could certify the user's own. It suits one form only.
     if first is None and penalty.nu > 0 and dual == options.dual:
-        first = _users_own(ladder, options)
+        first = _users_own(ladder, options, None if dual else problem.roughness.units)
     if first is None and (size := options.sketch.first_size):
-        first = (
-            ladder.exact() if size >= system.matrix.shape[0] else ladder.at_least(size)
-        )
+        first = ladder.exact() if size >= ladder.rows else ladder.at_least(size)
     if options.constants is not None:
         return DoublingPlanner(ladder, first)
     gap = batching.gap(problem, penalty, options.rtol, dual)
     return CostPlanner(ladder, demand._replace(gap=gap)).begin(first)
 
 
-def _users_own(ladder: Ladder, options: Options) -> Preconditioner | None:
+def _users_own(
+    ladder: Ladder, options: Options, units: Array | None
+) -> Preconditioner | None:
     scaled, settings = ladder.scaled, options.sketch
     if options.M is not None:
-        return unwrap(options.M, scaled, ladder.penalty)
+        return unwrap(options.M, scaled, ladder.penalty, units)
     if options.users_sketch is None:
         return None
     SA = apply_users_sketch(
         options.users_sketch, scaled.matrix, settings.first_size, settings.cap
     )
-    return Root(SA, Origin("user", len(SA)), scaled.rank_rule).factored(ladder.penalty)
+    return Root(
+        SA, Origin("user", len(SA) // (1 + scaled.matrix.is_complex)), scaled.rank_rule
+    ).factored(ladder.penalty)

@@ -11,10 +11,10 @@ from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 
-from .._guarantees import NORM_MARGIN, RESCALINGS, UNDERFLOW, lined_up
+from .._guarantees import EPS, NORM_MARGIN, RESCALINGS, UNDERFLOW, lined_up
 from .._kernels.vectors import add_multiples
 from .._matrices import Matrix, Normalised
-from .._matrices.products import fit, row_norms
+from .._matrices.products import fit, row_dots, row_norms
 from .._types import Array
 from .penalty import Penalty
 from .problem import Batch
@@ -211,8 +211,18 @@ class System(ABC):
     def spread(self, iterate: Iterate) -> Array:
         """Return ‖(‖āⱼ‖xⱼ)ⱼ‖: rounding x, or each term of Ax, errs by ε times this."""
         x, squares = iterate.x, self.batch.problem.scaled.squared_norms
-        fitted = np.einsum("kd,kd,d->k", x, x, squares)
-        return np.sqrt(fitted + self.penalty(iterate).squares(x))
+        return np.sqrt(row_dots(x * x, squares + self.penalty(iterate).diagonal()))
+
+    def _slip_by_units(self, iterate: Iterate) -> Array:
+        """Bound what the rounding of a change of variables adds to the error."""
+        batch, spread = self.batch, np.zeros(len(iterate))
+        if batch.problem.roughness.units is not None:
+            spread += self.spread(iterate)
+            if batch.priors is not None:
+                spread += np.sqrt(
+                    self.penalty(iterate).squares(batch.priors[iterate.columns])
+                )
+        return 2 * EPS * spread
 
     def _lined_up_in_fit(self, iterate: Iterate) -> Array:
         """Bound what long sums can add to the error of Ax."""
@@ -238,5 +248,5 @@ class System(ABC):
 
     def _size_by_gradient(self, columns: Array, G: Array) -> Array:
         """Bound the size of x* by Aᵀb, so that running estimates are finite at once."""
-        largest = np.hypot(self.scaled.frobenius_norm, self.batch.penalty.nus[columns])
-        return row_norms(G) / largest
+        penalty = self.batch.penalty[columns].diagonal().sum(axis=1)
+        return row_norms(G) / np.sqrt(self.scaled.frobenius_norm**2 + penalty)

@@ -1,5 +1,7 @@
 """The dual form: solve (AAᵀ + ν²I) z = b, and take x = Aᵀz.
 
+With a prior, x starts there, and x - prior takes the place of x below.
+
 Each round of steps finds a change in z, and x moves by Aᵀ times that change.
 Recomputing x from z would lose ε/ν². With the dual gradient s = Ax + ν²z - b, the
 primal gradient is Aᵀs + ν²(x - Aᵀz), so the error is at most
@@ -10,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._guarantees import lined_up
+from .._guarantees import EPS, lined_up
 from .._matrices.products import are_zero, precise_product, row_dots, row_norms
 from .._types import Array
 from .base import (
@@ -50,7 +52,12 @@ class Dual(System):
 
     def blank(self, columns: Array) -> DualIterate:
         k, (d, n) = len(columns), self.matrix.shape
-        rest = np.zeros((k, n)), np.zeros((k, d)), np.zeros(k), np.zeros(k)
+        x = (
+            np.zeros((k, d))
+            if self.batch.priors is None
+            else self.batch.priors[columns]
+        )
+        rest = np.zeros((k, n)), x, np.zeros(k), np.zeros(k)
         return DualIterate(*vars(super().blank(columns)).values(), *rest)
 
     def at_zero(self, columns: Array, arithmetic: Arithmetic) -> Iterate:
@@ -58,7 +65,14 @@ class Dual(System):
         iterate.gradient -= B
         iterate.last_bound = row_norms(B)
         # With many columns this product is dear, and the first step finds the size.
-        if len(columns) <= 8 or not iterate.last_bound.all():
+        if self.batch.priors is not None:
+            iterate.gradient += self.matrix.apply_adjoint(iterate.x)
+            iterate.last_bound = row_norms(iterate.gradient)
+            G = self.penalty(iterate).add_product(iterate.x, self.matrix.apply(B))
+            iterate.least_size = self._size_by_gradient(columns, G) * (
+                iterate.last_bound > 0
+            )
+        elif len(columns) <= 8 or not iterate.last_bound.all():
             G = self._adjoint_of_targets(B, arithmetic.matrix.T, arithmetic)
             iterate.least_size = self._size_by_gradient(columns, G)
         else:
@@ -80,7 +94,8 @@ class Dual(System):
         if gauge.null_space is not None:  # no x can fit that part of b
             s = s - (s @ gauge.null_space.T) @ gauge.null_space
         bound = row_norms(s) * self._damping(penalty)
-        if np.any(bound > 0.01 * iterate.least_size):  # or else that is within 1%
+        is_known = np.all(bound <= 0.01 * iterate.least_size)  # to within 1%
+        if not is_known and self.batch.priors is None:
             z, B = iterate.z + iterate.point, self.batch.rows(iterate.columns)
             fitted = penalty.add_product(-z, np.add(iterate.gradient, B, order="C"))
             squares = row_dots(fitted, fitted) + penalty.alphas * row_dots(
@@ -88,8 +103,8 @@ class Dual(System):
             ).clip(0)
             least = least_size(bound, np.sqrt(squares), row_dots(B, fitted), 0.0)
             # Overlaps say nothing while `fitted` is mostly rounding error.
-            is_known = np.sqrt(squares) > 1e-4 * bound
-            iterate.least_size = np.fmax(iterate.least_size, is_known * least)
+            is_clear = np.sqrt(squares) > 1e-4 * bound
+            iterate.least_size = np.fmax(iterate.least_size, is_clear * least)
         return bound
 
     def _spread_of(self, Z: Array) -> Array:
@@ -119,7 +134,14 @@ class Dual(System):
             iterate.drift += noise + adding + row_norms(change)
         if precisely:
             image, noise = self._image(iterate.z, True)
-            iterate.drift = row_norms(iterate.image - image) + noise
+            prior = (
+                0 if self.batch.priors is None else self.batch.priors[iterate.columns]
+            )
+            iterate.drift = (
+                row_norms(iterate.image - prior - image)
+                + noise
+                + EPS * row_norms(image)
+            )
 
     def examine(
         self, iterate: Iterate, gauge: Gauge, rtol: float, *, precisely: bool = False
@@ -156,6 +178,15 @@ class Dual(System):
             least = np.maximum(penalty.nus, gauge.least_singular_value)
             bound = np.fmin(bound, (row_norms(image) + 2 * rounding) / least)
         overlap = row_dots(B, fitted)
+        if self.batch.priors is not None:
+            overlap += penalty.alphas * row_dots(x, self.batch.priors[iterate.columns])
         return Evidence(
-            iterate, bound, noise, 0 * size, size, overlap, residual_norm, is_stationary
+            iterate,
+            bound,
+            noise,
+            self._slip_by_units(iterate),
+            size,
+            overlap,
+            residual_norm,
+            is_stationary,
         )

@@ -1,4 +1,4 @@
-"""The penalty ½ν²‖x‖²."""
+"""The penalties ½ν²‖x‖² and ½ν²‖Lx‖²."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -6,9 +6,12 @@ from typing import Any, Self
 
 import numpy as np
 
+from .._guarantees import EPS, lined_up
 from .._kernels import twofold
 from .._kernels.vectors import add_multiples
-from .._matrices.products import row_dots
+from .._matrices import Normalised
+from .._matrices.normalised import scale_nu
+from .._matrices.products import fit, gram, gram_root, precise_fit, row_dots
 from .._types import Array
 
 
@@ -39,6 +42,11 @@ class Penalty:
         """Lower bounds on the singular values of Ā."""
         return self.nus
 
+    @property
+    def floor(self) -> float:
+        """The least of the floors."""
+        return float(self.floors.min())
+
     @cached_property
     def nu(self) -> float:
         """The smallest ν."""
@@ -48,6 +56,11 @@ class Penalty:
     def alpha(self) -> float:
         """The smallest ν²."""
         return float(self.alphas.min())
+
+    @property
+    def has_entries(self) -> bool:
+        """Whether its products can be taken in twice the precision."""
+        return True
 
     def distinct(self) -> Self:
         """Return each ν once, in increasing order."""
@@ -68,7 +81,90 @@ class Penalty:
         )
         return out
 
+    def _precise_product(self, X: Array) -> Array:
+        return twofold.widen(X)
+
     def add_precise_gradient(self, X: Array, total: Array) -> Array:
-        """Return a twofold `total` plus the penalty's gradient at each row of X."""
+        """Return a twofold `total` plus the penalty's Hessian times each row of X."""
         nus = self.nus[:, None]
-        return twofold.add(total, twofold.scale(twofold.widen(X), nus), nus)
+        return twofold.add(total, twofold.scale(self._precise_product(X), nus), nus)
+
+    def noise(self, X: Array) -> tuple[Array, Array]:
+        """Bound the rounding of `add_product` at X, in units of ε.
+
+        Return the error that it adds directly, and that in each entry j of the
+        gradient over the norm of column j of Ā.
+        """
+        return np.sqrt(self.squares(X)), np.zeros(len(X))
+
+    def add_to(self, upper: Array) -> None:
+        """Add the Hessian at the smallest ν to a dense matrix."""
+        upper[np.diag_indices(len(upper))] += self.alpha
+
+    def root(self, d: int) -> Array:
+        """Return a dense root of that Hessian, with at most d rows."""
+        return self.nu * np.eye(d)
+
+    def random_forces(self, rng: np.random.Generator, k: int, d: int) -> Array:
+        """Return νLᵀg for k standard normal g, at the smallest ν."""
+        return self.nu * rng.standard_normal((k, d))
+
+
+@dataclass(frozen=True, eq=False)
+class GeneralPenalty(Penalty):
+    """The penalty of a matrix L near unit size. Nothing is known of its floor."""
+
+    L: Normalised
+
+    @property
+    def floors(self) -> Array:
+        return np.zeros(len(self))
+
+    @property
+    def has_entries(self) -> bool:
+        return self.L.matrix.has_entries
+
+    def diagonal(self) -> Array:
+        squares = self.L.squared_norms
+        if not self.L.matrix.has_entries:  # an operator's norms are rough
+            squares = np.full_like(squares, squares.mean())
+        return np.outer(self.alphas, squares)
+
+    def squares(self, V: Array) -> Array:
+        images = self.L.matrix.apply(V)
+        return self.alphas * row_dots(images, images)
+
+    def add_product(self, V: Array, out: Array) -> Array:
+        return super().add_product(fit(self.L.matrix, V).gradient, out)
+
+    def _precise_product(self, X: Array) -> Array:
+        L = self.L.matrix
+        return precise_fit(L, X, np.zeros((len(X), L.shape[0]))).gradient
+
+    def noise(self, X: Array) -> tuple[Array, Array]:
+        L = self.L.matrix
+        # An operator's sums are taken to be those of a stencil, and then measured.
+        across, down = (
+            lined_up(M.additions(len(X))) if L.has_entries else 4 for M in (L, L.T)
+        )
+        spread = np.sqrt(np.einsum("kd,kd,d->k", X, X, self.L.squared_norms))
+        rounding = L.epsilon / EPS
+        return rounding * (1 + across) * self.nus * spread, rounding * (
+            1 + down
+        ) * np.sqrt(self.squares(X))
+
+    def add_to(self, upper: Array) -> None:
+        upper += self.alpha * gram(self.L.matrix)
+
+    def root(self, d: int) -> Array:
+        return self.nu * gram_root(self.L.matrix)
+
+    def random_forces(self, rng: np.random.Generator, k: int, d: int) -> Array:
+        L = self.L.matrix
+        return self.nu * L.apply_adjoint(rng.standard_normal((k, L.shape[0])))
+
+
+def penalty_of(nus: Array, exponent: int, L: Normalised | None) -> Penalty:
+    """Return the penalty at the user's ν, for A scaled by 2**-exponent."""
+    scaled = scale_nu(nus, exponent - (L.exponent if L else 0))
+    return GeneralPenalty(scaled, L) if L and scaled.any() else Penalty(scaled)

@@ -1,7 +1,5 @@
 """The primal form: solve (AᵀA + ν²I) x = Aᵀb."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from .._guarantees import (
@@ -41,6 +39,12 @@ class Primal(System):
         B = self.batch.rows(columns[firsts])
         G = self._adjoint_of_targets(B, arithmetic.matrix, arithmetic)
         iterate.gradient -= G[copies]
+        if self.batch.priors is not None:
+            self.penalty(iterate).add_product(
+                -self.batch.priors[columns], iterate.gradient
+            )
+        if self.batch.forces is not None:
+            iterate.gradient -= self.batch.forces[columns]
         iterate.least_size = self._size_by_gradient(columns, iterate.gradient)
         return iterate
 
@@ -54,17 +58,9 @@ class Primal(System):
     def examine(
         self, iterate: Iterate, gauge: Gauge, rtol: float, *, precisely: bool = False
     ) -> Evidence:
-        slip = self._round(iterate, rtol)
-        x, B, penalty = (
-            iterate.x,
-            self.batch.rows(iterate.columns),
-            self.penalty(iterate),
-        )
-        if precisely:
-            found = self._precise_fit(x, B, penalty)
-        else:
-            found = fit(self.matrix, x, B)
-            penalty.add_product(x, found.gradient)
+        slip = self._round(iterate, rtol) + self._slip_by_units(iterate)
+        x, columns, penalty = iterate.x, iterate.columns, self.penalty(iterate)
+        found = self._fit(iterate, precisely)
         G = iterate.gradient = np.ascontiguousarray(found.gradient)
         squared_size = found.fitted_squares + penalty.squares(x)
         size, overlap = np.sqrt(squared_size), squared_size - row_dots(x, G)
@@ -73,19 +69,21 @@ class Primal(System):
         # Entry j of Aᵀr errs by about ε‖aⱼ‖‖r‖ for each addition that lines up.
         residual_norm, epsilon = np.sqrt(found.residual_squares), self.matrix.epsilon
         repeats = 0.0 if precisely else lined_up(self.matrix.T.additions(len(x)))
-        error = epsilon * (1 + repeats) * residual_norm
+        priors = self.batch.priors
+        direct, by_entry = penalty.noise(x if priors is None else x - priors[columns])
+        error = epsilon * (1 + repeats) * residual_norm + EPS * by_entry
         noise = self._amplified(error, penalty, gauge, 0.01 * rtol * size)
-        noise += epsilon * (residual_norm + self.spread(iterate))
+        noise += epsilon * (residual_norm + self.spread(iterate)) + EPS * direct
         if not precisely:
             noise += self._lined_up_in_fit(iterate)
-        elif self.matrix.has_entries:
+        elif self.matrix.has_entries and penalty.has_entries:
             noise *= EPS * max(self.matrix.shape)
             if self.batch.problem.weights is not None:  # √w and √w·b were rounded
-                noise += EPS * row_norms(B)
+                noise += EPS * row_norms(self.batch.rows(columns))
         else:
             noise += measured_noise(
                 lambda c: gauge.error_bound(
-                    self._precise_fit(c * x, c * B, penalty).gradient / c - G, penalty
+                    self._fit(iterate, True, c).gradient / c - G, penalty
                 )
             )
         bound = gauge.error_bound(G, penalty)
@@ -93,16 +91,38 @@ class Primal(System):
             iterate, bound, noise, slip, size, overlap, residual_norm, are_zero(G)
         )
 
+    def _fit(self, iterate: Iterate, precisely: bool, scale: float = 1.0) -> Fit:
+        """Return the fit with the whole gradient, for x and its data times `scale`."""
+        batch, columns, penalty = self.batch, iterate.columns, self.penalty(iterate)
+        x, B = iterate.x, batch.rows(columns)
+        priors = None if batch.priors is None else batch.priors[columns]
+        if precisely:
+            found = precise_fit(self.matrix, scale * x, scale * B)
+            total = penalty.add_precise_gradient(scale * x, found.gradient)
+            G = (
+                total
+                if priors is None
+                else penalty.add_precise_gradient(-scale * priors, total)
+            )[0]
+        else:
+            found = fit(self.matrix, x, B)
+            G = penalty.add_product(x if priors is None else x - priors, found.gradient)
+        return found._replace(
+            gradient=G if batch.forces is None else G - scale * batch.forces[columns]
+        )
+
     def examine_together(
         self, iterate: Iterate, gauge: Gauge, rtol: float
     ) -> Evidence | None:
         # Errors are linear in (x, b), so Gaussian mixtures show their Frobenius norm.
         batch, columns, k = self.batch, iterate.columns, len(iterate)
+        if batch.priors is not None or batch.forces is not None:
+            return None
         B = batch.rows(columns)
         iterate.x[:] = batch.rounded(iterate.x, columns)
         size = np.sqrt(iterate.descent / FACTOR_SLACK)  # the descent is xᵀH_S x
         weights = np.random.default_rng(0).standard_normal((MIXTURES, k)) / size
-        problem, indices = replace(batch.problem, dtype=B.dtype), np.arange(MIXTURES)
+        problem, indices = batch.problem, np.arange(MIXTURES)
         mixed = Primal(
             Batch(
                 problem,
@@ -131,12 +151,6 @@ class Primal(System):
             zeros > 0,
         )
 
-    def _precise_fit(self, X: Array, B: Array, penalty: Penalty) -> Fit:
-        found = precise_fit(self.matrix, X, B)
-        return found._replace(
-            gradient=penalty.add_precise_gradient(X, found.gradient)[0]
-        )
-
     def _amplified(
         self, errors: Array, penalty: Penalty, gauge: Gauge, harmless: Array
     ) -> Array:
@@ -146,7 +160,10 @@ class Primal(System):
         )
         if np.all(simple <= harmless):
             return simple
-        changes = fixed_probes(self.matrix.shape[1]) * self.scaled.norms
+        norms = self.scaled.norms
+        if not penalty.floor:
+            norms = np.sqrt(self.scaled.squared_norms + penalty.diagonal()[0])
+        changes = fixed_probes(self.matrix.shape[1]) * norms
         _, firsts, copies = np.unique(penalty.nus, True, True)
         tiled = np.tile(changes, (len(firsts), 1))
         bounds = gauge.error_bound(tiled, penalty[firsts.repeat(NORM_PROBES)])

@@ -4,22 +4,19 @@ The solver sees *columns*: pairs of a target and a ν. Several targets, a path,
 and a path for several targets are all just lists of columns.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
 from .._guarantees import UNDERFLOW
 from .._kernels.jit import frozen
-from .._matrices import Matrix, Normalised, as_matrix
-from .._matrices.convert import weighted
-from .._matrices.normalised import scale_nu
-from .._matrices.products import row_dots
+from .._matrices import Normalised
+from .._matrices.products import are_zero, row_dots
 from .._types import Array
-from .._validation import check_vectors, check_weights, float_type
-from .penalty import Penalty
+from .penalty import Penalty, penalty_of
+from .roughness import Roughness
 
 # Numbers below 2 to this power can be multiplied by any √w.
 _HEADROOM = 500
@@ -32,23 +29,14 @@ class Problem:
     """A checked matrix, which other problems may share, and its targets."""
 
     scaled: Normalised  # of diag(√weights) A
-    b: Array  # of shape (n,) or (n, k)
+    b: Array  # real, of shape (n, k)
     weights: Array | None
     dtype: np.dtype[Any]  # in which the user gets the solutions
-
-    @classmethod
-    def checked(
-        cls, A: Any, b: Any, weights: Any, check: Callable[[Matrix, int], Normalised]
-    ) -> Self:
-        """Check the user's arguments. `check` takes the matrix and the target count."""
-        matrix = as_matrix(A)
-        b = check_vectors(b, matrix.shape[0], "b")
-        if weights is not None:
-            weights = check_weights(weights, len(b))
-        scaled = check(weighted(matrix, weights), b.size // len(b))
-        return cls(
-            scaled, b, weights, np.result_type(matrix.dtype, float_type(b.dtype))
-        )
+    roughness: Roughness = field(default_factory=Roughness)
+    #: Rows for each target: the point that the penalty shrinks towards, and a term
+    #: that is added to Aᵀb. The latter is in the solver's units, and needs the primal.
+    priors: Array | None = None
+    forces: Array | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -58,11 +46,11 @@ class Problem:
     @cached_property
     def targets(self) -> Array:
         """The columns of b, as the rows of a view."""
-        return self.b.reshape(len(self.b), -1).T
+        return self.b.T
 
     def penalty(self, nus: Array) -> Penalty:
         """Return the penalty for the user's values of ν."""
-        return Penalty(scale_nu(nus, self.scaled.exponent))
+        return penalty_of(nus, self.scaled.exponent, self.roughness.general)
 
     def batch(self, targets: Array, nus: Array) -> "Batch":
         """Return columns that are solved together."""
@@ -74,7 +62,12 @@ class Problem:
             B, exponents = _normalised(B, _HEADROOM)
             B = B * np.sqrt(self.weights)
         B, more = _normalised(B)
-        return Batch(self, targets, frozen(B), exponents + more, self.penalty(nus))
+        batch = Batch(self, targets, frozen(B), exponents + more, self.penalty(nus))
+        if self.forces is not None:
+            batch = replace(
+                batch, forces=np.ldexp(self.forces[targets], -batch.exponents[:, None])
+            )
+        return batch if self.priors is None else batch.with_priors(self.priors[targets])
 
 
 def _normalised(B: Array, exponent: int = 0) -> tuple[Array, Array]:
@@ -100,6 +93,22 @@ class Batch:
     B: Array
     exponents: Array  # the user's weighted target is B * 2**exponents
     penalty: Penalty
+    priors: Array | None = None
+    forces: Array | None = None
+
+    def with_priors(self, priors: Array) -> "Batch":
+        """Take the user's priors, in units in which neither they nor b are large."""
+        priors, units = (
+            priors * (self.penalty.nus > 0)[:, None],
+            self.problem.roughness.units,
+        )
+        largest = np.abs(priors if units is None else priors / units).max(axis=1)
+        wanted = np.frexp(largest)[1] + self.problem.scaled.exponent
+        is_larger = (largest > 0) & ((wanted > self.exponents + 16) | are_zero(self.B))
+        exponents = np.where(is_larger, wanted, self.exponents)
+        B = np.ldexp(self.B, (self.exponents - exponents)[:, None])
+        batch = replace(self, B=B, exponents=exponents)
+        return replace(batch, priors=batch.from_user(priors))
 
     def __len__(self) -> int:
         return len(self.targets)
@@ -122,15 +131,18 @@ class Batch:
 
     def to_user(self, X: Array, columns: Array | slice = slice(None)) -> Array:
         """Return solutions in the user's units and type."""
-        return _times_power_of_two(X, self._x_exponents(columns)).astype(
-            self.problem.dtype
+        X, units = (
+            _times_power_of_two(X, self._x_exponents(columns)),
+            self.problem.roughness.units,
         )
+        return (X if units is None else X * units).astype(self.problem.dtype)
 
     def from_user(self, X: Array, columns: Array | slice = slice(None)) -> Array:
         """Undo `to_user`."""
-        return _times_power_of_two(
-            X.astype(np.float64, "C"), -self._x_exponents(columns)
-        )
+        X, units = X.astype(np.float64, "C"), self.problem.roughness.units
+        if units is not None:
+            X /= np.where(units > 0, units, 1)
+        return _times_power_of_two(X, -self._x_exponents(columns))
 
     def rounded(self, X: Array, columns: Array) -> Array:
         """Round solutions as returning them will, so that this gets certified too."""

@@ -273,7 +273,7 @@ def test_the_result_is_frozen_and_the_bar_is_optional(capsys):
     [
         ({"b": [1, 2]}, ValueError, r"b must have shape \(3,\)"),
         ({"b": [1, 2, np.inf]}, ValueError, "b contains NaN or infinity"),
-        ({"b": [1, 2, 1j]}, TypeError, "b is complex"),
+        ({"nu": 1j}, TypeError, "nu is complex"),
         ({"b": np.empty((3, 0))}, ValueError, "b is empty"),
         ({"nu": -1}, ValueError, "nu must not be negative"),
         ({"nu": np.nan}, ValueError, "nu contains NaN"),

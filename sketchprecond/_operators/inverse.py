@@ -1,0 +1,138 @@
+"""What the public preconditioners share."""
+
+import operator
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from .._matrices.linear_operator import RowOperator, SymmetricOperator
+from .._persistence import Persistent
+from .._preconditioners import Preconditioner
+from .._preconditioners.factorizations import Factorization
+from .._systems import Penalty
+from .._types import Array
+from .._validation import check_number, check_vectors
+
+
+class Inverse(Persistent, SymmetricOperator):
+    """Wraps a preconditioner of a matrix that was scaled by 2**-exponent.
+
+    A dict describes it in full, and is what pickles store.
+    """
+
+    _description: dict[str, Any]
+    _source: Preconditioner
+    _exponent: int
+
+    def _penalty(self) -> Penalty:
+        raise NotImplementedError
+
+    def _state(self) -> dict[str, Any]:
+        return self._description
+
+    def _at(self, nu: float) -> Self:
+        other = type(self).__new__(type(self))
+        other._restore({**self._description, "nu": check_number(nu, "nu")})
+        return other
+
+    @cached_property
+    def _inner(self) -> Preconditioner:
+        return self._source.surely_factored(self._penalty())
+
+    @property
+    def _factorization(self) -> Factorization:
+        return self._inner.factorization
+
+    def _unscaled(self, X: Array) -> Array:
+        return np.ldexp(X, -self._exponent) if self._exponent else X
+
+    def _forward(self, X: Array) -> Array:
+        return self._unscaled(self._factorization.solve(self._unscaled(X)))
+
+    def solve(self, g: Any) -> Array:
+        """Return H_S⁻¹g, as ``M @ g`` does, after checking that g is finite.
+
+        Parameters
+        ----------
+        g : array_like of shape (d,) or (d, k)
+            A vector or a block of columns.
+
+        Returns
+        -------
+        ndarray
+            An array of the same shape.
+
+        Examples
+        --------
+        >>> from sketchprecond import SketchedHessianInverse
+        >>> SketchedHessianInverse.from_sketch([[2, 0]], nu=1).solve([5, 5])
+        array([1., 5.])
+        """
+        g = check_vectors(g, self.shape[0], "g", may_be_complex=True)
+        return self._matmat(g.reshape(len(g), -1)).reshape(g.shape)
+
+    def newton_decrement(self, g: Any) -> float | Array:
+        """Return the sketched Newton decrement ½ gᵀH_S⁻¹g.
+
+        For a gradient g it estimates f(x) - f(x*).
+
+        Parameters
+        ----------
+        g : array_like of shape (d,) or (d, k)
+            A vector or a block of columns.
+
+        Returns
+        -------
+        float or ndarray of shape (k,)
+            One value for each column.
+
+        Examples
+        --------
+        >>> from sketchprecond import SketchedHessianInverse
+        >>> M = SketchedHessianInverse.from_sketch([[2, 0]], nu=1)
+        >>> round(M.newton_decrement([5, 5]), 12)
+        15.0
+        """
+        g = check_vectors(g, self.shape[0], "g", may_be_complex=True)
+        columns = g.reshape(len(g), -1).astype(np.result_type(g, float))
+        values = 0.5 * np.einsum("dk,dk->k", columns.conj(), self._matmat(columns)).real
+        return float(values[0]) if g.ndim == 1 else values
+
+    def sqrt(self) -> LinearOperator:
+        """Return a square operator P, with an adjoint, such that PPᵀ = H_S⁻¹.
+
+        Returns
+        -------
+        scipy.sparse.linalg.LinearOperator
+            The right preconditioner for `lsqr` and `lsmr`. It need not be symmetric.
+
+        Examples
+        --------
+        >>> from sketchprecond import SketchedHessianInverse
+        >>> P = SketchedHessianInverse.from_sketch([[2, 0]], nu=1).sqrt()
+        >>> P @ (P.T @ [5, 5])
+        array([1., 5.])
+        """
+        return _SquareRoot(self)
+
+    @property
+    def nu(self) -> float:
+        """The regularisation ν."""
+        return self._description["nu"]
+
+
+class _SquareRoot(RowOperator):
+    def __init__(self, inverse: Inverse) -> None:
+        super().__init__(inverse.dtype, inverse.shape)
+        self._inverse = inverse
+
+    def _forward(self, X: Array) -> Array:
+        return self._inverse._unscaled(self._inverse._factorization.root(X))
+
+    def _backward(self, Y: Array) -> Array:
+        return self._inverse._unscaled(self._inverse._factorization.root_adjoint(Y))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return operator.methodcaller("sqrt"), (self._inverse,)

@@ -1,0 +1,27 @@
+"""A, its weights and L, checked together."""
+
+from typing import Any
+
+from .._matrices import Matrix, as_matrix
+from .._matrices.complex import realified
+from .._matrices.convert import weighted
+from .._types import Array
+from .._validation import check_weights, is_complex, numeric_array
+from .roughness import Roughness
+
+
+def check_model(
+    A: Any, weights: Any, L: Any, may_be_complex: bool = True
+) -> tuple[Matrix, Array | None, Roughness]:
+    """Return diag(√w) A, the weights of its rows, and L. A may yet hold NaN."""
+    matrix = as_matrix(A, may_be_complex=may_be_complex)
+    if L is not None and not hasattr(L, "shape"):
+        L = numeric_array(L, "L")
+    if is_complex(L) and len(L.shape) == 2:
+        if not may_be_complex:
+            raise TypeError("L is complex; only real data is supported here.")
+        matrix = realified(matrix)
+    if weights is not None:
+        parts = 1 + matrix.is_complex
+        weights = check_weights(weights, matrix.shape[0] // parts).repeat(parts)
+    return weighted(matrix, weights), weights, Roughness.checked(L, matrix)
