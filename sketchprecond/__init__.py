@@ -5,6 +5,7 @@ The estimators are in `sketchprecond.estimators`, and the plots in
 """
 
 from ._operators import AugmentedMatrix, RidgeHessian, SketchedHessianInverse
+from ._selection import NuChoice, choose_nu, posterior_variance
 from ._sketches import SRHT, GaussianSketch, SparseSignSketch, fwht
 from ._solvers import (
     ConvergenceWarning,
@@ -22,6 +23,7 @@ __all__ = [
     "AugmentedMatrix",
     "ConvergenceWarning",
     "GaussianSketch",
+    "NuChoice",
     "PathResult",
     "RidgeHessian",
     "RidgeResult",
@@ -29,6 +31,8 @@ __all__ = [
     "SparseSignSketch",
     "Status",
     "adaptive_ihs",
+    "choose_nu",
     "fwht",
+    "posterior_variance",
     "ridge_path",
 ]

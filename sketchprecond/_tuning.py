@@ -132,7 +132,11 @@ MAX_WIDE_SINGULAR = 2048
 
 #: The solver would take about this many steps for a fold of dense, or sparse, data.
 FOLD_STEPS, SPARSE_FOLD_STEPS = 25, 150
-#: Its models are only scored, so by default they get this tolerance.
+#: Random solves at a loose tolerance take about this many steps on dense data.
+SAMPLING_STEPS = 8
+#: Exact scores are taken up to this many times the cost of estimates, or this cost.
+EXACT_PREMIUM, SMALL_COST = 4.0, 4e11
+#: By default, models that are only scored get this tolerance.
 FOLD_RTOL = 1e-6
 
 # The working copy

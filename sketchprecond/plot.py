@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ._extras import require
+from ._selection import NuChoice
 from ._solvers import PathResult, RidgeResult
 
 if TYPE_CHECKING:
@@ -12,7 +13,7 @@ if TYPE_CHECKING:
 
 require("matplotlib", "matplotlib", "plot")
 
-__all__ = ["plot_convergence", "plot_path"]
+__all__ = ["plot_choice", "plot_convergence", "plot_path"]
 
 _HIGHLIGHTED = 10
 _MAX_BACKGROUND_LINES = 1000
@@ -134,4 +135,45 @@ def plot_path(path: PathResult, ax: "Axes | None" = None) -> "Axes":
         )
     ax.set(xlabel="ν", ylabel="coefficient")
     ax.legend(fontsize="small", ncols=2, loc="upper right")
+    return ax
+
+
+def plot_choice(choice: NuChoice, ax: "Axes | None" = None) -> "Axes":
+    """Plot the scores against ν, and mark the choice, for at most ten targets.
+
+    Parameters
+    ----------
+    choice : NuChoice
+        A result of `choose_nu`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, in a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes.
+
+    Examples
+    --------
+    >>> from sketchprecond import choose_nu
+    >>> from sketchprecond.plot import plot_choice
+    >>> choice = choose_nu([[1], [1], [1], [1]], [3, 1, -1, 2], [0.1, 1.5, 10])
+    >>> plot_choice(choice).get_ylabel()
+    'score'
+    """
+    if not isinstance(choice, NuChoice):
+        raise TypeError(f"choice must be a NuChoice, not {type(choice).__name__}.")
+    ax = _axes(ax)
+    order = np.argsort(choice.nus)
+    curves = choice.scores[order].reshape(len(order), -1).T[:_HIGHLIGHTED]
+    for curve, nu in zip(curves, np.atleast_1d(choice.nu), strict=False):
+        (line,) = ax.plot(choice.nus[order], curve, marker=".")
+        ax.axvline(nu, color=line.get_color(), linestyle=":", label=f"ν = {nu:.3g}")
+    ax.set(
+        xscale="log",
+        xlabel="ν",
+        ylabel="score" if choice.is_exact else "estimated score",
+    )
+    ax.set_yscale("log" if (curves > 0).all() else "linear")
+    ax.legend(fontsize="small")
     return ax

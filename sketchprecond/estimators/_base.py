@@ -28,12 +28,13 @@ from .._persistence import reduction, stamp, unstamp
 from .._solvers.options import Options, check_options, may_copy
 from .._solvers.results import Terms
 from .._solvers.solve import Solved, solve_columns
-from .._systems import Problem
+from .._systems import Problem, Roughness
 from .._types import Array
 from .._validation import (
     check_count,
     check_flag,
     check_number,
+    check_weights,
     in_memory,
     is_dask_array,
     real_array,
@@ -53,6 +54,7 @@ class LinearModel(BaseEstimator):
     max_iter: int | None
     tol: float | None
     sketch: str
+    penalty_factor: Any
     low_memory: bool
     progress: bool
     random_state: Any
@@ -101,6 +103,12 @@ class LinearModel(BaseEstimator):
             rng=generator(self.random_state),
         )
 
+    def _roughness(self, matrix: Matrix) -> Roughness:
+        if self.penalty_factor is None:
+            return Roughness()
+        factors = check_weights(self.penalty_factor, matrix.shape[1], "penalty_factor")
+        return Roughness.checked(np.sqrt(factors), matrix)
+
     def _design(
         self, matrix: Matrix, Y: Array, weights: Array | None, alphas: Array
     ) -> Design:
@@ -112,6 +120,7 @@ class LinearModel(BaseEstimator):
             alphas,
             has_intercept,
             may_copy(self.low_memory),
+            self._roughness(matrix),
         )
 
     def _solve(

@@ -114,7 +114,7 @@ class _ChosenAlpha(LinearModel):
         vars(self).pop("cv_results_", None)
         if self.cv is None:
             means, results = leave_one_out(
-                design, matrix, folds, alphas, per_target, keep
+                design, matrix, options, folds, alphas, per_target, keep
             )
             _require_defined(means, len(Y))
             if results is not None:
@@ -154,7 +154,8 @@ class SketchedRidgeCV(Regressor, _ChosenAlpha):
     alphas : array-like of shape (n_alphas,), default=(0.1, 1.0, 10.0)
         The penalties to try: alpha = ν².
     cv : int, splitter, iterable or None, default=5
-        How to split the data. None means leave-one-out, in closed form.
+        How to split the data. None means leave-one-out: in closed form, or for a large
+        X by a random estimate, unless `store_cv_results` is set.
     scoring : str or callable, default=None
         The score to maximise: by default R², or with ``cv=None`` the negative mean
         squared error.
@@ -164,6 +165,8 @@ class SketchedRidgeCV(Regressor, _ChosenAlpha):
         With ``cv=None``, keep `cv_results_`.
     fit_intercept : bool, default=True
         Whether to fit an unpenalised intercept. X is neither copied nor densified.
+    penalty_factor : array-like of shape (n_features,), default=None
+        Multiplies the penalty of each feature. Zero leaves it unpenalised.
     max_iter : int, default=None
         The most steps to take. By default, steps go on while they make progress.
     tol : float, default=None
@@ -210,6 +213,7 @@ class SketchedRidgeCV(Regressor, _ChosenAlpha):
         alpha_per_target: bool = False,
         store_cv_results: bool = False,
         fit_intercept: bool = True,
+        penalty_factor: Any = None,
         max_iter: int | None = None,
         tol: float | None = None,
         sketch: str = "auto",
@@ -223,6 +227,7 @@ class SketchedRidgeCV(Regressor, _ChosenAlpha):
         self.alpha_per_target = alpha_per_target
         self.store_cv_results = store_cv_results
         self.fit_intercept = fit_intercept
+        self.penalty_factor = penalty_factor
         self.max_iter = max_iter
         self.tol = tol
         self.sketch = sketch
@@ -242,7 +247,8 @@ class SketchedRidgeClassifierCV(Classifier, _ChosenAlpha):
     alphas : array-like of shape (n_alphas,), default=(0.1, 1.0, 10.0)
         The penalties to try: alpha = ν².
     cv : int, splitter, iterable or None, default=5
-        How to split the data. None means leave-one-out, in closed form.
+        How to split the data. None means leave-one-out: in closed form, or for a large
+        X by a random estimate, unless `store_cv_results` is set.
     scoring : str or callable, default=None
         The score to maximise: by default the accuracy, or with ``cv=None`` the
         negative mean squared error.
@@ -252,6 +258,8 @@ class SketchedRidgeClassifierCV(Classifier, _ChosenAlpha):
         With ``cv=None``, keep `cv_results_`.
     fit_intercept : bool, default=True
         Whether to fit an unpenalised intercept. X is neither copied nor densified.
+    penalty_factor : array-like of shape (n_features,), default=None
+        Multiplies the penalty of each feature. Zero leaves it unpenalised.
     max_iter : int, default=None
         The most steps to take. By default, steps go on while they make progress.
     tol : float, default=None
@@ -300,6 +308,7 @@ class SketchedRidgeClassifierCV(Classifier, _ChosenAlpha):
         class_weight: Any = None,
         store_cv_results: bool = False,
         fit_intercept: bool = True,
+        penalty_factor: Any = None,
         max_iter: int | None = None,
         tol: float | None = None,
         sketch: str = "auto",
@@ -313,6 +322,7 @@ class SketchedRidgeClassifierCV(Classifier, _ChosenAlpha):
         self.class_weight = class_weight
         self.store_cv_results = store_cv_results
         self.fit_intercept = fit_intercept
+        self.penalty_factor = penalty_factor
         self.max_iter = max_iter
         self.tol = tol
         self.sketch = sketch

@@ -9,7 +9,7 @@ import numpy as np
 from .._matrices import Matrix, centre
 from .._matrices.convert import weighted
 from .._planning import copying
-from .._systems import Penalty, Problem
+from .._systems import Problem, Roughness
 from .._types import Array
 
 
@@ -31,6 +31,7 @@ class Design:
         alphas: Array,
         has_intercept: bool,
         may_copy: bool,
+        roughness: Roughness,
     ) -> Self:
         """Centre X as a view, and a copy of the columns of Y."""
         x_means, y_means, squares = (
@@ -48,18 +49,18 @@ class Design:
                 means = np.einsum("n,nk->k", shares / shares.sum(), Y)
                 Y -= means
                 y_means += means
-        nu = float(np.sqrt(alphas.min() if alphas.size else 0))
-        scaled = copying.checked(
-            weighted(matrix, weights), nu, Y.shape[1], may_copy, "X", squares
+        nu = (
+            float(np.sqrt(alphas.min()))
+            if alphas.size and not roughness.general
+            else 0.0
         )
-        problem = Problem(
-            scaled.after_centring(x_means, weights), Y, weights, matrix.dtype
-        )
+        units = 1.0 if roughness.units is None else roughness.units
+        view = roughness.folded_into(weighted(matrix, weights))
+        squares = None if squares is None else squares * units**2
+        scaled = copying.checked(view, nu, Y.shape[1], may_copy, "X", squares)
+        scaled = scaled.after_centring(x_means * units, weights)
+        problem = Problem(scaled, Y, weights, matrix.dtype, roughness)
         return cls(problem, x_means, y_means, has_intercept)
-
-    def penalty(self, alphas: Array) -> Penalty:
-        """Return the penalty of the scaled matrix."""
-        return self.problem.penalty(np.sqrt(alphas))
 
     @cached_property
     def root_weights(self) -> Array:

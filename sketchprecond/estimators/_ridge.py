@@ -45,6 +45,8 @@ class SketchedRidge(Regressor, _GivenAlpha):
         The penalty on the squared norm of the coefficients: alpha = ν².
     fit_intercept : bool, default=True
         Whether to fit an unpenalised intercept. X is neither copied nor densified.
+    penalty_factor : array-like of shape (n_features,), default=None
+        Multiplies the penalty of each feature. Zero leaves it unpenalised.
     max_iter : int, default=None
         The most steps to take. By default, steps go on while they make progress.
     tol : float, default=None
@@ -80,6 +82,7 @@ class SketchedRidge(Regressor, _GivenAlpha):
         alpha: Any = 1.0,
         *,
         fit_intercept: bool = True,
+        penalty_factor: Any = None,
         max_iter: int | None = None,
         tol: float | None = None,
         sketch: str = "auto",
@@ -89,6 +92,7 @@ class SketchedRidge(Regressor, _GivenAlpha):
     ) -> None:
         self.alpha = alpha
         self.fit_intercept = fit_intercept
+        self.penalty_factor = penalty_factor
         self.max_iter = max_iter
         self.tol = tol
         self.sketch = sketch
@@ -108,6 +112,8 @@ class SketchedRidgeClassifier(Classifier, _GivenAlpha):
         Weights of the classes, which multiply `sample_weight`.
     fit_intercept : bool, default=True
         Whether to fit an unpenalised intercept. X is neither copied nor densified.
+    penalty_factor : array-like of shape (n_features,), default=None
+        Multiplies the penalty of each feature. Zero leaves it unpenalised.
     max_iter : int, default=None
         The most steps to take. By default, steps go on while they make progress.
     tol : float, default=None
@@ -146,6 +152,7 @@ class SketchedRidgeClassifier(Classifier, _GivenAlpha):
         *,
         class_weight: Any = None,
         fit_intercept: bool = True,
+        penalty_factor: Any = None,
         max_iter: int | None = None,
         tol: float | None = None,
         sketch: str = "auto",
@@ -156,6 +163,7 @@ class SketchedRidgeClassifier(Classifier, _GivenAlpha):
         self.alpha = alpha
         self.class_weight = class_weight
         self.fit_intercept = fit_intercept
+        self.penalty_factor = penalty_factor
         self.max_iter = max_iter
         self.tol = tol
         self.sketch = sketch

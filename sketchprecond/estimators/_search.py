@@ -8,8 +8,16 @@ import numpy as np
 
 from .. import _tuning as tuning
 from .._matrices import Matrix
+from .._selection.exact import (
+    WideSmoother,
+    exact_cost,
+    exact_fits,
+    exact_smoother,
+    is_wide,
+)
 from .._selection.folds import DowndatedGram
-from .._selection.smoother import Smoother, WideSmoother
+from .._selection.sampled import best_smoother
+from .._solvers.options import Options
 from .._solvers.solve import Solved
 from .._types import Array
 from ._design import Design
@@ -19,6 +27,7 @@ from ._scoring import Folds, FoldScorer
 def leave_one_out(
     design: Design,
     matrix: Matrix,
+    options: Options,
     folds: Folds,
     alphas: Array,
     per_target: bool,
@@ -28,13 +37,16 @@ def leave_one_out(
     problem, roots = design.problem, design.root_weights
     if not alphas.all():
         raise ValueError("alphas must be positive for leave-one-out (cv=None), not 0.")
-    if not Smoother.fits(matrix):
+    if keep and not exact_fits(problem):
         raise MemoryError(
             f"Exact leave-one-out needs a Gram matrix of size {min(matrix.shape)}, which "
-            "does not fit in memory. Use folds, such as cv=5."
+            "does not fit in memory. Use folds, such as cv=5, or store_cv_results=False."
         )
-    smoother = Smoother.of(
-        problem.scaled, design.penalty(alphas), design.intercept_direction
+    nus, intercept = np.sqrt(alphas), design.intercept_direction
+    smoother = (
+        exact_smoother(problem, nus, intercept)
+        if keep
+        else best_smoother(problem, options, nus, intercept, True)
     )
     B, unweighted = design.weighted_targets(), np.flatnonzero(roots == 0)
     score = (
@@ -42,10 +54,10 @@ def leave_one_out(
         if folds.has_scoring
         else None
     )
-    solutions = smoother.solutions(B) if score and len(unweighted) else None
+    solutions = smoother.solutions(B, nus) if score and len(unweighted) else None
     scores, results = [], []
     for errors, complements in zip(
-        smoother.residuals(B), smoother.complements(), strict=True
+        smoother.residuals(B, nus), smoother.complements(nus), strict=True
     ):
         errors /= complements
         if score is None:
@@ -56,7 +68,7 @@ def leave_one_out(
                 :, None
             ]
             if solutions:  # leaving out a row of weight zero changes nothing
-                coef = np.ldexp(next(solutions), -problem.scaled.exponent)
+                coef = next(solutions)
                 values[:, unweighted] = (
                     matrix.block(unweighted).apply(coef)
                     + design.intercepts(coef)[:, None]
@@ -77,25 +89,26 @@ class FoldSearch:
         self, design: Design, alphas: Array, count: int, solve: Callable[..., None]
     ) -> None:
         self._design, self._alphas, self._solve = design, alphas, solve
-        self._penalty, scaled = design.penalty(alphas), design.problem.scaled
-        (n, d), k = design.problem.shape, len(design.y_means)
-        self._is_wide, self._shape = n <= d + 1, (k, d)
+        self._penalty, scaled = (
+            design.problem.penalty(np.sqrt(alphas)),
+            design.problem.scaled,
+        )
+        d, k = design.problem.shape[1], len(design.y_means)
+        self._is_wide, self._shape = is_wide(design.problem), (k, d)
         costs = (scaled.matrix.T if self._is_wide else scaled.matrix).costs
         factoring = (
             count * min(len(alphas) * tuning.CHOLESKY, tuning.EIGENVECTORS) * d**3
         )
         direct = (
-            Smoother.cost(scaled.matrix)
-            if self._is_wide
-            else 2 * costs.gram + factoring
+            exact_cost(design.problem) if self._is_wide else 2 * costs.gram + factoring
         )
         steps = (
             tuning.FOLD_STEPS if scaled.matrix.is_dense else tuning.SPARSE_FOLD_STEPS
         )
         self._is_direct = (
             direct < count * steps * costs.step(k * min(len(alphas), 4))
-            and Smoother.fits(scaled.matrix)
-            and scaled.is_benign(self._penalty.nu)
+            and exact_fits(design.problem)
+            and scaled.is_benign(self._penalty.floor)
         )
 
     def scores(self, train: Array, test: Array, score: FoldScorer) -> list[Any]:
@@ -139,7 +152,10 @@ class FoldSearch:
     def _downdated(self, left_out: Array) -> Iterator[tuple[Array, Array]]:
         design, problem = self._design, self._design.problem
         for X, multiples in self._gram.models(left_out, self._penalty):
-            coef = np.ldexp(X, -problem.scaled.exponent)
+            units = problem.roughness.units
+            coef = np.ldexp(X, -problem.scaled.exponent) * (
+                1 if units is None else units
+            )
             intercept = design.intercepts(coef) + multiples / np.linalg.norm(
                 design.root_weights
             )
@@ -149,7 +165,7 @@ class FoldSearch:
     def _smoother(self) -> tuple[WideSmoother, Array]:
         design, problem = self._design, self._design.problem
         smoother = WideSmoother(
-            problem.scaled, self._penalty, design.intercept_direction
+            problem, np.sqrt(self._alphas), design.intercept_direction
         )
         B = design.weighted_targets()
         is_moderate = 1e-15 < np.abs(B).max() < 1e15
@@ -161,7 +177,7 @@ class FoldSearch:
             design.problem.b[test] + design.y_means,
             np.searchsorted(left_out, test),
         )
-        for residuals in smoother.left_out(rotated, left_out):
+        for residuals in smoother.left_out(rotated, left_out, np.sqrt(self._alphas)):
             yield Y - residuals.T[places] / design.root_weights[test, None]
 
     def _by_solver(self, weights: Array, score: FoldScorer) -> list[Any]:

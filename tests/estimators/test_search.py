@@ -13,7 +13,7 @@ from sklearn.model_selection import (
 )
 
 from sketchprecond import _tuning
-from sketchprecond._selection import smoother
+from sketchprecond._selection import exact
 from sketchprecond.estimators import SketchedRidgeClassifierCV, SketchedRidgeCV
 
 X, LABELS = load_digits(return_X_y=True)
@@ -103,7 +103,7 @@ def test_binary_labels_get_their_true_leave_one_out_accuracy():
 
 
 def test_a_gram_matrix_that_cannot_fit_says_to_use_folds(monkeypatch):
-    monkeypatch.setattr(smoother, "total_memory", lambda: 1000)
+    monkeypatch.setattr(exact, "total_memory", lambda: 1000)
     with pytest.raises(MemoryError, match="Use folds"):
         SketchedRidgeCV(cv=None, store_cv_results=True).fit(X, LABELS)
 

@@ -1,0 +1,209 @@
+"""Choosing ν from the data."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from .._matrices.base import weigh
+from .._matrices.products import row_dots
+from .._persistence import Persistent
+from .._solvers import RidgeResult
+from .._solvers.adaptive import solve_targets
+from .._solvers.data import Data
+from .._solvers.options import check_options, may_copy
+from .._types import Array
+from .._validation import check_non_negative, check_option
+from .base import Smoother
+from .sampled import best_smoother
+
+# The residual norm is matched to within this share, on grids of so many new points.
+_MATCH, _REFINEMENT = 0.003, 3
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class NuChoice(Persistent):
+    """The outcome of `choose_nu`. Arrays follow the order of `nus`.
+
+    Attributes
+    ----------
+    nu : float or ndarray of shape (k,)
+        The chosen ν, for each target.
+    result : RidgeResult
+        The certified solution there.
+    nus : ndarray of shape (p,)
+        The values that were scored.
+    scores : ndarray of shape (p,) or (p, k)
+        Their scores, by the criterion.
+    effective_dimension : ndarray of shape (p,)
+        The trace of A H⁻¹Aᴴ at each.
+    is_exact : bool
+        False if the scores and dimensions are random estimates.
+
+    Examples
+    --------
+    >>> from sketchprecond import choose_nu
+    >>> choose_nu([[1], [1], [1], [1]], [3, 1, -1, 2], [0.1, 1.5, 10]).is_exact
+    True
+    """
+
+    nu: Any
+    result: RidgeResult
+    nus: Array
+    scores: Array
+    effective_dimension: Array
+    is_exact: bool
+
+    def _state(self) -> dict[str, Any]:
+        return vars(self)
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+
+    def __repr__(self) -> str:
+        return f"NuChoice(nu={self.nu}, is_exact={self.is_exact}, result={self.result})"
+
+
+def choose_nu(
+    A: Any,
+    b: Any,
+    nus: Any,
+    *,
+    criterion: Literal["gcv", "loo", "discrepancy"] = "gcv",
+    noise_norm: Any = None,
+    weights: Any = None,
+    L: Any = None,
+    prior: Any = None,
+    low_memory: bool = False,
+    progress: bool = False,
+    rng: Any = None,
+) -> NuChoice:
+    """Choose ν from the data, and solve there.
+
+    Scores are exact where that is cheap. Otherwise they are random estimates, within
+    about 2%, and the effective dimensions within about 5%.
+
+    Parameters
+    ----------
+    A : array_like, sparse array, operator or Dask array
+        The n by d matrix, real or complex.
+    b : array_like of shape (n,) or (n, k)
+        The targets. Each gets a ν of its own.
+    nus : array_like of shape (p,)
+        The positive values to choose from, in any order.
+    criterion : {"gcv", "loo", "discrepancy"}, optional
+        With r = b - Ax, leverages h and their sum d_e, ``"gcv"`` minimises
+        n‖r‖²/(n - d_e)², and ``"loo"`` the mean of ``|r / (1 - h)|²``.
+        ``"discrepancy"`` scores ‖r‖, and finds the ν within the range of `nus` at
+        which that equals `noise_norm`, to 1%.
+    noise_norm : float or array_like of shape (k,), optional
+        The weighted norm of the noise in b, for ``"discrepancy"`` alone.
+    weights, L, prior, low_memory, progress, rng : optional
+        As in `adaptive_ihs`. Rows of weight zero do not count in n.
+
+    Returns
+    -------
+    NuChoice
+        The chosen ``nu``, the ``result`` there, and the ``scores``.
+
+    Warns
+    -----
+    UserWarning
+        If the best score is at an end of `nus`.
+
+    Examples
+    --------
+    >>> from sketchprecond import choose_nu
+    >>> choose_nu([[1], [1], [1], [1]], [3, 1, -1, 2], [0.1, 1.5, 10]).nu
+    1.5
+    """
+    nus = check_non_negative(nus, "nus")
+    if nus.ndim != 1 or not nus.size or not nus.all():
+        raise ValueError(f"nus must be 1-D, positive and not empty, but is {nus}.")
+    check_option(criterion, ("gcv", "loo", "discrepancy"), "criterion")
+    if (criterion == "discrepancy") == (noise_norm is None):
+        raise ValueError(
+            "noise_norm is needed for criterion='discrepancy', and for no other."
+        )
+    data = Data.checked(
+        A, b, nus, weights=weights, L=L, prior=prior, may_copy=may_copy(low_memory)
+    )
+    problem, coding = data.problem, data.coding
+    options = check_options(problem, low_memory=low_memory, progress=progress, rng=rng)
+    smoother = best_smoother(problem, options, nus, None, criterion == "loo")
+    B, rows = (
+        _shifted_targets(data),
+        problem.shape[0] if weights is None else np.count_nonzero(problem.weights),
+    )
+    if not rows:
+        raise ValueError("weights are all zero.")
+    n, dimensions = rows / coding.rows, smoother.dimensions(nus) / coding.rows
+    complements = smoother.complements(nus) if criterion == "loo" else np.ones(len(nus))
+    errors = (
+        R / h for R, h in zip(smoother.residuals(B, nus), complements, strict=True)
+    )
+    squares = coding.add_up([row_dots(R, R) for R in errors])
+
+    if criterion == "discrepancy":
+        scores, levels = np.sqrt(squares), check_non_negative(noise_norm, "noise_norm")
+        if levels.shape not in ((), scores.shape[1:]):
+            raise ValueError(
+                f"noise_norm must be a number or have shape {scores.shape[1:]}, not {levels.shape}."
+            )
+        cases = zip(
+            np.split(B, scores.shape[1]),
+            scores.T,
+            np.broadcast_to(levels, scores.shape[1]),
+            strict=True,
+        )
+        chosen = np.array([_matching(smoother, nus, *case) for case in cases])
+    else:
+        scores = (
+            squares / n
+            if criterion == "loo"
+            else n * squares / (n - dimensions[:, None]) ** 2
+        )
+        chosen = nus[np.argmin(np.nan_to_num(scores, nan=np.inf), axis=0)]
+        if np.isin(chosen, [nus.min(), nus.max()]).any():
+            warnings.warn(
+                "The best nu is at an end of nus. Widen their range.", stacklevel=2
+            )
+    outcome, x = solve_targets(data, options, chosen)
+    outcome.warn()
+    is_vector = len(data.x_shape) == 1
+    nu, scores = (float(chosen[0]), scores[:, 0]) if is_vector else (chosen, scores)
+    return NuChoice(nu, outcome.result(x), nus, scores, dimensions, smoother.is_exact)
+
+
+def _shifted_targets(data: Data) -> Array:
+    """Return the weighted b - A·prior, whose residuals are those with the prior."""
+    problem, units = data.problem, data.problem.roughness.units
+    B = np.array(problem.targets, np.float64, order="C")
+    if problem.weights is not None:
+        weigh(B, np.sqrt(problem.weights))
+    if problem.priors is not None:
+        priors = np.array(
+            problem.priors / (1 if units is None else units), float, order="C"
+        )
+        B -= np.ldexp(problem.scaled.matrix.apply(priors), problem.scaled.exponent)
+    return B
+
+
+def _matching(
+    smoother: Smoother, nus: Array, B: Array, norms: Array, level: float
+) -> float:
+    """Return the ν at which the norm of the residuals in all rows of B is `level`."""
+    if not norms.min() * (1 - _MATCH) <= level <= norms.max() * (1 + _MATCH):
+        raise ValueError(
+            f"noise_norm = {level:.3g} cannot be reached: over nus, the residual norm "
+            f"goes from {norms.min():.3g} to {norms.max():.3g}. Widen their range."
+        )
+    for _ in range(20):  # the norm grows with ν, and at most as ν²
+        if np.abs(norms - level).min() <= _MATCH * level:
+            break
+        low, high = nus[norms < level].max(), nus[norms > level].min()
+        finer = np.geomspace(low, high, _REFINEMENT + 2)[1:-1]
+        nus = np.r_[nus, finer]
+        norms = np.r_[norms, [np.linalg.norm(R) for R in smoother.residuals(B, finer)]]
+    return float(nus[np.argmin(np.abs(norms - level))])

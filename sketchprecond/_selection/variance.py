@@ -1,0 +1,182 @@
+"""Error bars."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .. import _tuning as tuning
+from .._kernels.threads import slices
+from .._matrices import Matrix, Normalised, as_matrix
+from .._matrices.base import TILE_ENTRIES
+from .._matrices.complex import realified
+from .._matrices.memory import total_memory
+from .._matrices.products import gram_root, row_dots
+from .._planning import CostModel, Ladder, copying
+from .._preconditioners import Origin, Root, exact_hessian
+from .._preconditioners.factorizations import Factorization, amplification
+from .._preconditioners.whitening import Whitened
+from .._solvers.options import Options, check_options, may_copy
+from .._systems import Problem, Roughness
+from .._systems.model import check_model
+from .._types import Array
+from .._validation import check_count, check_number, is_complex
+from .sampled import covariance_samples, solve_samples
+
+# Cholesky gives six digits up to this condition number of Ā, with equilibrated columns.
+_CHOLESKY_CONDITION = 2e4
+# The tolerances of solves for exact variances, and for samples.
+_EXACT_RTOL, _SAMPLE_RTOL = 1e-7, 1e-5
+
+
+def posterior_variance(
+    A: Any,
+    nu: float,
+    X: Any = None,
+    *,
+    weights: Any = None,
+    L: Any = None,
+    samples: int | None = None,
+    low_memory: bool = False,
+    progress: bool = False,
+    rng: Any = None,
+) -> Array:
+    """Return diag(X H⁻¹Xᴴ), the variance of the predictions Xx for unit noise.
+
+    Here H = AᴴA + ν²LᴴL. Multiply by the variance of the noise in b.
+
+    Parameters
+    ----------
+    A : array_like, sparse array, operator or Dask array
+        The n by d matrix, real or complex.
+    nu : float
+        The regularisation ν.
+    X : array_like, sparse array, operator or Dask array, optional
+        The m by d rows to predict at. By default the identity, for x itself.
+    weights, L : optional
+        As in `adaptive_ihs`.
+    samples : int, optional
+        Give an unbiased estimate from so many solves, with a relative deviation of
+        about √(2/samples). By default the result is exact to six digits.
+    low_memory, progress, rng : optional
+        As in `adaptive_ihs`.
+
+    Returns
+    -------
+    ndarray of shape (m,)
+        The variances.
+
+    Raises
+    ------
+    numpy.linalg.LinAlgError
+        If H is found to be singular.
+
+    Examples
+    --------
+    >>> from sketchprecond import posterior_variance
+    >>> posterior_variance([[1, 0], [0, 2], [0, 0]], nu=1)
+    array([0.5, 0.2])
+    """
+    nu = check_number(nu, "nu")
+    if samples is not None:
+        samples = check_count(samples, "samples")
+    matrix, weights, roughness = check_model(A, weights, L)
+    if is_complex(X) and not matrix.is_complex:
+        raise TypeError(
+            "X is complex and A is real; add up the variances of its two parts."
+        )
+    rows = _rows(X, matrix, roughness)
+    floor = 0.0 if roughness.general else nu
+    view = roughness.folded_into(matrix)
+    scaled = copying.checked(
+        view, floor, samples or rows.shape[0], may_copy(low_memory)
+    )
+    problem = Problem(
+        scaled, np.zeros((view.shape[0], 1)), weights, np.dtype(float), roughness
+    )
+    options = check_options(
+        problem, dual=False, low_memory=low_memory, progress=progress, rng=rng
+    )
+    parts = 1 + matrix.is_complex  # both real rows of a complex one have its variance
+    if samples is None:
+        options = replace(options, rtol=_EXACT_RTOL)
+        variances = np.concatenate(list(_exact(problem, options, nu, rows, parts)))
+    else:
+        options, squares = replace(options, rtol=_SAMPLE_RTOL), np.zeros(rows.shape[0])
+        for _, U in covariance_samples(
+            problem, options, nu, samples, options.sketch.rng
+        ):
+            squares += np.sum(rows.apply(U) ** 2, axis=0)
+        variances = squares.reshape(-1, parts).mean(axis=1) / samples
+    return np.ldexp(variances, -2 * scaled.exponent)
+
+
+def _rows(X: Any, matrix: Matrix, roughness: Roughness) -> Matrix:
+    """Return X, checked, in the solver's variables."""
+    d = matrix.shape[1] // (1 + matrix.is_complex)
+    rows = as_matrix(
+        sp.eye_array(d) if X is None else X, "X", may_be_complex=matrix.is_complex
+    )
+    if (width := rows.shape[1] // (1 + rows.is_complex)) != d:
+        raise ValueError(f"X must have {d} columns, as A has, not {width}.")
+    Normalised.of(rows, name="X")  # raises on NaN
+    return roughness.folded_into(realified(rows) if matrix.is_complex else rows)
+
+
+def _exact(
+    problem: Problem, options: Options, nu: float, rows: Matrix, step: int
+) -> Iterator[Array]:
+    """Yield the variances of every `step`th row: by a factor, or else by solves."""
+    (n, d), m, nus = problem.shape, rows.shape[0] // step, np.array([nu])
+    costs = CostModel(
+        Ladder(problem.scaled, problem.penalty(nus), options.sketch), m, min(m, 64)
+    )
+    fits = (
+        8.0 * d * (4 * min(n, d) + (0 if problem.scaled.matrix.has_entries else n))
+        < 0.75 * total_memory()
+    )
+    is_direct = fits and costs.exact_plan().total < max(
+        tuning.SMALL_COST, tuning.SPARSE_FOLD_STEPS * costs.exact_step
+    )
+    factorization = _factorization(problem, nus) if is_direct else None
+    for part in slices(m, TILE_ENTRIES // max(d, 1 if is_direct else n)):
+        picked = np.arange(part.start, part.stop) * step
+        if rows.has_entries and rows.is_local:
+            V = np.ascontiguousarray(rows.block(picked).toarray())
+        else:
+            V = rows.apply_adjoint((picked[:, None] == np.arange(rows.shape[0])) * 1.0)
+        if factorization:
+            W = factorization.root_adjoint(V)
+            yield row_dots(W, W)
+        else:
+            W = np.empty(V.shape)
+            solve_samples(
+                problem,
+                options,
+                np.zeros((len(V), n)),
+                nus,
+                lambda _, at, U, W=W: W.__setitem__(at, U),
+                V,
+            )
+            yield row_dots(V, W)
+
+
+def _factorization(problem: Problem, nus: Array) -> Factorization:
+    """Factor H accurately enough for six digits."""
+    scaled, penalty, (n, d) = problem.scaled, problem.penalty(nus), problem.shape
+    norms = np.sqrt(scaled.squared_norms + penalty.diagonal()[0])
+    factorization = exact_hessian(scaled, penalty).factorization
+    is_shifted = isinstance(factorization, Whitened)
+    if is_shifted or amplification(factorization, norms) > _CHOLESKY_CONDITION:
+        root = Root(gram_root(scaled.matrix), Origin("exact"), scaled.rank_rule)
+        is_wide = n < d and penalty.floor > 0
+        factorization = (
+            root.by_singular_vectors(penalty) if is_wide else root.by_qr(penalty)
+        )
+    if factorization.null_space is not None:
+        raise np.linalg.LinAlgError(
+            "H is singular, so some variances are infinite. Raise nu, or change L."
+        )
+    return factorization
