@@ -165,3 +165,31 @@ LATE_COPY_STEPS = 16
 #: So many rows show the scales of the columns, and whether the problem is easy. It is
 #: if at most so many eigenvalues stand out by this factor from a flat spectrum's.
 SAMPLE_ROWS, MAX_OUTLIERS, OUTLIER_FACTOR = 128, 3, 2.0
+
+# Newton's method
+
+#: A preconditioner is built again once the weights have moved by this share.
+STALE_WEIGHTS = 1 / 3
+#: The steps that it saves in one loose solve count this many times.
+NEWTON_REPEATS = 6.0
+#: A direction is solved to this multiple of the relative decrement, up to a limit.
+FORCING, MAX_FORCING = 1.0, 0.25
+#: It is found on the working copy if that errs by at most this share.
+MAX_NEWTON_ERROR = 0.03
+#: It takes at most this many steps.
+MAX_INNER_STEPS = 5000
+
+# Kernels
+
+#: Computing an entry of a kernel, in reads of a stored one.
+KERNEL_ENTRY = 50.0
+#: The tiles of a kernel may take this share of the free memory.
+KERNEL_MEMORY_SHARE = 0.45
+#: A Nyström approximation grows by blocks of so many rows.
+MIN_PIVOT_BLOCK, MAX_PIVOT_BLOCK = 16, 200
+#: It stops once the eigenvalues that are left are about this many ν².
+NYSTROM_LEVEL = 1.0
+#: A solve first spends at most this many steps on it, and doubles that if CG is slow.
+NYSTROM_STEPS = 15
+#: Cholesky is taken at once if it costs fewer steps than this.
+KERNEL_DIRECT_STEPS = 50

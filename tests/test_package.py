@@ -23,6 +23,7 @@ LAYERS = [
     "_operators",
     "_solvers",
     "_selection",
+    "_newton",
     "estimators",
     "plot",
 ]

@@ -45,6 +45,13 @@ def check_number(value: Any, name: str) -> float:
     return float(array)
 
 
+def check_positive(value: Any, name: str) -> float:
+    """Return one finite number above zero."""
+    if (number := check_number(value, name)) == 0:
+        raise ValueError(f"{name} must be positive, not 0.")
+    return number
+
+
 def check_weights(weights: Any, n: int, name: str = "weights") -> Array:
     """Return one weight for each row."""
     array = check_non_negative(weights, name)

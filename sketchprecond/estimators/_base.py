@@ -1,85 +1,39 @@
-"""What the estimators share: the intercept, the call to the solver, and prediction."""
+"""What the ridge estimators share: their targets, and the call to the solver."""
 
-import inspect
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from sklearn.base import (
-    BaseEstimator,
     ClassifierMixin,
     MultiOutputMixin,
     RegressorMixin,
 )
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.preprocessing import LabelBinarizer
-from sklearn.utils import (
-    assert_all_finite,
-    check_consistent_length,
-)
 from sklearn.utils.class_weight import compute_sample_weight
 from sklearn.utils.multiclass import type_of_target
-from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
+from sklearn.utils.validation import column_or_1d
 
-from .._matrices import Matrix, as_matrix
-from .._matrices.convert import times, with_known_shape
-from .._persistence import reduction, stamp, unstamp
-from .._solvers.options import Options, check_options, may_copy
-from .._solvers.results import Terms
+from .._matrices import Matrix
+from .._solvers.options import Options, may_copy
 from .._solvers.solve import Solved, solve_columns
-from .._systems import Problem, Roughness
+from .._systems import Problem
 from .._types import Array
 from .._validation import (
-    check_count,
     check_flag,
-    check_number,
-    check_weights,
-    in_memory,
-    is_dask_array,
     real_array,
     require_numeric_columns,
 )
 from ._design import Design
-from ._inputs import check_sample_weight, generator, screened
-
-_ARRAY_RULES = {"accept_sparse": ("csr", "csc"), "dtype": "numeric"}
-_TERMS = Terms("tol", "alpha", "max_iter", "")
+from ._estimator import TERMS, Linear
+from ._inputs import check_sample_weight
 
 
-class LinearModel(BaseEstimator):
+class LinearModel(Linear):
     """A ridge model; subclasses say what the targets are and how alpha is chosen."""
 
-    fit_intercept: bool
-    max_iter: int | None
-    tol: float | None
     sketch: str
-    penalty_factor: Any
-    low_memory: bool
-    progress: bool
-    random_state: Any
-
-    def _check_data(self, X: Any, y: Any, **rules: Any) -> tuple[Any, Any]:
-        """Check all but the entries of X, which the solver's first pass does."""
-        rules["multi_output"] = True
-        X, y = screened(X), in_memory(y, "y")
-        if not is_dask_array(X):
-            rules.update(_ARRAY_RULES, ensure_all_finite=False)
-            return validate_data(self, X, y, **rules)
-        y = validate_data(self, y=y if y is None else np.asarray(y), **rules)
-        X = validate_data(self, with_known_shape(X), skip_check_array=True)
-        check_consistent_length(X, y)
-        return X, y
-
-    @contextmanager
-    def _adapted(self, X: Any) -> Iterator[Matrix]:
-        """Yield the adapter for X, and report NaN in it in scikit-learn's words."""
-        try:
-            yield as_matrix(X, "X")
-        except ValueError:
-            if not is_dask_array(X):
-                assert_all_finite(X, estimator_name=type(self).__name__, input_name="X")
-            raise
 
     def _prepare(
         self, X: Any, y: Any, sample_weight: Any
@@ -87,27 +41,8 @@ class LinearModel(BaseEstimator):
         """Return the checked X and y, the targets to regress on, and the weights."""
         raise NotImplementedError
 
-    def _options(self, problem: Problem) -> Options:
-        """Check the parameters under their own names, and pass them to the solver."""
-        if self.tol is not None and check_number(self.tol, "tol") == 0:
-            raise ValueError("tol must be positive, not 0.")
-        if self.max_iter is not None:
-            check_count(self.max_iter, "max_iter")
-        return check_options(
-            problem,
-            sketch=self.sketch,
-            rtol=self.tol,
-            maxiter=self.max_iter,
-            low_memory=self.low_memory,
-            progress=self.progress,
-            rng=generator(self.random_state),
-        )
-
-    def _roughness(self, matrix: Matrix) -> Roughness:
-        if self.penalty_factor is None:
-            return Roughness()
-        factors = check_weights(self.penalty_factor, matrix.shape[1], "penalty_factor")
-        return Roughness.checked(np.sqrt(factors), matrix)
+    def _options(self, problem: Problem, **more: Any) -> Options:
+        return super()._options(problem, sketch=self.sketch, **more)
 
     def _design(
         self, matrix: Matrix, Y: Array, weights: Array | None, alphas: Array
@@ -147,7 +82,7 @@ class LinearModel(BaseEstimator):
         outcome = solve_columns(
             problem, options, targets, np.sqrt(alphas), add_intercepts
         )
-        outcome.allowing_for(max(estimates)).warn(ConvergenceWarning, _TERMS, depth=3)
+        outcome.allowing_for(max(estimates)).warn(ConvergenceWarning, TERMS, depth=3)
 
     def _fit_at(self, design: Design, alphas: Array, *, is_vector: bool) -> None:
         """Set the fitted attributes, given one alpha or one for each target."""
@@ -180,31 +115,6 @@ class LinearModel(BaseEstimator):
         self.intercept_ = (
             (intercept[0] if is_vector else intercept) if self.fit_intercept else 0.0
         )
-
-    def _decision_function(self, X: Any) -> Any:
-        check_is_fitted(self)
-        is_lazy = is_dask_array(X)
-        X = validate_data(
-            self, screened(X), reset=False, skip_check_array=is_lazy, **_ARRAY_RULES
-        )
-        return times(X, self.coef_.T, "X") + self.intercept_
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
-        return tags
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return reduction(self, self.__getstate__())
-
-    def __getstate__(self) -> dict[str, Any]:
-        return stamp(super().__getstate__())
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        # Parameters that are newer than the pickle get their defaults.
-        parameters = inspect.signature(type(self).__init__).parameters.values()
-        defaults = {p.name: p.default for p in parameters if p.default is not p.empty}
-        super().__setstate__({**defaults, **unstamp(state)})
 
 
 class Regressor(MultiOutputMixin, RegressorMixin, LinearModel):

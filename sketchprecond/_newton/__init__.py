@@ -1,0 +1,5 @@
+"""Generalised linear models, by Newton steps that the one loop solves."""
+
+from .solver import newton_sketch
+
+__all__ = ["newton_sketch"]

@@ -1,0 +1,162 @@
+"""The Newton system of several classes, and its preconditioner.
+
+Its unknown is one long row: the coefficients of one class after another.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._planning import Planner
+from .._preconditioners import Origin, Preconditioner
+from .._preconditioners.factorizations import Factorization
+from .._systems import (
+    Arithmetic,
+    Batch,
+    Evidence,
+    Gauge,
+    Iterate,
+    Move,
+    Penalty,
+    Primal,
+)
+from .._types import Array
+from .curvature import Curvature
+
+
+@dataclass(frozen=True, eq=False)
+class EachClass(Penalty):
+    """One penalty, applied to each class."""
+
+    inner: Penalty
+    classes: int
+
+    @property
+    def floors(self) -> Array:
+        return self.inner.floors.repeat(len(self))
+
+    def diagonal(self) -> Array:
+        diagonal = self.inner.diagonal()
+        return np.tile(diagonal, self.classes) if diagonal.size > 1 else diagonal
+
+    def squares(self, V: Array) -> Array:
+        return self.inner.squares(V.reshape(self.classes, -1)).sum(keepdims=True)
+
+    def add_product(self, V: Array, out: Array) -> Array:
+        self.inner.add_product(
+            V.reshape(self.classes, -1), out.reshape(self.classes, -1)
+        )
+        return out
+
+
+class Coupled(Primal):
+    """(AᵀWA + penalty) v = force. Rounding is judged by Newton's method, not here."""
+
+    def __init__(
+        self, batch: Batch, arithmetic: Arithmetic, curvature: Curvature
+    ) -> None:
+        super().__init__(batch)
+        self._arithmetic, self._rough, self._curvature = (
+            arithmetic,
+            arithmetic.matrix,
+            curvature,
+        )
+
+    def product(self, V: Array, arithmetic: Arithmetic) -> tuple[Move, Array]:
+        curvature, rounded = self._curvature, V.astype(arithmetic.dtype)
+        scores = self._rough.apply(rounded.reshape(-1, self._rough.shape[1])).astype(
+            float
+        )
+        scores += (
+            curvature.intercept_step(curvature.apply(scores))
+            if curvature.has_intercept
+            else 0
+        )
+        change = self._rough.apply_adjoint(
+            curvature.apply(scores).astype(arithmetic.dtype)
+        )
+        move = Move(*(part.reshape(1, -1).astype(float) for part in (rounded, change)))
+        return move, np.array([curvature.squares(scores)])
+
+    def blank(self, columns: Array) -> Iterate:
+        assert self.batch.forces is not None
+        zeros = np.zeros_like(self.batch.forces[columns])
+        return Iterate(
+            columns, zeros, zeros.copy(), np.zeros(len(columns)), np.zeros(len(columns))
+        )
+
+    def at_zero(self, columns: Array, arithmetic: Arithmetic) -> Iterate:
+        assert self.batch.forces is not None
+        iterate = self.blank(columns)
+        iterate.gradient -= self.batch.forces
+        iterate.least_size = self._size_by_gradient(columns, iterate.gradient)
+        return iterate
+
+    def spread(self, iterate: Iterate) -> Array:
+        return np.zeros(len(iterate))
+
+    def examine(
+        self, iterate: Iterate, gauge: Gauge, rtol: float, *, precisely: bool = False
+    ) -> Evidence:
+        assert self.batch.forces is not None
+        penalty, zero = self.batch.penalty, np.zeros(1)
+        move, squares = self.move(iterate.x, penalty, self._arithmetic)
+        G = iterate.gradient = move.change - self.batch.forces
+        overlap = np.sum(iterate.x * self.batch.forces, axis=1)
+        iterate.descent = 2 * overlap - squares
+        return Evidence(
+            iterate,
+            gauge.error_bound(G, penalty),
+            zero,
+            zero,
+            np.sqrt(squares),
+            overlap,
+            zero,
+            zero > 0,
+        )
+
+
+class _Blocks(Factorization):
+    def __init__(self, blocks: list[Preconditioner]) -> None:
+        self._blocks = blocks
+
+    def solve(self, G: Array) -> Array:
+        # No solution has a part that is common to all classes.
+        rows = G.reshape(len(self._blocks), -1)
+        pairs = zip(self._blocks, rows - rows.mean(axis=0), strict=True)
+        out = np.vstack([block.solve(row[None], block.penalty) for block, row in pairs])
+        return (out - out.mean(axis=0)).reshape(1, -1)
+
+
+class ByClass(Preconditioner):
+    """Preconditions each class by its own weights. Its array is empty."""
+
+    @classmethod
+    def of(cls, blocks: list[Preconditioner], penalty: Penalty) -> "ByClass":
+        """Join the blocks."""
+        first = blocks[0]
+        origin = Origin(first.origin.label, first.origin.sketch_size)
+        return cls(
+            np.empty(0),
+            origin,
+            first.rank_rule,
+            penalty=penalty,
+            factorization=_Blocks(blocks),
+        )
+
+    def _factor(self, penalty: Penalty) -> Factorization:
+        return self.factorization
+
+
+class FixedPlanner(Planner):
+    """Plain CG with one preconditioner."""
+
+    def __init__(self, preconditioner: Preconditioner, arithmetic: Arithmetic) -> None:
+        self.preconditioner, self._arithmetic = preconditioner, arithmetic
+
+    @property
+    def arithmetic(self) -> Arithmetic:
+        return self._arithmetic
+
+    def climb(self) -> bool:
+        return False

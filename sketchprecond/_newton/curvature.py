@@ -1,0 +1,66 @@
+"""The Hessian W of the loss in the scores, with the intercepts eliminated."""
+
+from functools import cached_property
+
+import numpy as np
+
+from .._types import Array
+
+# Where the curvature has underflown, this share of the slope keeps the step finite.
+_LEAST_SHARE = 1e-10
+
+
+class Curvature:
+    """For each sample, w·ℓ'', or for several classes w(diag(p) - ppᵀ)."""
+
+    def __init__(
+        self, curvatures: Array, slopes: Array, weights: Array, has_intercept: bool
+    ) -> None:
+        self.has_intercept, self._weights = has_intercept, weights
+        self._p = np.maximum(curvatures, _LEAST_SHARE * np.abs(slopes))
+        self.is_coupled = len(curvatures) > 1
+        if self.is_coupled:
+            self._p /= self._p.sum(axis=0)
+
+    @cached_property
+    def diagonal(self) -> Array:
+        """The weights of each class by itself."""
+        p = self._p
+        if not self.is_coupled:
+            return self._weights * p
+        others = np.where(
+            p > 0.5, np.sum(p * (p <= 0.5), axis=0), 1 - p
+        )  # no cancelling
+        return self._weights * p * others
+
+    def _centred(self, U: Array) -> Array:
+        return U - np.einsum("kn,kn->n", self._p, U) if self.is_coupled else U
+
+    def apply(self, U: Array) -> Array:
+        """Return W times changes in the scores."""
+        return self._weights * self._p * self._centred(U)
+
+    def squares(self, U: Array) -> float:
+        """Return uᵀWu."""
+        return float(np.sum(self._weights * self._p * self._centred(U) ** 2))
+
+    @cached_property
+    def _intercept_inverse(self) -> Array:
+        totals = self.diagonal.sum(axis=1)
+        hessian = -np.einsum("kn,ln->kl", self._weights * self._p, self._p)
+        np.fill_diagonal(hessian, totals)
+        # Adding the same to all classes changes nothing, so the last one stays put.
+        free = slice(-1 if self.is_coupled else None)
+        scales = np.where(totals > 0, totals, 1)[free, None] ** -0.5
+        inverse = np.zeros_like(hessian)
+        inverse[free, free] = (
+            scales * np.linalg.pinv(scales * hessian[free, free] * scales.T) * scales.T
+        )
+        return inverse
+
+    def intercept_step(self, R: Array) -> Array:
+        """Return the change in the intercepts that cancels slopes R, as a column."""
+        if not self.has_intercept:
+            return np.zeros((len(R), 1))
+        step = -self._intercept_inverse @ R.sum(axis=1, keepdims=True)
+        return step - step.mean() if self.is_coupled else step

@@ -1,0 +1,118 @@
+"""Convex losses of the scores. Arrays have a row for each class, or a single one."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import expit, log_softmax
+
+from .._types import Array
+from .._validation import check_option, real_array
+
+# Beyond this score the exponential goes on as a parabola, so that nothing overflows.
+_MAX_SCORE = 300.0
+
+
+class Derivatives(NamedTuple):
+    """A loss and its derivatives, for each sample."""
+
+    values: Array
+    slopes: Array
+    #: The second derivatives, or for several classes their probabilities.
+    curvatures: Array
+
+
+class Loss(ABC):
+    """A loss for targets y."""
+
+    def __init__(self, y: Array) -> None:
+        self.y = y
+
+    @abstractmethod
+    def __call__(self, scores: Array) -> Derivatives:
+        """Evaluate it."""
+
+
+class Logistic(Loss):
+    """log(1 + eˢ) - ys."""
+
+    def __call__(self, scores: Array) -> Derivatives:
+        y, p, q = self.y, expit(scores), expit(-scores)
+        values = np.maximum(scores, 0) - y * scores - np.log(np.maximum(p, q))
+        return Derivatives(values, (1 - y) * p - y * q, p * q)  # p - y would cancel
+
+
+class Poisson(Loss):
+    """eˢ - ys."""
+
+    def __call__(self, scores: Array) -> Derivatives:
+        excess = np.maximum(scores - _MAX_SCORE, 0)
+        rate = np.exp(scores - excess)
+        values = rate * (1 + excess + excess**2 / 2) - self.y * scores
+        return Derivatives(values, rate * (1 + excess) - self.y, rate)
+
+
+class Multinomial(Loss):
+    """The cross-entropy of the softmax."""
+
+    def __call__(self, scores: Array) -> Derivatives:
+        logs = log_softmax(scores, axis=0)
+        p = np.exp(logs)
+        # That of the likeliest class would cancel, but all slopes add up to zero.
+        slopes, top = p - self.y, (np.argmax(p, axis=0), np.arange(p.shape[1]))
+        slopes[top] = 0
+        slopes[top] = -slopes.sum(axis=0)
+        return Derivatives(-np.sum(self.y * logs, axis=0, keepdims=True), slopes, p)
+
+
+class UsersLoss(Loss):
+    """A function of 1-D scores and y."""
+
+    def __init__(self, y: Array, function: Callable[..., Any]) -> None:
+        super().__init__(y)
+        self._function = function
+
+    def __call__(self, scores: Array) -> Derivatives:
+        parts = [
+            real_array(part, "loss")
+            for part in self._function(scores[0].copy(), self.y[0])
+        ]
+        if len(parts) != 3 or any(
+            part.shape not in ((), scores[0].shape) for part in parts
+        ):
+            raise ValueError(
+                "loss must return values, first and second derivatives, one for each row."
+            )
+        found = Derivatives(
+            *(np.broadcast_to(part, scores.shape).astype(float) for part in parts)
+        )
+        if np.any(found.curvatures < -1e-12 * np.abs(found.curvatures).max()):
+            raise ValueError("loss has negative curvature; it must be convex.")
+        return found._replace(curvatures=found.curvatures.clip(0))
+
+
+def check_loss(loss: Any, y: Array) -> Loss:
+    """Return the loss for targets of shape (n,) or (n, k), which must be in range."""
+    if not callable(loss):
+        check_option(loss, ("logistic", "poisson", "multinomial"), "loss")
+    rows = np.array(y.reshape(len(y), -1).T, np.float64, order="C")
+    if loss == "multinomial":
+        if len(rows) < 2 or rows.min() < 0 or np.abs(rows.sum(axis=0) - 1).max() > 1e-5:
+            raise ValueError(
+                "y must have shape (n, k), with rows of probabilities that sum to 1."
+            )
+        return Multinomial(rows / rows.sum(axis=0))
+    if y.ndim != 1:
+        raise ValueError(f"y must be 1-D for this loss, but has shape {y.shape}.")
+    if callable(loss):
+        return UsersLoss(rows, loss)
+    if loss == "poisson":
+        if y.min() < 0:
+            raise ValueError(
+                f"y must not be negative for the Poisson loss, but holds {y.min()}."
+            )
+        return Poisson(rows)
+    if y.min() < 0 or y.max() > 1:
+        raise ValueError("y must lie in [0, 1] for the logistic loss.")
+    return Logistic(rows)

@@ -1,0 +1,120 @@
+"""What all estimators share: checks, the solver's options, prediction and pickles."""
+
+import inspect
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from sklearn.base import (
+    BaseEstimator,
+)
+from sklearn.utils import (
+    assert_all_finite,
+    check_consistent_length,
+)
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from .._matrices import Matrix, as_matrix
+from .._matrices.convert import times, with_known_shape
+from .._persistence import reduction, stamp, unstamp
+from .._solvers.options import Options, check_options
+from .._solvers.results import Terms
+from .._systems import Problem, Roughness
+from .._validation import (
+    check_count,
+    check_positive,
+    check_weights,
+    in_memory,
+    is_dask_array,
+)
+from ._inputs import generator, screened
+
+_ARRAY_RULES = {"accept_sparse": ("csr", "csc"), "dtype": "numeric"}
+TERMS = Terms("tol", "alpha", "max_iter", "")
+
+
+class Estimator(BaseEstimator):
+    """An estimator that calls one of the solvers."""
+
+    max_iter: int | None
+    tol: float | None
+    low_memory: bool
+    progress: bool
+    random_state: Any
+
+    def _check_data(self, X: Any, y: Any, **rules: Any) -> tuple[Any, Any]:
+        """Check all but the entries of X, which the solver's first pass does."""
+        rules["multi_output"] = True
+        X, y = screened(X), in_memory(y, "y")
+        if not is_dask_array(X):
+            rules.update(_ARRAY_RULES, ensure_all_finite=False)
+            return validate_data(self, X, y, **rules)
+        y = validate_data(self, y=y if y is None else np.asarray(y), **rules)
+        X = validate_data(self, with_known_shape(X), skip_check_array=True)
+        check_consistent_length(X, y)
+        return X, y
+
+    @contextmanager
+    def _adapted(self, X: Any) -> Iterator[Matrix]:
+        """Yield the adapter for X, and report NaN in it in scikit-learn's words."""
+        try:
+            yield as_matrix(X, "X")
+        except ValueError:
+            if not is_dask_array(X):
+                assert_all_finite(X, estimator_name=type(self).__name__, input_name="X")
+            raise
+
+    def _options(self, problem: Problem, **more: Any) -> Options:
+        """Check the parameters under their own names, and pass them to the solver."""
+        if self.tol is not None:
+            check_positive(self.tol, "tol")
+        if self.max_iter is not None:
+            check_count(self.max_iter, "max_iter")
+        return check_options(
+            problem,
+            rtol=self.tol,
+            maxiter=self.max_iter,
+            low_memory=self.low_memory,
+            progress=self.progress,
+            rng=generator(self.random_state),
+            **more,
+        )
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return reduction(self, self.__getstate__())
+
+    def __getstate__(self) -> dict[str, Any]:
+        return stamp(super().__getstate__())
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Parameters that are newer than the pickle get their defaults.
+        parameters = inspect.signature(type(self).__init__).parameters.values()
+        defaults = {p.name: p.default for p in parameters if p.default is not p.empty}
+        super().__setstate__({**defaults, **unstamp(state)})
+
+
+class Linear(Estimator):
+    """A model whose scores are linear in the features."""
+
+    fit_intercept: bool
+    penalty_factor: Any
+
+    def _roughness(self, matrix: Matrix) -> Roughness:
+        if self.penalty_factor is None:
+            return Roughness()
+        factors = check_weights(self.penalty_factor, matrix.shape[1], "penalty_factor")
+        return Roughness.checked(np.sqrt(factors), matrix)
+
+    def _decision_function(self, X: Any) -> Any:
+        check_is_fitted(self)
+        is_lazy = is_dask_array(X)
+        X = validate_data(
+            self, screened(X), reset=False, skip_check_array=is_lazy, **_ARRAY_RULES
+        )
+        return times(X, self.coef_.T, "X") + self.intercept_

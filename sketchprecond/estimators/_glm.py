@@ -1,0 +1,390 @@
+"""Logistic and Poisson regression."""
+
+import math
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+from scipy.special import log_softmax, softmax
+from sklearn.base import ClassifierMixin, RegressorMixin
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.metrics import d2_tweedie_score
+from sklearn.utils.class_weight import compute_class_weight
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import column_or_1d
+
+from .._newton.losses import Loss, check_loss
+from .._newton.solver import Model, fit
+from .._solvers.options import may_copy
+from .._solvers.results import Terms
+from .._types import Array
+from .._validation import check_flag, check_number, check_positive, real_array
+from ._estimator import Linear
+from ._inputs import check_sample_weight
+
+
+class _NewtonModel(Linear):
+    warm_start: bool
+
+    def _minimise(
+        self,
+        X: Any,
+        loss: Loss,
+        weights: Array | None,
+        alpha: float,
+        guess: Array,
+        terms: Terms,
+    ) -> tuple[Array, Array, int]:
+        """Return coefficients, intercepts and steps. `guess` has first intercepts."""
+        has_intercept, start = check_flag(self.fit_intercept, "fit_intercept"), None
+        shape = len(loss.y), X.shape[1]
+        is_warm = check_flag(self.warm_start, "warm_start") and hasattr(self, "coef_")
+        if is_warm and np.atleast_2d(self.coef_).shape == shape:
+            start, guess = np.atleast_2d(self.coef_), np.array(self.intercept_, float)
+        with self._adapted(X) as matrix:
+            roughness = self._roughness(matrix)
+            model = Model(
+                matrix,
+                loss,
+                math.sqrt(alpha),
+                roughness,
+                matrix.dtype,
+                weights,
+                None,
+                has_intercept,
+                "X",
+            )
+            options_for = partial(self._options, dual=False)
+            fitted = fit(
+                model,
+                options_for,
+                may_copy(self.low_memory),
+                start,
+                guess if has_intercept else None,
+            )
+        fitted.warn(ConvergenceWarning, terms, depth=2)
+        return fitted.x, fitted.intercept, max(len(fitted.outcome.history), 1)
+
+
+class SketchedLogisticRegression(ClassifierMixin, _NewtonModel):
+    """The model of `sklearn.linear_model.LogisticRegression` with an L2 penalty.
+
+    Parameters
+    ----------
+    C : float, default=1.0
+        The inverse of the penalty: C = 1/ν². Infinity means none.
+    class_weight : dict or "balanced", default=None
+        Weights of the classes, which multiply `sample_weight`.
+    fit_intercept : bool, default=True
+        Whether to fit an unpenalised intercept. X is neither copied nor densified.
+    penalty_factor : array-like of shape (n_features,), default=None
+        Multiplies the penalty of each feature. Zero leaves it unpenalised.
+    warm_start : bool, default=False
+        Start from the coefficients of the last fit.
+    max_iter : int, default=None
+        The most Newton steps. By default, they go on while they make progress.
+    tol : float, default=None
+        The `rtol` of `newton_sketch`: by default 1e-8, or 1e-4 for float32 X.
+    low_memory : bool, default=False
+        Forbid the 16-bit working copy of a large dense X, which speeds up the steps.
+    progress : bool, default=False
+        Show a progress bar.
+    random_state : int, RandomState or Generator, default=None
+        Seeds the sketches.
+
+    Attributes
+    ----------
+    classes_ : ndarray of shape (n_classes,)
+        The class labels. More than two give the multinomial model.
+    coef_ : ndarray of shape (1, n_features) or (n_classes, n_features)
+        The coefficients.
+    intercept_ : ndarray of shape (1,) or (n_classes,)
+        The intercepts.
+    n_iter_ : ndarray of shape (1,)
+        The number of Newton steps, at least 1.
+
+    Examples
+    --------
+    >>> from sketchprecond.estimators import SketchedLogisticRegression
+    >>> model = SketchedLogisticRegression().fit([[0], [1], [4], [5]], [7, 7, 9, 9])
+    >>> model.predict_proba([[2.5]]).round(6)
+    array([[0.5, 0.5]])
+    """
+
+    def __init__(
+        self,
+        C: float = 1.0,
+        *,
+        class_weight: Any = None,
+        fit_intercept: bool = True,
+        penalty_factor: Any = None,
+        warm_start: bool = False,
+        max_iter: int | None = None,
+        tol: float | None = None,
+        low_memory: bool = False,
+        progress: bool = False,
+        random_state: Any = None,
+    ) -> None:
+        self.C = C
+        self.class_weight = class_weight
+        self.fit_intercept = fit_intercept
+        self.penalty_factor = penalty_factor
+        self.warm_start = warm_start
+        self.max_iter = max_iter
+        self.tol = tol
+        self.low_memory = low_memory
+        self.progress = progress
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit the model.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix, Dask array} of shape (n_samples, n_features)
+            The training data.
+        y : array-like of shape (n_samples,)
+            The labels.
+        sample_weight : float or array-like of shape (n_samples,), default=None
+            The weight of each sample, not negative.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        if math.inf != self.C:
+            check_positive(self.C, "C")
+        X, y = self._check_data(X, y)
+        y = column_or_1d(y, warn=True)
+        check_classification_targets(y)
+        self.classes_, codes = np.unique(y, return_inverse=True)
+        weights = check_sample_weight(sample_weight, len(y))
+        if self.class_weight is not None:
+            by_class = compute_class_weight(
+                self.class_weight, classes=self.classes_, y=y, sample_weight=weights
+            )
+            weights = by_class[codes] * (1 if weights is None else weights)
+        totals = np.bincount(codes, weights)
+        if np.count_nonzero(totals) < 2:
+            raise ValueError(
+                "y needs at least 2 classes with weight, but has only one class."
+            )
+        guess = np.log(np.maximum(totals, 1e-12 * totals.sum()))
+        if len(totals) == 2:
+            loss, guess = check_loss("logistic", codes), np.diff(guess)
+        else:
+            loss = check_loss("multinomial", codes[:, None] == np.arange(len(totals)))
+        terms = Terms("tol", "1/C", "max_iter", "")
+        self.coef_, self.intercept_, steps = self._minimise(
+            X, loss, weights, 1 / self.C, guess, terms
+        )
+        self.n_iter_ = np.array([steps])
+        return self
+
+    def _class_scores(self, X: Any) -> Array:
+        scores = np.asarray(self._decision_function(X))
+        return np.hstack([0 * scores, scores]) if scores.shape[1] == 1 else scores
+
+    def decision_function(self, X: Any) -> Any:
+        """Return the score of each class.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix, Dask array} of shape (n_samples, n_features)
+            The samples.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,) or (n_samples, n_classes)
+            The scores. With two classes, the log odds of ``classes_[1]``.
+        """
+        scores = self._decision_function(X)
+        return scores[:, 0] if scores.shape[1] == 1 else scores
+
+    def predict(self, X: Any) -> Array:
+        """Predict the likeliest class.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix, Dask array} of shape (n_samples, n_features)
+            The samples.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+            The classes.
+        """
+        best = self._class_scores(X).argmax(axis=1)
+        return self.classes_[best]
+
+    def predict_proba(self, X: Any) -> Array:
+        """Return the probability of each class.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix, Dask array} of shape (n_samples, n_features)
+            The samples.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, n_classes)
+            The probabilities, in the order of `classes_`.
+        """
+        return softmax(self._class_scores(X), axis=1)
+
+    def predict_log_proba(self, X: Any) -> Array:
+        """Return the logarithms of `predict_proba`, with no underflow.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix, Dask array} of shape (n_samples, n_features)
+            The samples.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, n_classes)
+            The logarithms.
+        """
+        return log_softmax(self._class_scores(X), axis=1)
+
+
+class SketchedPoissonRegressor(RegressorMixin, _NewtonModel):
+    """The model of `sklearn.linear_model.PoissonRegressor`.
+
+    Parameters
+    ----------
+    alpha : float, default=1.0
+        The penalty, beside the mean loss: ν² is alpha times the sum of the weights.
+    fit_intercept : bool, default=True
+        Whether to fit an unpenalised intercept. X is neither copied nor densified.
+    penalty_factor : array-like of shape (n_features,), default=None
+        Multiplies the penalty of each feature. Zero leaves it unpenalised.
+    warm_start : bool, default=False
+        Start from the coefficients of the last fit.
+    max_iter : int, default=None
+        The most Newton steps. By default, they go on while they make progress.
+    tol : float, default=None
+        The `rtol` of `newton_sketch`: by default 1e-8, or 1e-4 for float32 X.
+    low_memory : bool, default=False
+        Forbid the 16-bit working copy of a large dense X, which speeds up the steps.
+    progress : bool, default=False
+        Show a progress bar.
+    random_state : int, RandomState or Generator, default=None
+        Seeds the sketches.
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (n_features,)
+        The coefficients.
+    intercept_ : float
+        The intercept.
+    n_iter_ : int
+        The number of Newton steps, at least 1.
+
+    Examples
+    --------
+    >>> from sketchprecond.estimators import SketchedPoissonRegressor
+    >>> model = SketchedPoissonRegressor(0).fit([[0], [1], [2]], [1, 2, 4])
+    >>> model.predict([[3]]).round(6)
+    array([8.])
+    """
+
+    def __init__(
+        self,
+        alpha: float = 1.0,
+        *,
+        fit_intercept: bool = True,
+        penalty_factor: Any = None,
+        warm_start: bool = False,
+        max_iter: int | None = None,
+        tol: float | None = None,
+        low_memory: bool = False,
+        progress: bool = False,
+        random_state: Any = None,
+    ) -> None:
+        self.alpha = alpha
+        self.fit_intercept = fit_intercept
+        self.penalty_factor = penalty_factor
+        self.warm_start = warm_start
+        self.max_iter = max_iter
+        self.tol = tol
+        self.low_memory = low_memory
+        self.progress = progress
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit the model.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix, Dask array} of shape (n_samples, n_features)
+            The training data.
+        y : array-like of shape (n_samples,)
+            The counts or rates, not negative.
+        sample_weight : float or array-like of shape (n_samples,), default=None
+            The weight of each sample, not negative.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        alpha = check_number(self.alpha, "alpha")
+        X, y = self._check_data(X, y, y_numeric=True)
+        y = real_array(column_or_1d(y, warn=True), "y")
+        loss, weights = (
+            check_loss("poisson", y),
+            check_sample_weight(sample_weight, len(y)),
+        )
+        total = len(y) if weights is None else weights.sum()
+        mean = np.average(y, weights=weights)
+        if not mean and self.fit_intercept:
+            raise ValueError("y is all zeros, so the intercept has no finite value.")
+        terms = Terms("tol", "alpha", "max_iter", "")
+        coef, intercept, self.n_iter_ = self._minimise(
+            X, loss, weights, alpha * total, np.log([mean or 1]), terms
+        )
+        self.coef_, self.intercept_ = coef[0], intercept[0]
+        return self
+
+    def predict(self, X: Any) -> Any:
+        """Predict the expected counts.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix, Dask array} of shape (n_samples, n_features)
+            The samples.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+            The predictions; a lazy Dask array if `X` is one.
+        """
+        return np.exp(self._decision_function(X))
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return D², the share of the Poisson deviance that is explained.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            The samples.
+        y : array-like of shape (n_samples,)
+            The true counts.
+        sample_weight : array-like of shape (n_samples,), default=None
+            The weight of each sample.
+
+        Returns
+        -------
+        float
+            At most 1.
+        """
+        return d2_tweedie_score(
+            y, self.predict(X), sample_weight=sample_weight, power=1
+        )
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.positive_only = True
+        return tags
