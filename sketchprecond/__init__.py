@@ -4,7 +4,13 @@ The estimators are in `sketchprecond.estimators`, and the plots in
 `sketchprecond.plot`.
 """
 
-from ._operators import AugmentedMatrix, RidgeHessian, SketchedHessianInverse
+from ._newton import newton_sketch
+from ._operators import (
+    AugmentedMatrix,
+    NystromInverse,
+    RidgeHessian,
+    SketchedHessianInverse,
+)
 from ._selection import NuChoice, choose_nu, posterior_variance
 from ._sketches import SRHT, GaussianSketch, SparseSignSketch, fwht
 from ._solvers import (
@@ -13,10 +19,11 @@ from ._solvers import (
     RidgeResult,
     Status,
     adaptive_ihs,
+    kernel_ridge,
     ridge_path,
 )
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "SRHT",
@@ -24,6 +31,7 @@ __all__ = [
     "ConvergenceWarning",
     "GaussianSketch",
     "NuChoice",
+    "NystromInverse",
     "PathResult",
     "RidgeHessian",
     "RidgeResult",
@@ -33,6 +41,8 @@ __all__ = [
     "adaptive_ihs",
     "choose_nu",
     "fwht",
+    "kernel_ridge",
+    "newton_sketch",
     "posterior_variance",
     "ridge_path",
 ]

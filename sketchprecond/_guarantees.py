@@ -67,6 +67,10 @@ SINGLE_GRAM_STRETCH = 8.0
 #: keeps a whitened sketch within `SVD_LIMIT`, and of its own, above its rounding.
 SHIFT_BY_DATA, SHIFT_BY_PENALTY = 1e-11, 1e-14
 
+#: K is indefinite, or unsymmetric, beyond this share of its Frobenius norm. Kernels of
+#: distances lose about half of their digits, so it is near √ε.
+INDEFINITE_SHARE = {np.dtype(np.float64): 1e-8, np.dtype(np.float32): 3e-5}
+
 #: Data that went through a few operations is off by this many units of ε.
 DATA_ULPS = 4
 

@@ -9,11 +9,13 @@ from scipy.sparse.linalg import LinearOperator
 
 from .._matrices.linear_operator import RowOperator, SymmetricOperator
 from .._persistence import Persistent
-from .._preconditioners import Preconditioner
+from .._preconditioners import Diagonal, Gram, Preconditioner, Root
 from .._preconditioners.factorizations import Factorization
 from .._systems import Penalty
 from .._types import Array
 from .._validation import check_number, check_vectors
+
+FORMS = {kind.form: kind for kind in (Diagonal, Gram, Root)}
 
 
 class Inverse(Persistent, SymmetricOperator):

@@ -12,8 +12,6 @@ from .._matrices.complex import complex_linear
 from .._matrices.linear_operator import RowOperator, operator_type
 from .._planning import CostPlanner, Demand, Ladder, SketchSettings, copying
 from .._preconditioners import (
-    Diagonal,
-    Gram,
     Origin,
     Preconditioner,
     Root,
@@ -35,10 +33,8 @@ from .._validation import (
     numeric_array,
 )
 from .hessian import oriented
-from .inverse import Inverse
+from .inverse import FORMS, Inverse
 from .stored_penalty import from_stored_form, stored_form
-
-_FORMS = {kind.form: kind for kind in (Diagonal, Gram, Root)}
 
 
 class SketchedHessianInverse(Inverse):
@@ -181,7 +177,7 @@ class SketchedHessianInverse(Inverse):
         self._description, self._exponent = {"L": None, **state}, state["exponent"]
         origin = Origin("user", state["sketch_size"] if state["is_random"] else None)
         rule, dtype = RankRule(state["tolerance"]), np.dtype(state["dtype"])
-        self._source = _FORMS[state["form"]](state["array"], origin, rule)
+        self._source = FORMS[state["form"]](state["array"], origin, rule)
         d = state["array"].shape[-1] // (1 + (dtype.kind == "c"))
         RowOperator.__init__(self, dtype, (d, d))
 

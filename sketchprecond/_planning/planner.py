@@ -151,7 +151,7 @@ class CostPlanner(Planner):
         if steps < self._next_review or current.origin.is_exact:
             return False
         self._next_review = int(tuning.REVIEW_GROWTH * steps) + 1
-        self._may_scout, gain = False, _expected_gain(paces)
+        self._may_scout, gain = False, expected_gain(paces)
         is_last_resort = ladder.settings.is_required and size > ladder.max_size / 2
         if is_last_resort and gain > tuning.SLOW_GAIN:
             return False  # the user asked for this kind, and it is doing its job
@@ -359,7 +359,7 @@ def _own_dimension(sketch: Preconditioner) -> float:
     return float(row_dots(probes, sketch.solve(probes, sketch.penalty)).mean())
 
 
-def _expected_gain(paces: list[Pace]) -> float:
+def expected_gain(paces: list[Pace]) -> float:
     """Predict the gain of the coming steps from the later half of those so far."""
     gains, lengths = np.transpose(paces)
     first = min(len(paces) // 2, len(paces) - 2)

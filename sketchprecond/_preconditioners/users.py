@@ -17,8 +17,11 @@ from .factorizations import Factorization
 
 
 class _Applied(Factorization):
-    def __init__(self, M: Any, scaled: Normalised, units: Array | None) -> None:
+    def __init__(
+        self, M: Any, scaled: Normalised, units: Array | None, power: int
+    ) -> None:
         self._operator, self._exponent = as_operator(M, "M"), scaled.exponent
+        self._last_exponent = (power - 1) * scaled.exponent
         self._units, self._is_complex = (
             1.0 if units is None else units,
             scaled.matrix.is_complex,
@@ -33,7 +36,7 @@ class _Applied(Factorization):
         if self._is_complex:
             images = list(numeric_array(images, "M").astype(complex).view(float))
         return (
-            np.ldexp(real_array(images, "M").astype(np.float64), self._exponent)
+            np.ldexp(real_array(images, "M").astype(np.float64), self._last_exponent)
             / self._units
         )
 
@@ -43,15 +46,23 @@ class UsersOperator(Preconditioner):
 
     @classmethod
     def of(
-        cls, M: Any, scaled: Normalised, penalty: Penalty, units: Array | None
+        cls,
+        M: Any,
+        scaled: Normalised,
+        penalty: Penalty,
+        units: Array | None,
+        power: int = 2,
     ) -> "UsersOperator":
-        """Adapt an M for the user's own matrix to the scaled one."""
+        """Adapt an M for the user's own matrix to the scaled one.
+
+        H scales as this power of the matrix.
+        """
         return cls(
             np.empty(0),
             Origin("user", given=M),
             scaled.rank_rule,
             penalty=penalty.distinct(),
-            factorization=_Applied(M, scaled, units),
+            factorization=_Applied(M, scaled, units, power),
         )
 
     def _factor(self, penalty: Penalty) -> Factorization:

@@ -1,6 +1,7 @@
 """The loop, its step rules and stopping test, and the entry points that use it."""
 
 from .adaptive import adaptive_ihs
+from .kernel import kernel_ridge
 from .path import ridge_path
 from .results import ConvergenceWarning, PathResult, RidgeResult, Status
 
@@ -10,5 +11,6 @@ __all__ = [
     "RidgeResult",
     "Status",
     "adaptive_ihs",
+    "kernel_ridge",
     "ridge_path",
 ]

@@ -12,8 +12,8 @@ from .._validation import (
     as_operator,
     check_count,
     check_flag,
-    check_number,
     check_option,
+    check_positive,
     check_rng,
     check_sizes,
 )
@@ -83,8 +83,6 @@ def check_options(
         _check_preconditioner(M, n if is_dual else d, is_dual)
     if rtol is None:
         rtol = 1e-4 if problem.scaled.matrix.dtype == np.float32 else 1e-8
-    if check_number(rtol, "rtol") == 0:
-        raise ValueError("rtol must be positive, not 0.")
     first_size, cap = check_sizes(sketch_size, max_sketch_size)
     return Options(
         sketch=SketchSettings(
@@ -101,7 +99,7 @@ def check_options(
         dual=is_dual,
         may_change_form=dual is None,
         M=M,
-        rtol=float(rtol),
+        rtol=check_positive(rtol, "rtol"),
         maxiter=np.inf if maxiter is None else check_count(maxiter, "maxiter", 0),
         progress=check_flag(progress, "progress"),
     )

@@ -95,7 +95,7 @@ class History:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class RidgeResult(Persistent):
-    """The outcome of `adaptive_ihs`.
+    """The outcome of `adaptive_ihs`, `newton_sketch` or `kernel_ridge`.
 
     Attributes
     ----------
@@ -117,8 +117,8 @@ class RidgeResult(Persistent):
     sketch_size : int or None
         The final m, or None if the last preconditioner was no sketch.
     preconditioner_kind : str
-        ``"diagonal"``, ``"sparse_sign"``, ``"srht"``, ``"gaussian"``, ``"exact"``
-        or ``"user"``.
+        ``"diagonal"``, ``"sparse_sign"``, ``"srht"``, ``"gaussian"``, ``"exact"``,
+        ``"nystrom"`` or ``"user"``.
     preconditioner : scipy.sparse.linalg.LinearOperator
         The last preconditioner: your own `M`, or a `SketchedHessianInverse`, at
         the smallest ν if there are several.

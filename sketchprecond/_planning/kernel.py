@@ -1,0 +1,138 @@
+"""The planner of the kernel form: a Nyström approximation that grows, or K itself."""
+
+import math
+
+import numpy as np
+
+from .. import _tuning as tuning
+from .._guarantees import Distortion
+from .._matrices import Normalised
+from .._matrices.memory import free_memory
+from .._preconditioners import Gram, Origin, Preconditioner, Root
+from .._preconditioners.nystrom import Nystrom
+from .._preconditioners.symmetric import cholesky
+from .._systems import Arithmetic, Iterate, Penalty
+from .._systems.kernel import INDEFINITE, indefinite_level
+from .base import Pace, Planner, Steps
+from .planner import expected_gain
+
+
+def affordable_rank(scaled: Normalised) -> int:
+    """Return the largest rank that the free memory holds while it grows."""
+    n = scaled.matrix.shape[0]
+    return max(1, int(min(n, 0.2 * free_memory() / (8 * n))))
+
+
+def nystrom_rung(nystrom: Nystrom, scaled: Normalised) -> Root:
+    """Return the preconditioner of the rows so far, not yet factored."""
+    rows = nystrom.rows if nystrom.rank else np.zeros((1, scaled.matrix.shape[0]))
+    return Root(rows, Origin("nystrom", nystrom.rank), scaled.rank_rule)
+
+
+class KernelPlanner(Planner):
+    """Doubles the rank when the steps saved cost more than that."""
+
+    def __init__(
+        self,
+        scaled: Normalised,
+        penalty: Penalty,
+        nystrom: Nystrom,
+        columns: int,
+        rough: Arithmetic | None,
+        first: Preconditioner | None,
+    ) -> None:
+        self._scaled, self._penalty, self._nystrom = scaled, penalty.distinct(), nystrom
+        self._rough, self._n = rough, scaled.matrix.shape[0]
+        costs = self.arithmetic.matrix.costs
+        self._step = costs.latency + costs.read + columns * costs.vector
+        self._largest, self._rounds = affordable_rank(scaled), 0
+        self._exact_cost = math.inf
+        if 24.0 * self._n**2 < 0.75 * free_memory():
+            forming = 0 if scaled.matrix.has_entries else self._n * costs.read
+            self._exact_cost = forming + tuning.CHOLESKY * self._n**3 * len(
+                self._penalty
+            )
+        if first is None and self._exact_cost < tuning.KERNEL_DIRECT_STEPS * self._step:
+            first = self._exact()
+        rank = 1
+        while (
+            rank < self._largest
+            and self._cost(2 * rank) < tuning.NYSTROM_STEPS * self._step
+        ):
+            rank *= 2
+        self.preconditioner = first or self._grown(
+            max(rank, tuning.MIN_PIVOT_BLOCK), tuning.NYSTROM_LEVEL
+        )
+
+    @property
+    def arithmetic(self) -> Arithmetic:
+        return self._rough or Arithmetic(
+            self._scaled.matrix, np.dtype(float), 10 * np.finfo(float).eps
+        )
+
+    def _cost(self, rank: int) -> float:
+        matrix = self._scaled.matrix
+        return 2.0 * rank**2 * self._n + (
+            0 if matrix.has_entries else rank * matrix.costs.read
+        )
+
+    def _grown(self, rank: int, level: float) -> Preconditioner:
+        self._nystrom.grow(min(rank, self._largest), level * self._penalty.alpha)
+        return nystrom_rung(self._nystrom, self._scaled).surely_factored(self._penalty)
+
+    def _exact(self) -> Preconditioner:
+        # A few pivots show most indefinite matrices, even where ν would hide that.
+        self._nystrom.grow(tuning.MIN_PIVOT_BLOCK)
+        scaled = self._scaled
+        upper = np.asfortranarray(scaled.matrix.toarray().T)
+        gram = Gram(
+            upper, Origin("exact", is_exact=True), scaled.rank_rule, Distortion()
+        )
+        if factored := gram.factored(self._penalty):
+            return factored
+        if (
+            cholesky(upper.copy("F"), Penalty.of(indefinite_level(scaled) ** 0.5))
+            is None
+        ):
+            raise ValueError(INDEFINITE)
+        return gram.surely_factored(self._penalty)
+
+    def steps(self, iterate: Iterate) -> Steps:
+        self._rounds = self._rounds + 1 if iterate.descent.any() else 1
+        if self._rounds > tuning.MAX_COPY_ROUNDS:
+            self._rough = None
+        return Steps.CONJUGATE_GRADIENT
+
+    def _stronger(self, budget: float) -> bool:
+        rank, nystrom = (
+            max(2 * self._nystrom.rank, tuning.MIN_PIVOT_BLOCK),
+            self._nystrom,
+        )
+        if self.preconditioner.origin.is_exact:
+            return False
+        can_grow = nystrom.rank < self._largest and nystrom.level > 0
+        if self._exact_cost < math.inf and self._exact_cost <= min(
+            budget, 4 * self._cost(rank) if can_grow else math.inf
+        ):
+            return self._move_to(self._exact())
+        return (
+            can_grow
+            and self._cost(rank) <= budget
+            and self._move_to(self._grown(rank, 0))
+        )
+
+    def climb(self) -> bool:
+        had_copy, self._rough = self._rough is not None, None
+        return had_copy or self._stronger(math.inf)
+
+    def review(self, paces: list[Pace], gap: float) -> bool:
+        if len(paces) % (2 * tuning.SKETCH_TRIAL_STEPS):
+            return False
+        # Twice the rank is taken to halve the steps.
+        remaining = gap / expected_gain(paces) * self._step
+        return self._stronger(
+            min(
+                0.5 * tuning.CLIMB_MARGIN * remaining,
+                tuning.OUTLAY * len(paces) * self._step,
+            )
+        )

@@ -1,0 +1,124 @@
+"""Nyström approximations RᵀR ≤ K, which grow a block of rows at a time.
+
+With entries at hand this is randomly pivoted Cholesky (Chen, Epperly, Tropp and
+Webber), which reads only the rows that it picks. An operator gets a random test
+matrix instead (Frangella, Tropp and Udell).
+"""
+
+import numpy as np
+from scipy.linalg import eigh, qr
+
+from .._kernels.blas import matmul
+from .._matrices import Normalised
+from .._matrices.memory import require_memory
+from .._systems.kernel import INDEFINITE, indefinite_level
+from .._tuning import MAX_PIVOT_BLOCK, MIN_PIVOT_BLOCK
+from .._types import Array
+
+
+class Nystrom:
+    """The rows of R so far, for a checked K. Its `diagonal` is None for an operator."""
+
+    def __init__(
+        self, scaled: Normalised, diagonal: Array | None, rng: np.random.Generator
+    ) -> None:
+        self._matrix, self._rng, self._level = (
+            scaled.matrix,
+            rng,
+            indefinite_level(scaled),
+        )
+        self._noise = 8 * max(
+            scaled.matrix.epsilon, float(np.finfo(scaled.matrix.dtype).eps)
+        )
+        self._norm = scaled.frobenius_norm
+        self._residual = (
+            None if diagonal is None else self._checked(diagonal.astype(float))
+        )
+        self._largest = 0.0 if diagonal is None else float(diagonal.max())
+        self._rows, self.rank = np.empty((0, scaled.matrix.shape[0])), 0
+        #: A typical eigenvalue of what the latest block took off K - RᵀR.
+        self.level = np.inf
+
+    @property
+    def rows(self) -> Array:
+        """R."""
+        return self._rows[: self.rank]
+
+    def _checked(self, values: Array) -> Array:
+        if values.min() < -self._level:
+            raise ValueError(INDEFINITE)
+        return values.clip(0)
+
+    def remaining_trace(self) -> float:
+        """Return the trace of K - RᵀR, or for an operator an estimate."""
+        if self._residual is not None:
+            return float(self._residual.sum())
+        signs = self._rng.choice([-1.0, 1.0], (8, self._rows.shape[1]))
+        total = np.sum(signs * self._matrix.apply(signs)) - np.sum(
+            matmul(signs, self.rows.T) ** 2
+        )
+        return max(float(total) / len(signs), 0.0)
+
+    def grow(self, rank: int, level: float = 0.0) -> None:
+        """Add rows up to `rank`, or until the eigenvalues left are about `level`."""
+        n = self._rows.shape[1]
+        while self.rank < min(rank, n) and self.level > level:
+            count = min(
+                max(MIN_PIVOT_BLOCK, self.rank // 3),
+                MAX_PIVOT_BLOCK,
+                rank - self.rank,
+                n - self.rank,
+            )
+            block = (
+                self._pivoted(count)
+                if self._residual is not None
+                else self._projected(count)
+            )
+            self.level = float(np.sum(block**2)) / count
+            if self.rank + len(block) > len(self._rows):
+                size = min(max(2 * len(self._rows), self.rank + len(block)), rank)
+                require_memory(
+                    8.0 * size * n, f"A Nyström approximation of rank {size}"
+                )
+                self._rows, before = np.empty((size, n)), self.rows
+                self._rows[: self.rank] = before
+            self._rows[self.rank : self.rank + len(block)] = block
+            self.rank += len(block)
+
+    def _whitened(self, core: Array, images: Array, scale: float) -> Array:
+        """Return core^(-1/2) times the images. Repeated points make it singular."""
+        values, vectors = eigh((core + core.T) / 2, check_finite=False)
+        # What is left of a direction at rounding level would be amplified.
+        is_kept = self._checked(values) > max(
+            self._noise * len(core) * scale, 1e-9 * values[-1], -4 * values[0]
+        )
+        return matmul((vectors[:, is_kept] / np.sqrt(values[is_kept])).T, images)
+
+    def _pivoted(self, count: int) -> Array:
+        assert self._residual is not None
+        odds = np.where(self._residual > self._noise * self._largest, self._residual, 0)
+        if not odds.any():
+            return self._rows[:0]
+        pivots = np.sort(
+            self._rng.choice(
+                len(odds), min(count, np.count_nonzero(odds)), False, odds / odds.sum()
+            )
+        )
+        images = self._matrix.block(pivots).toarray() - matmul(
+            self.rows[:, pivots].T, self.rows
+        )
+        block = self._whitened(images[:, pivots], images, self._largest)
+        self._residual = self._checked(
+            self._residual - np.einsum("kn,kn->n", block, block)
+        )
+        return block
+
+    def _projected(self, count: int) -> Array:
+        tests = self._rng.standard_normal((self._rows.shape[1], count))
+        tests = np.ascontiguousarray(qr(tests, mode="economic")[0].T)
+        images = self._matrix.apply(tests) - matmul(
+            matmul(tests, self.rows.T), self.rows
+        )
+        return self._whitened(
+            matmul(images, tests.T), images, self._norm / len(tests.T) ** 0.5
+        )

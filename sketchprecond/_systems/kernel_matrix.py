@@ -1,0 +1,95 @@
+"""The user's K, checked."""
+
+from dataclasses import dataclass, replace
+from types import SimpleNamespace
+from typing import Any, Self
+
+import numpy as np
+
+from .._guarantees import INDEFINITE_SHARE, SINGLE_EPS
+from .._kernels.threads import slices
+from .._matrices import Matrix, Normalised, Scaled, as_matrix
+from .._matrices.products import row_norms
+from .._types import Array
+from .._validation import check_shape, float_type, is_sparse
+from .base import Arithmetic
+
+_UNSYMMETRIC = "K is unsymmetric beyond rounding; it must be symmetric."
+
+
+def as_symmetric(K: Any) -> Matrix:
+    """Return the adapter of a square K. An operator needs no `rmatvec`."""
+    if hasattr(K, "matvec") and not is_sparse(K):
+        _require_square(check_shape(tuple(K.shape), "K"))
+        dtype = np.dtype(getattr(K, "dtype", None))
+        operator = SimpleNamespace(
+            shape=K.shape, dtype=dtype, matvec=K.matvec, rmatvec=K.matvec
+        )
+        try:
+            matrix = as_matrix(operator, "K")
+        except ValueError as error:
+            if "adjoint" in str(error):
+                raise ValueError(_UNSYMMETRIC) from None
+            raise
+        if matrix.epsilon > 1e3 * INDEFINITE_SHARE[float_type(dtype)]:
+            raise ValueError(_UNSYMMETRIC)
+        return matrix
+    matrix = as_matrix(K, "K")
+    _require_square(matrix.shape)
+    probe = np.random.default_rng(0).standard_normal((1, matrix.shape[0]))
+    with np.errstate(all="ignore"):  # NaN is reported later
+        image = matrix.apply(probe)
+        unit = np.abs(image).max()
+        mismatch, size = (
+            row_norms(v / unit)[0] for v in (image - matrix.apply_adjoint(probe), image)
+        )
+    if mismatch > 100 * INDEFINITE_SHARE[matrix.dtype] * size:
+        raise ValueError(_UNSYMMETRIC)
+    return matrix
+
+
+def _require_square(shape: tuple[int, int]) -> None:
+    if shape[0] != shape[1]:
+        raise ValueError(f"K must be square, but has shape {shape}.")
+
+
+@dataclass(frozen=True)
+class KernelMatrix:
+    """√W K √W near unit size, and a rough copy to step on, if there is one."""
+
+    scaled: Normalised
+    rough: Arithmetic | None
+
+    @classmethod
+    def of(
+        cls,
+        matrix: Matrix,
+        weights: Array | None,
+        nu: float,
+        copy: Matrix | None = None,
+    ) -> Self:
+        """Check the entries, on the copy if there is one."""
+
+        def view(K: Matrix, factor: float = 1.0) -> Matrix:
+            if weights is None and factor == 1:
+                return K
+            roots = np.ones(K.shape[0]) if weights is None else np.sqrt(weights)
+            return Scaled(K, factor * roots, roots)
+
+        scaled = Normalised.of(view(copy or matrix), min(nu, 1e150) ** 2, "K")
+        if copy is None:
+            return cls(scaled, None)
+        rough = Arithmetic(scaled.matrix, np.dtype(np.float32), 100 * SINGLE_EPS)
+        return cls(replace(scaled, matrix=view(matrix, 2.0**-scaled.exponent)), rough)
+
+    def diagonal(self) -> Array | None:
+        """Return the diagonal, if rows can be read."""
+        K = self.scaled.matrix
+        if not (K.has_entries and K.is_local):
+            return None
+        return np.concatenate(
+            [
+                K.block(part, part).toarray().diagonal()
+                for part in slices(K.shape[0], 128)
+            ]
+        )

@@ -1,0 +1,227 @@
+"""Kernel ridge regression."""
+
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+from sklearn import config_context
+from sklearn.base import MultiOutputMixin, RegressorMixin
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.metrics.pairwise import pairwise_kernels
+from sklearn.utils.extmath import row_norms, safe_sparse_dot
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from .._kernels.threads import in_parallel, slices, with_serial_blas
+from .._matrices.memory import free_memory
+from .._matrices.symmetric import TILE, SymmetricTiles
+from .._solvers.kernel import solve_kernel
+from .._solvers.options import may_copy
+from .._systems.kernel_matrix import as_symmetric
+from .._tuning import KERNEL_MEMORY_SHARE
+from .._types import Array
+from .._validation import check_non_negative, check_number, in_memory, real_array
+from ._estimator import TERMS, Estimator
+from ._inputs import check_sample_weight, screened
+
+# A penalty of zero stands for this share of the mean of K's diagonal.
+_LEAST_ALPHA = 1e-10
+
+
+class SketchedKernelRidge(MultiOutputMixin, RegressorMixin, Estimator):
+    """The model of `sklearn.kernel_ridge.KernelRidge`, in less than cubic time.
+
+    It computes one triangle of K, in tiles. If that does not fit in half of the free
+    memory, it keeps it in float32, or computes tiles again, and still certifies on K.
+
+    Parameters
+    ----------
+    alpha : float or array-like of shape (n_targets,), default=1
+        The penalty: alpha = ν². Zero stands for 1e-10 of the mean of K's diagonal.
+    kernel : str or callable, default="linear"
+        A positive semi-definite kernel of `sklearn.metrics.pairwise_kernels`, a
+        function of two samples, or ``"precomputed"``.
+    gamma : float, default=None
+        For the RBF, Laplacian, polynomial, chi2 and sigmoid kernels.
+    degree : float, default=3
+        For the polynomial kernel.
+    coef0 : float, default=1
+        For the polynomial and sigmoid kernels.
+    kernel_params : dict, default=None
+        Keyword arguments for a callable kernel.
+    max_iter : int, default=None
+        The most steps to take. By default, steps go on while they make progress.
+    tol : float, default=None
+        The `rtol` of `kernel_ridge`: by default 1e-8, or 1e-4 for a float32 K.
+    low_memory : bool, default=False
+        Keep no tiles, and compute them again for each step.
+    progress : bool, default=False
+        Show a progress bar.
+    random_state : int, RandomState or Generator, default=None
+        Seeds the choice of pivots.
+
+    Attributes
+    ----------
+    dual_coef_ : ndarray of shape (n_samples,) or (n_samples, n_targets)
+        The weight of each training sample in a prediction.
+    X_fit_ : {ndarray, sparse matrix} of shape (n_samples, n_features)
+        The training data, or the precomputed kernel.
+    n_iter_ : int
+        The number of steps, at least 1.
+
+    Examples
+    --------
+    >>> from sketchprecond.estimators import SketchedKernelRidge
+    >>> model = SketchedKernelRidge(1e-6, kernel="rbf").fit([[0], [1], [2]], [0, 1, 4])
+    >>> model.predict([[2]]).round(3)
+    array([4.])
+    """
+
+    def __init__(
+        self,
+        alpha: Any = 1,
+        *,
+        kernel: Any = "linear",
+        gamma: float | None = None,
+        degree: float = 3,
+        coef0: float = 1,
+        kernel_params: dict[str, Any] | None = None,
+        max_iter: int | None = None,
+        tol: float | None = None,
+        low_memory: bool = False,
+        progress: bool = False,
+        random_state: Any = None,
+    ) -> None:
+        self.alpha = alpha
+        self.kernel = kernel
+        self.gamma = gamma
+        self.degree = degree
+        self.coef0 = coef0
+        self.kernel_params = kernel_params
+        self.max_iter = max_iter
+        self.tol = tol
+        self.low_memory = low_memory
+        self.progress = progress
+        self.random_state = random_state
+
+    def _kernel(self, X: Any, Y: Any) -> Array:
+        """Return the kernel between some samples, in float64."""
+        X, Y = X.astype(np.float64, copy=False), Y.astype(np.float64, copy=False)
+        if self.kernel == "rbf":  # scikit-learn's makes many temporaries
+            K = safe_sparse_dot(X, Y.T, dense_output=True)
+            K -= 0.5 * row_norms(X, squared=True)[:, None]
+            K -= 0.5 * row_norms(Y, squared=True)
+            K *= 2 * (
+                1 / X.shape[1]
+                if self.gamma is None
+                else check_number(self.gamma, "gamma")
+            )
+            return np.exp(np.minimum(K, 0, out=K), out=K)
+        parameters = {"gamma": self.gamma, "degree": self.degree, "coef0": self.coef0}
+        if callable(self.kernel):
+            parameters = self.kernel_params or {}
+        elif self.gamma is None:
+            del parameters["gamma"]
+        with config_context(assume_finite=True):
+            return np.asarray(
+                pairwise_kernels(X, Y, self.kernel, filter_params=True, **parameters),
+                float,
+            )
+
+    def _samples(self, X: Any, y: Any = "no_validation", **rules: Any) -> Any:
+        formats = ("csr", "csc") if self.kernel == "precomputed" else "csr"
+        return validate_data(
+            self,
+            screened(X),
+            y,
+            accept_sparse=formats,
+            dtype=[np.float64, np.float32],
+            **rules,
+        )
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit the model.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            The training data, or their kernel matrix if that is precomputed.
+        y : array-like of shape (n_samples,) or (n_samples, n_targets)
+            The targets.
+        sample_weight : float or array-like of shape (n_samples,), default=None
+            The weight of each sample, not negative.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        alphas = check_non_negative(self.alpha, "alpha")
+        X, y = self._samples(X, in_memory(y, "y"), multi_output=True, y_numeric=True)
+        y = real_array(y, "y")
+        n, k = len(y), y.size // len(y)
+        if alphas.shape not in ((), (1,), (k,)):
+            raise ValueError(f"alpha has shape {alphas.shape} for {k} target(s).")
+        weights, copy = check_sample_weight(sample_weight, n), None
+        if self.kernel == "precomputed":
+            matrix = as_symmetric(X)
+        else:
+            budget = (
+                KERNEL_MEMORY_SHARE * free_memory() if may_copy(self.low_memory) else 0
+            )
+            matrix, copy = SymmetricTiles.within(
+                budget, lambda i, j: self._kernel(X[i], X[j]), n, budget > 0
+            )
+            y = y.astype(np.float64)
+        if not alphas.all():
+            typical = (
+                np.abs(
+                    matrix.block(slice(TILE), slice(TILE)).toarray().diagonal()
+                ).mean()
+                or 1.0
+            )
+            alphas = np.where(alphas > 0, alphas, _LEAST_ALPHA * typical)
+        outcome, self.dual_coef_ = solve_kernel(
+            matrix, y, np.sqrt(alphas).reshape(-1), weights, self._options, copy
+        )
+        outcome.warn(ConvergenceWarning, TERMS)
+        self.X_fit_, self.n_iter_ = X, max(len(outcome.history), 1)
+        return self
+
+    def predict(self, X: Any) -> Array:
+        """Predict, a tile of the kernel at a time.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            The samples.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,) or (n_samples, n_targets)
+            The predictions.
+        """
+        check_is_fitted(self)
+        X, coef = self._samples(X, reset=False), self.dual_coef_
+        if self.kernel == "precomputed":
+            return np.asarray(X @ coef)
+        out, groups = (
+            np.zeros((X.shape[0], *coef.shape[1:])),
+            list(slices(X.shape[0], TILE)),
+        )
+
+        def add_groups(part: slice) -> None:
+            for rows in groups[part]:
+                for columns in slices(len(coef), 2 * TILE):
+                    out[rows] += (
+                        self._kernel(X[rows], self.X_fit_[columns]) @ coef[columns]
+                    )
+
+        with_serial_blas(
+            partial(in_parallel, add_groups, len(groups), len(out) * len(coef))
+        )
+        return out
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.pairwise = self.kernel == "precomputed"
+        return tags
