@@ -4,13 +4,15 @@ import argparse
 from functools import partial
 from pathlib import Path
 
-from . import cluster, estimators, jobs, parts, report, solvers, sweep
+from . import cluster, commits, estimators, jobs, models, parts, report, solvers, sweep
 from .idx import FASHION_MNIST
 
 BENCHMARKS = {
     **{name: partial(solvers.against_peers, name) for name in solvers.TARGETS},
     **jobs.JOBS,
     "sweep": sweep.sweep,
+    **models.MODELS,
+    "commit": commits.against_commit,
     "calls": parts.other_calls,
     "fwht": parts.transforms,
     "float32": parts.precision,

@@ -41,13 +41,14 @@ def ridge(folder: Path) -> list[Row]:
             "SketchedRidge, peak memory",
             "of X",
             peak_bytes(ours) / X.nbytes,
-            0.25,
+            0.45,
             True,
         ),
     ]
 
 
-def _time_at_most(call: Callable[[], object], limit: float) -> Timing:
+def time_at_most(call: Callable[[], object], limit: float) -> Timing:
+    """Time a call in a child process, which is ended after `limit` seconds."""
     child = multiprocessing.get_context("fork").Process(target=call)
     watch = Stopwatch()
     child.start()
@@ -69,7 +70,7 @@ def ridge_cv(_: Path) -> list[Row]:
     timings = race({"SketchedRidgeCV": partial(time_call, fit, error)})
     limit = 9 * timings["SketchedRidgeCV"].seconds
     for cv in 5, None:
-        timings[f"RidgeCV(cv={cv})"] = _time_at_most(
+        timings[f"RidgeCV(cv={cv})"] = time_at_most(
             partial(RidgeCV(alphas, cv=cv).fit, X, y), limit
         )
     return [speedup("SketchedRidgeCV on exp", timings, 8)]

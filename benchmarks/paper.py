@@ -94,15 +94,19 @@ METHODS: dict[str, tuple[Run, str, str]] = {
 }
 
 
-def _measure(workload: Workload, trials: int) -> dict[str, np.ndarray]:
+def _measure(
+    workload: Workload, methods: list[str], trials: int
+) -> dict[str, np.ndarray]:
     """Return arrays by trial and ν of (time, size), with NaN where CG was cut off."""
     reference = Reference(workload)
     for sketch in "auto", "sparse_sign", "srht", "gaussian":  # compiles
         adaptive_ihs(workload.A[:4096], workload.b[:4096], 1.0, sketch=sketch)
-    results = {name: np.full((trials, len(workload.nu), 2), np.nan) for name in METHODS}
+    results = {name: np.full((trials, len(workload.nu), 2), np.nan) for name in methods}
     for trial in range(trials):
-        for name, (run, *_) in METHODS.items():
-            for position, point in enumerate(run(workload, reference, trial)):
+        for name in methods:
+            for position, point in enumerate(
+                METHODS[name][0](workload, reference, trial)
+            ):
                 results[name][trial, position] = point
     return results
 
@@ -112,7 +116,8 @@ def _plot(title: str, nus: np.ndarray, results: dict[str, np.ndarray]) -> Figure
     figure.suptitle(title)
     for which, ax in enumerate(figure.subplots(1, 2, sharey=len(nus) == 1)):
         label = ("cumulative seconds", "sketch size")[which]
-        for name, (_, colour, style) in METHODS.items():
+        for name in results:
+            _, colour, style = METHODS[name]
             values = results[name][..., which]
             mean, spread = values.mean(axis=0), values.std(axis=0)
             if len(nus) == 1:
@@ -144,12 +149,13 @@ def _plot(title: str, nus: np.ndarray, results: dict[str, np.ndarray]) -> Figure
 
 
 def main() -> None:
-    """Run all four experiments, and write a plot of each."""
+    """Run the experiments, and write a plot of each."""
     parser = argparse.ArgumentParser("python -m benchmarks.paper", description=__doc__)
     parser.add_argument(
         "--data", type=Path, default=FASHION_MNIST, help="folder of IDX files"
     )
     parser.add_argument("--images", type=int, default=10000, help="how many to use")
+    parser.add_argument("--only", nargs="*", help="the names of some experiments")
     parser.add_argument("--trials", type=int, default=3)
     parser.add_argument("--out", type=Path, default=Path("build/benchmarks"))
     arguments = parser.parse_args()
@@ -163,8 +169,14 @@ def main() -> None:
         "images": images,
         "images-fixed": replace(images, nu=np.array([10.0])),
     }
+    # The size of the paper's larger data set. Gaussian sketches would take hours there.
+    large = "exponential-large"
+    experiments[large] = replace(exponential(50_000, 3072), nu=np.logspace(0, -4, 5))
     for name, workload in experiments.items():
-        results = _measure(workload, arguments.trials)
+        if name not in (arguments.only or experiments):
+            continue
+        methods = [m for m in METHODS if name != large or "Gaussian" not in m]
+        results = _measure(workload, methods, 1 if name == large else arguments.trials)
         title = "{}, {}×{}".format(
             name.replace("-fixed", " at ν = 10"), *workload.A.shape
         )

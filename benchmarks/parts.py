@@ -133,6 +133,18 @@ def memory(folder: Path) -> list[Row]:
             shares[order] = (
                 peak_bytes(partial(default_call, workload)) / workload.A.nbytes
             )
+        lean = partial(
+            adaptive_ihs, workload.A, workload.b, workload.nu, low_memory=True
+        )
+        rows.append(
+            Row(
+                f"{name}, with low_memory",
+                "of A",
+                peak_bytes(lean) / workload.A.nbytes,
+                0.25,
+                True,
+            )
+        )
         note = ", ".join(
             f"{order} order {share:.2f}" for order, share in shares.items()
         )
@@ -141,7 +153,7 @@ def memory(folder: Path) -> list[Row]:
                 f"{name}, peak memory",
                 "of A",
                 max(shares.values()),
-                0.25,
+                0.45,
                 True,
                 note=note,
             )

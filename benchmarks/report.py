@@ -55,7 +55,7 @@ class Row:
 
 
 def speedup(
-    name: str, timings: dict[str, Timing], target: float, rtol: float = 1e-8
+    name: str, timings: dict[str, Timing], target: float | None, rtol: float = 1e-8
 ) -> Row:
     """Compare the first contestant, which must be accurate, with the fastest other."""
     (ours, timing), *peers = timings.items()

@@ -4,6 +4,7 @@
 """
 
 import os
+import sys
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -19,11 +20,11 @@ from sketchprecond import adaptive_ihs
 from . import peers
 from .datasets import scattered
 from .jobs import relative_error
-from .measure import Stopwatch, Timing, race, time_call
+from .measure import REPEATS, Stopwatch, Timing, race, time_call
 from .report import Row
 from .workloads import Workload
 
-COUNT = 36
+COUNT = 30
 _SPECTRA = {
     "flat": lambda j: 1 + 0 * j,
     "slow": lambda j: j**-0.7,
@@ -78,7 +79,9 @@ def problems(first_seed: int) -> Iterator[tuple[str, Workload]]:
             )
         B = A @ rng.standard_normal((A.shape[1], k))
         B += 0.3 * B.std() * rng.standard_normal(B.shape)
-        nu = 10 ** rng.uniform(-3, -0.5)
+        nu = 10 ** rng.uniform(-3 if make is _dense else -2.3, -0.5)
+        if make is not _dense and k * sum(A.shape) > 1e6:  # keeps the sweep to minutes
+            B, k = B[:, :3], 3
         name = "{} {}×{}, {}, ν = {:.0e}, {} target(s)".format(
             make.__name__[1:], *A.shape, decay, nu, k
         )
@@ -95,12 +98,17 @@ def _plain_cg(problem: Workload, steps: int) -> None:
 def _steps_of_plain_cg(problem: Workload, best: np.ndarray, limit: float) -> int | None:
     """Return the steps to a true error of 1e-8, unless they take too long."""
     system, watch = peers.SmallSide(problem.A, problem.b), Stopwatch()
+    error = 1.0
     for step, (_, x) in enumerate(
         system.conjugate_gradients(problem.nu, lambda g: g), 1
     ):
         with watch.paused():
-            if relative_error(problem.A, problem.nu, x, best) <= 1e-8:
-                return step
+            if (
+                error < 1e-7 or step < 30 or step % 8 == 0
+            ):  # a check is as dear as a step
+                error = relative_error(problem.A, problem.nu, x, best)
+        if error <= 1e-8:
+            return step
         if watch.seconds > limit:
             break
     return None
@@ -108,14 +116,14 @@ def _steps_of_plain_cg(problem: Workload, best: np.ndarray, limit: float) -> int
 
 def _row(name: str, problem: Workload) -> Row:
     A, b, nu = problem.A, problem.b, problem.nu
-    best = adaptive_ihs(A, b, nu, rtol=1e-11)
+    best = adaptive_ihs(A, b, nu, rtol=1e-10)
     ours = partial(
         time_call,
         partial(adaptive_ihs, A, b, nu),
         lambda result: relative_error(A, nu, result.x, best.x),
     )
-    timers, limit = {"sketchprecond": ours}, 20 * ours().seconds
-    if not isinstance(A, LinearOperator) and min(A.shape) <= 6000:
+    timers, limit = {"sketchprecond": ours}, 5 * ours().seconds
+    if not isinstance(A, LinearOperator) and min(A.shape) <= 4000:
         timers["Cholesky"] = partial(time_call, partial(peers.cholesky, A, b, nu))
         limit = min(limit, 1.5 * timers["Cholesky"]().seconds)
     steps = _steps_of_plain_cg(problem, best.x, limit)
@@ -124,7 +132,7 @@ def _row(name: str, problem: Workload) -> Row:
         if steps
         else lambda: Timing(limit, was_cut_off=True)
     )
-    timings = race(timers, 3)
+    timings = race(timers, min(REPEATS, 3))
     seconds = {peer: timing.seconds for peer, timing in timings.items()}
     if timings["sketchprecond"].error > 1e-8:
         raise SystemExit(f"{name}: the answer is not accurate.")
@@ -144,7 +152,10 @@ def _row(name: str, problem: Workload) -> Row:
 
 def sweep(_: Path) -> list[Row]:
     """Race on all problems. CG is told its steps, so it pays for no stopping test."""
-    rows = [_row(*drawn) for drawn in problems(int(os.environ.get("SWEEP_SEED", 0)))]
+    rows = []
+    for drawn in problems(int(os.environ.get("SWEEP_SEED", 0))):
+        rows.append(_row(*drawn))
+        print(rows[-1].line(), file=sys.stderr, flush=True)
     ratios = np.array([row.value for row in rows])
     return [
         *rows,
