@@ -42,9 +42,8 @@ def load(commit: str, folder: Path) -> ModuleType:
     archive = subprocess.check_output(
         ["git", "archive", f"{commit}:sketchprecond"], cwd=root
     )
-    tarfile.open(fileobj=io.BytesIO(archive)).extractall(
-        folder / "earlier", filter="data"
-    )
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder / "earlier", filter="data")
     sys.path.insert(0, str(folder))
     return importlib.import_module("earlier")
 

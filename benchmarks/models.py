@@ -116,10 +116,8 @@ def _scikit_learn(solver: str, C: float, tol: float, X: Any, y: np.ndarray) -> A
     return LogisticRegression(C=C, solver=solver, tol=tol, max_iter=10**4).fit(X, y)
 
 
-def _logistic(
-    name: str, target: float, X: Any, y: np.ndarray, C: float, solvers: list[str]
-) -> list[Row]:
-    """Race. A peer gets the loosest tolerance that reaches an error of 1e-6."""
+def logistic_error(X: Any, y: np.ndarray, C: float) -> Callable[[Any], float]:
+    """Return the error of a model in the Hessian's norm, against a tight solve."""
     best = SketchedLogisticRegression(C, tol=1e-11).fit(X, y)
     p = best.predict_proba(X)[:, -len(best.coef_) :]
 
@@ -136,6 +134,14 @@ def _logistic(
         )
         return _relative(*rows, root, lambda v: v[:, :-1] / C**0.5)
 
+    return error
+
+
+def _logistic(
+    name: str, target: float, X: Any, y: np.ndarray, C: float, solvers: list[str]
+) -> list[Row]:
+    """Race. A peer gets the loosest tolerance that reaches an error of 1e-6."""
+    error = logistic_error(X, y, C)
     ours = partial(SketchedLogisticRegression(C).fit, X, y)
     timings = race({"sketchprecond": partial(time_call, ours, error)})
     for solver in solvers:
@@ -146,7 +152,7 @@ def _logistic(
             if timings[solver].error <= 1e-6:
                 break
     rows = [speedup(f"logistic, {name}", timings, target)]
-    if isinstance(X, np.ndarray) and len(best.coef_) == 1:
+    if isinstance(X, np.ndarray) and len(np.unique(y)) == 2:
         rows.append(
             Row(
                 f"logistic, {name}, peak memory",

@@ -85,9 +85,8 @@ class SymmetricTiles(Matrix):
             return total
 
         work = len(self._tiles) * min(self.shape[0], TILE) ** 2
-        return sum(
-            with_serial_blas(partial(in_parallel, add_up, len(self._tiles), work))
-        )
+        parts = with_serial_blas(partial(in_parallel, add_up, len(self._tiles), work))
+        return sum(parts[1:], parts[0])
 
     def apply(self, X: Array) -> Array:
         return self._sum(lambda tile, part: X[:, part] @ tile, len(X)).astype(X.dtype)

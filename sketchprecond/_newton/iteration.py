@@ -24,7 +24,7 @@ _SMALL_CHANGE = 0.1
 # So many steps in a row without progress, or that only run off to infinity, end it.
 _PATIENCE = 3
 # A gain below this share of one sample's loss is none. No solve takes more steps.
-_NO_GAIN, _MAX_STEPS = 1e-9, 1000
+_NO_GAIN, _MAX_STEPS = 1e-7, 1000
 # The line search ends once the slope has fallen to this share.
 _FLAT = 0.1
 

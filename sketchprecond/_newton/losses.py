@@ -82,7 +82,7 @@ class UsersLoss(Loss):
             part.shape not in ((), scores[0].shape) for part in parts
         ):
             raise ValueError(
-                "loss must return values, first and second derivatives, one for each row."
+                "loss must return a value and two derivatives for each row."
             )
         found = Derivatives(
             *(np.broadcast_to(part, scores.shape).astype(float) for part in parts)

@@ -101,7 +101,10 @@ class Nystrom:
             return self._rows[:0]
         pivots = np.sort(
             self._rng.choice(
-                len(odds), min(count, np.count_nonzero(odds)), False, odds / odds.sum()
+                len(odds),
+                min(count, int(np.count_nonzero(odds))),
+                False,
+                odds / odds.sum(),
             )
         )
         images = self._matrix.block(pivots).toarray() - matmul(

@@ -57,8 +57,8 @@ class Root(Preconditioner):
         elif isinstance(penalty, GeneralPenalty):
             whitened, whitening = self._whitened(penalty)
             # Woodbury's formula would square the huge singular values of the shift.
-            inner = whitened.by_singular_vectors(Penalty(penalty.nus))
-            factorization = Whitened(inner, whitening)
+            spectral = whitened.by_singular_vectors(Penalty(penalty.nus))
+            factorization = Whitened(spectral, whitening)
             # The exact Hessian must certify, which by QR it does.
             if np.isfinite(factorization.slack) or not (
                 self.origin.is_exact and 32.0 * d * d < total_memory()

@@ -54,7 +54,7 @@ class Whitening:
             ~is_alone * by_data / self._alpha, SHIFT_BY_PENALTY * diagonal
         )
         shifted = sp.csc_array(K + sp.diags_array(self._shift))
-        order = np.arange(len(diagonal))
+        order: Array = np.arange(len(diagonal))
         if penalty.L.matrix.is_complex:  # W is complex-linear if pairs stay together
             pairs = abs(shifted[::2, ::2]) + abs(shifted[::2, 1::2])
             pairs += sp.diags_array(pairs.sum(axis=1))

@@ -134,7 +134,9 @@ def choose_nu(
     smoother = best_smoother(problem, options, nus, None, criterion == "loo")
     B, rows = (
         _shifted_targets(data),
-        problem.shape[0] if weights is None else np.count_nonzero(problem.weights),
+        problem.shape[0]
+        if problem.weights is None
+        else np.count_nonzero(problem.weights),
     )
     if not rows:
         raise ValueError("weights are all zero.")
@@ -149,7 +151,8 @@ def choose_nu(
         scores, levels = np.sqrt(squares), check_non_negative(noise_norm, "noise_norm")
         if levels.shape not in ((), scores.shape[1:]):
             raise ValueError(
-                f"noise_norm must be a number or have shape {scores.shape[1:]}, not {levels.shape}."
+                f"noise_norm must be a number or have shape {scores.shape[1:]}, "
+                f"not {levels.shape}."
             )
         cases = zip(
             np.split(B, scores.shape[1]),

@@ -50,6 +50,23 @@ def best_smoother(
     return SampledSmoother(problem, options, intercept)
 
 
+def solved_rows(
+    problem: Problem,
+    options: Options,
+    B: Array,
+    nus: Array,
+    forces: Array | None = None,
+) -> Array:
+    """Return the results of `solve_samples`, by ν and row."""
+    X = np.empty((len(nus), len(B), problem.shape[1]))
+
+    def store(levels: Array, rows: Array, solutions: Array) -> None:
+        X[levels, rows] = solutions
+
+    solve_samples(problem, options, B, nus, store, forces)
+    return X
+
+
 def solve_samples(
     problem: Problem,
     options: Options,
@@ -89,17 +106,11 @@ def covariance_samples(
     (n, d), nus = problem.shape, np.array([nu])
     for part in slices(count, max(_LEVERAGE_SAMPLES, tuning.BATCH_ENTRIES // (n + d))):
         k = part.stop - part.start
-        G, U = rng.standard_normal((k, n)), np.empty((k, d))
-        forces = problem.penalty(nus).random_forces(rng, k, d)
-        solve_samples(
-            problem,
-            options,
-            G,
-            nus,
-            lambda _, rows, X, U=U: U.__setitem__(rows, X),
-            forces,
+        G, forces = (
+            rng.standard_normal((k, n)),
+            problem.penalty(nus).random_forces(rng, k, d),
         )
-        yield G, U
+        yield G, solved_rows(problem, options, G, nus, forces)[0]
 
 
 class SampledSmoother(Smoother):
@@ -124,15 +135,7 @@ class SampledSmoother(Smoother):
             self._options, rtol=max(_RESIDUAL_RTOL, self._options.rtol**1.5)
         )
         for part in slices(len(nus), tuning.BATCH_ENTRIES // (len(B) * d)):
-            X = np.empty((len(nus[part]), len(B), d))
-            solve_samples(
-                self.problem,
-                options,
-                B,
-                nus[part],
-                lambda *at, X=X: X.__setitem__(at[:2], at[2]),
-            )
-            yield from X
+            yield from solved_rows(self.problem, options, B, nus[part])
 
     def solutions(self, B: Array, nus: Array) -> Iterator[Array]:
         return map(self._to_user, self._scaled_solutions(B, nus))

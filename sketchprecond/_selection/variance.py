@@ -23,7 +23,7 @@ from .._systems import Problem, Roughness
 from .._systems.model import check_model
 from .._types import Array
 from .._validation import check_count, check_number, is_complex
-from .sampled import covariance_samples, solve_samples
+from .sampled import covariance_samples, solved_rows
 
 # Cholesky gives six digits up to this condition number of Ā, with equilibrated columns.
 _CHOLESKY_CONDITION = 2e4
@@ -151,15 +151,7 @@ def _exact(
             W = factorization.root_adjoint(V)
             yield row_dots(W, W)
         else:
-            W = np.empty(V.shape)
-            solve_samples(
-                problem,
-                options,
-                np.zeros((len(V), n)),
-                nus,
-                lambda _, at, U, W=W: W.__setitem__(at, U),
-                V,
-            )
+            (W,) = solved_rows(problem, options, np.zeros((len(V), n)), nus, V)
             yield row_dots(V, W)
 
 

@@ -43,7 +43,7 @@ class Data:
             prior = check_vectors(prior, d, "prior", may_be_complex=True)
             if prior.shape not in (shape, (d,)):
                 raise ValueError(
-                    f"prior must have shape ({d},) or that of x, {shape}, not {prior.shape}."
+                    f"prior must have shape ({d},) or {shape}, not {prior.shape}."
                 )
             prior = np.broadcast_to(prior.T, shape[::-1]).T
         if x0 is not None:

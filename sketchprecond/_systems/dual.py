@@ -57,8 +57,10 @@ class Dual(System):
             if self.batch.priors is None
             else self.batch.priors[columns]
         )
-        rest = np.zeros((k, n)), x, np.zeros(k), np.zeros(k)
-        return DualIterate(*vars(super().blank(columns)).values(), *rest)
+        state = {"z": np.zeros((k, n)), "image": x, "drift": np.zeros(k)}
+        return DualIterate(
+            **vars(super().blank(columns)), **state, last_bound=np.zeros(k)
+        )
 
     def at_zero(self, columns: Array, arithmetic: Arithmetic) -> Iterate:
         iterate, B = self.blank(columns), self.batch.rows(columns)

@@ -111,7 +111,7 @@ class _ChosenAlpha(LinearModel):
             design = self._design(matrix, Y, weights, alphas)
         options = self._options(design.problem)
         per_target = self._is_per_target() and len(design.y_means) > 1
-        vars(self).pop("cv_results_", None)
+        self.__dict__.pop("cv_results_", None)
         if self.cv is None:
             means, results = leave_one_out(
                 design, matrix, options, folds, alphas, per_target, keep

@@ -39,8 +39,9 @@ def leave_one_out(
         raise ValueError("alphas must be positive for leave-one-out (cv=None), not 0.")
     if keep and not exact_fits(problem):
         raise MemoryError(
-            f"Exact leave-one-out needs a Gram matrix of size {min(matrix.shape)}, which "
-            "does not fit in memory. Use folds, such as cv=5, or store_cv_results=False."
+            f"Exact leave-one-out needs a Gram matrix of size {min(matrix.shape)}, "
+            "which does not fit in memory. Use folds, such as cv=5, or pass "
+            "store_cv_results=False."
         )
     nus, intercept = np.sqrt(alphas), design.intercept_direction
     smoother = (
