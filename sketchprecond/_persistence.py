@@ -2,13 +2,16 @@
 
 A pickle holds a public class, a format number and a dict of plain values and
 arrays. To change a dict, raise the number and convert old dicts on loading.
+
+Format 1 lacks the key "L", and some parameters of the estimators, which get their
+defaults on loading.
 """
 
 import sys
 from importlib import import_module
 from typing import Any
 
-_FORMAT = 1
+_FORMAT = 2
 
 
 class _Named:

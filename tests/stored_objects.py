@@ -37,6 +37,16 @@ def make_objects():
         estimators.SketchedRidgeCV().fit(A, B),
         estimators.SketchedRidgeClassifier().fit(A, labels),
         estimators.SketchedRidgeClassifierCV().fit(A, labels),
+        skp.RidgeHessian(1j * A, 0.5, L=np.arange(6)),
+        skp.SketchedHessianInverse(1j * A, 0.5, L=np.eye(5, 6), sketch_size=9, rng=0),
+        skp.adaptive_ihs(A, B, 0.5, L=np.arange(1, 7)),
+        skp.choose_nu(A, B, [1e-4, 0.05, 10]),
+        skp.newton_sketch(A, labels, 0.5),
+        skp.NystromInverse(A @ A.T, 0.5, rank=3, rng=0),
+        skp.kernel_ridge(A @ A.T, B, 0.5),
+        estimators.SketchedLogisticRegression().fit(A, labels),
+        estimators.SketchedPoissonRegressor().fit(A, labels),
+        estimators.SketchedKernelRidge().fit(A, B),
     ]
 
 
@@ -60,9 +70,11 @@ def behaviour(item):
             item.history.decrement,
             *behaviour(item.preconditioner),
         ]
+    if isinstance(item, skp.NuChoice):
+        return [item.nu, item.scores, *behaviour(item.result)]
     if isinstance(item, skp.PathResult):
         return [item.nus, item.x, item.residual_norm, *behaviour(item.preconditioner)]
-    return [item.predict(np.eye(6)), item.coef_]
+    return [item.predict(np.eye(6)), getattr(item, "coef_", 0)]
 
 
 if __name__ == "__main__":

@@ -4,16 +4,33 @@ import pickletools
 
 import numpy as np
 import pytest
+from sklearn.base import clone
 
 from sketchprecond import SRHT
 from tests.helpers import ROOT, run_python
-from tests.stored_objects import behaviour, make_objects
+from tests.stored_objects import A, B, behaviour, make_objects
+
+
+def stored(number):
+    return pickle.loads(
+        (ROOT / "tests" / "data" / f"format-{number}.pickle").read_bytes()
+    )
 
 
 @pytest.mark.filterwarnings("ignore:Trying to unpickle estimator")
-def test_format_1_still_loads():
-    pairs = pickle.loads((ROOT / "tests" / "data" / "format-1.pickle").read_bytes())
-    assert len(pairs) == 16
+def test_estimators_of_format_1_refit():
+    for model, _ in stored(1)[-4:]:
+        before = model.coef_
+        y = B > 0 if hasattr(model, "classes_") else B
+        np.testing.assert_allclose(clone(model).fit(A, y).coef_, before, rtol=1e-6)
+        np.testing.assert_allclose(model.fit(A, y).coef_, before, rtol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:Trying to unpickle estimator")
+@pytest.mark.parametrize(("number", "count"), [(1, 16), (2, 26)])
+def test_each_format_still_loads(number, count):
+    pairs = stored(number)
+    assert len(pairs) == count
     for item, expected in pairs:
         for actual, value in zip(behaviour(item), expected, strict=True):
             np.testing.assert_allclose(
@@ -26,7 +43,7 @@ def test_pickles_load_in_a_fresh_process(tmp_path):
     (tmp_path / "in").write_bytes(pickle.dumps(objects))
     run_python(f"""
         import pathlib, pickle
-        from tests.stored_objects import behaviour
+        from tests.stored_objects import A, B, behaviour
         folder = pathlib.Path({str(tmp_path)!r})
         objects = pickle.loads((folder / "in").read_bytes())
         (folder / "out").write_bytes(pickle.dumps(list(map(behaviour, objects))))
