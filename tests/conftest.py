@@ -6,11 +6,32 @@ os.environ["SCIPY_ARRAY_API"] = "1"
 import matplotlib
 import numpy as np
 import pytest
+import scipy.linalg  # noqa: F401  (loads its BLAS)
 from hypothesis import settings
+from threadpoolctl import ThreadpoolController
 
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+_BLAS = ThreadpoolController().select(user_api="blas")
+_THREADED = (
+    "test_threads",
+    "test_adapters",
+    "test_embedding",
+    "test_distributed",
+    "test_working_copy",
+    "test_sketches",
+    "test_transform",
+)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _one_thread_unless_threads_are_tested(request):
+    """The test processes already fill the cores."""
+    with _BLAS.limit(limits=None if request.path.stem in _THREADED else 1):
+        yield
 
 
 @pytest.fixture

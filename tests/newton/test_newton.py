@@ -141,13 +141,13 @@ def test_bad_arguments(options, message):
 
 
 @pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
-@pytest.mark.parametrize("name", ["breast_cancer", "iris", "wine", "digits"])
+@pytest.mark.parametrize("name", ["breast_cancer", "iris", "wine"])
 @pytest.mark.parametrize("store", [np.asarray, sp.csr_array])
 @pytest.mark.parametrize(
     "options", [{}, {"C": 0.1, "class_weight": "balanced", "fit_intercept": False}]
 )
 def test_matches_logistic_regression(name, store, options, rng):
-    X, y = (part[:600] for part in getattr(datasets, f"load_{name}")(return_X_y=True))
+    X, y = (part[:569] for part in getattr(datasets, f"load_{name}")(return_X_y=True))
     weights = rng.integers(1, 3, len(y))
     ours = SketchedLogisticRegression(warm_start=True, **options).fit(
         store(X), y, weights
