@@ -80,7 +80,19 @@ def test_metadata_is_routed_as_in_scikit_learn(wants_weights, pair, y, score):
     assert ours.best_score_ == pytest.approx(theirs.best_score_)
 
 
-def test_groups_reach_an_inner_splitter_and_an_undecided_scorer_raises():
+def test_an_undecided_scorer_raises_where_that_of_scikit_learn_does():
+    def raises(model):
+        try:
+            model(scoring="r2", cv=3).fit(X, Y, sample_weight=WEIGHTS)
+        except UnsetMetadataPassedError:  # from scikit-learn 1.9
+            return True
+        return False
+
+    with config_context(enable_metadata_routing=True):
+        assert raises(SketchedRidgeCV) == raises(linear_model.RidgeCV)
+
+
+def test_groups_reach_an_inner_splitter():
     with config_context(enable_metadata_routing=True):
         ours, theirs = (
             cross_validate(
@@ -88,8 +100,6 @@ def test_groups_reach_an_inner_splitter_and_an_undecided_scorer_raises():
             )
             for model in (SketchedRidgeCV, linear_model.RidgeCV)
         )
-        with pytest.raises(UnsetMetadataPassedError):
-            SketchedRidgeCV(scoring="r2").fit(X, Y, sample_weight=WEIGHTS)
     np.testing.assert_allclose(ours["test_score"], theirs["test_score"])
 
 
