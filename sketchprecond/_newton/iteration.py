@@ -179,8 +179,10 @@ def minimise(
         if may_end and estimate <= rtol and is_local:
             return Minimum(x, intercept, estimate, Status.CONVERGED)
         # Steps that stay long while they gain nothing are on their way to infinity.
-        is_spent = decrement**2 < _NO_GAIN * f.unit
-        escapes = escapes + 1 if is_spent and not is_local and not penalty.floor else 0
+        # Further along that way, the curvature is too small to give a step at all.
+        is_escaping = decrement**2 < _NO_GAIN * f.unit and not is_local
+        is_escaping |= escapes > 0 and decrement == math.inf
+        escapes = escapes + 1 if is_escaping and not penalty.floor else 0
         if escapes >= _PATIENCE:
             return Minimum(x, intercept, 1.0, Status.STALLED, is_separable=True)
         if is_last and (monitor.interruption or not directions.drop_copy()):
