@@ -135,7 +135,7 @@ FOLD_STEPS, SPARSE_FOLD_STEPS = 25, 150
 #: Random solves at a loose tolerance take about this many steps on dense data.
 SAMPLING_STEPS = 8
 #: Exact scores are taken up to this many times the cost of estimates, or this cost.
-EXACT_PREMIUM, SMALL_COST = 4.0, 4e11
+EXACT_PREMIUM, SMALL_COST = 2.0, 4e11
 #: By default, models that are only scored get this tolerance.
 FOLD_RTOL = 1e-6
 
