@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from scipy.linalg import hadamard
-from scipy.sparse.linalg import LinearOperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from threadpoolctl import threadpool_limits
 
 from sketchprecond import SRHT, GaussianSketch, SparseSignSketch
@@ -84,9 +84,15 @@ def test_sparse_sign_columns(nnz):
             "nnz_per_column",
         ),
         (lambda: SRHT(2, 5) @ np.ones((4, 2)), ValueError, "A has 4 rows"),
-        (lambda: SRHT(2, 5) @ np.ones(5, complex), TypeError, "complex"),
     ],
 )
 def test_bad_arguments(make, error, message):
     with pytest.raises(error, match=message):
         make()
+
+
+@each_kind
+def test_a_sketch_of_complex_data(kind, rng):
+    S, A = kind(9, 20, rng=0), rng.standard_normal((20, 6)).view(complex)
+    for stored in A, sp.csr_array(A), aslinearoperator(A):
+        np.testing.assert_allclose(S @ stored, S @ np.eye(20) @ A, atol=1e-12)
