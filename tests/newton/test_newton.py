@@ -146,6 +146,7 @@ def test_bad_arguments(options, message):
 @pytest.mark.parametrize(
     "options", [{}, {"C": 0.1, "class_weight": "balanced", "fit_intercept": False}]
 )
+@pytest.mark.filterwarnings("ignore:'C' was deprecated")  # in scikit-learn 1.10
 def test_matches_logistic_regression(name, store, options, rng):
     X, y = (part[:569] for part in getattr(datasets, f"load_{name}")(return_X_y=True))
     weights = rng.integers(1, 3, len(y))
