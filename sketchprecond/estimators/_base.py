@@ -155,10 +155,9 @@ class Classifier(ClassifierMixin, LinearModel):
         X, y = self._check_data(X, y)
         kind = type_of_target(y, input_name="y", raise_unknown=True)
         self._is_multilabel = kind.startswith("multilabel")
-        # It would write a label of -1 in the type of y, which may be unsigned.
+        # With neg_label=-1 it would write that in the type of y, which may be unsigned.
         binarizer = LabelBinarizer()
-        Y = binarizer.fit_transform(y.astype(int) if self._is_multilabel else y)
-        Y = np.where(Y, 1, -1)
+        Y = np.where(binarizer.fit_transform(y), 1, -1)
         self.classes_ = binarizer.classes_
         if self._is_multilabel:
             y = (Y > 0).astype(y.dtype)
