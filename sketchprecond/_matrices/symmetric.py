@@ -48,7 +48,7 @@ class SymmetricTiles(Matrix):
 
         def compute(part: slice) -> None:
             for index in range(part.start, part.stop):
-                stored[index] = entries(*exact._tiles[index]).astype(dtype, copy=False)
+                stored[index] = exact._tile(index).astype(dtype, copy=False)
 
         with_serial_blas(partial(in_parallel, compute, count, count * TILE**2))
         kept = cls(entries, n, stored)
@@ -67,6 +67,11 @@ class SymmetricTiles(Matrix):
     def additions(self, vectors: int) -> float:
         return min(self.shape[0], TILE) + self.shape[0] / TILE
 
+    def _tile(self, index: int) -> Array:
+        if index in self._stored:
+            return self._stored[index]
+        return self._entries(*self._tiles[index])
+
     def _sum(self, product: Callable[[Array, slice], Array], k: int) -> Array:
         """Add up `product` of each tile, and of its mirror image, with its columns."""
 
@@ -74,11 +79,7 @@ class SymmetricTiles(Matrix):
             total = np.zeros((k, self.shape[0]))
             for index in range(part.start, part.stop):
                 rows, columns = self._tiles[index]
-                tile = (
-                    self._stored[index]
-                    if index in self._stored
-                    else self._entries(rows, columns)
-                )
+                tile = self._tile(index)
                 total[:, columns] += product(tile, rows)
                 if rows != columns:
                     total[:, rows] += product(tile.T, columns)
@@ -102,10 +103,6 @@ class SymmetricTiles(Matrix):
     def toarray(self, dtype: Any = np.float64) -> Array:
         out = np.empty(self.shape, dtype)
         for index, (rows, columns) in enumerate(self._tiles):
-            out[rows, columns] = (
-                self._stored[index]
-                if index in self._stored
-                else self._entries(rows, columns)
-            )
+            out[rows, columns] = self._tile(index)
             out[columns, rows] = out[rows, columns].T
         return out
