@@ -60,6 +60,12 @@ def _blas() -> list[Any]:
     ]
 
 
+def _limits_above_one() -> dict[Any, int]:
+    # Inlined, this loop would drop its caller's handlers: CPython 3.13.0 leaves the
+    # jump of a comprehension's filter uncovered, and Ctrl-C there keeps a lock held.
+    return {lib: n for lib in _blas() if (n := lib.num_threads or 1) > 1}
+
+
 def thread_count() -> int:
     """Return the number of threads that a kernel may use."""
     if _thread.is_serial:
@@ -149,14 +155,20 @@ def with_serial_blas(call: Callable[[], T]) -> T:
     try:
         try:
             with process.lock:
-                found = {lib: n for lib in _blas() if (n := lib.num_threads or 1) > 1}
-                process.held[holder] = found
+                process.held[holder] = found = _limits_above_one()
                 _set_limits(dict.fromkeys(found, 1))
             return call()
         finally:
             release()
     finally:
         release()  # Ctrl-C may have cut the first one short
+
+
+def in_parallel_with_blas(
+    task: Callable[[slice], T], length: int, work: float, max_parts: int = sys.maxsize
+) -> list[T]:
+    """Do `in_parallel` for a task that calls BLAS, which then gets no threads."""
+    return with_serial_blas(lambda: in_parallel(task, length, work, max_parts))
 
 
 def _set_limits(limits: dict[Any, int]) -> None:

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from .. import _tuning as tuning
-from .._kernels.threads import in_parallel, slices, with_serial_blas
+from .._kernels.threads import in_parallel_with_blas, slices
 from .._types import Array
 from .base import ALL, Matrix, Rows
 from .costs import Costs, dense_costs
@@ -50,7 +50,7 @@ class SymmetricTiles(Matrix):
             for index in range(part.start, part.stop):
                 stored[index] = exact._tile(index).astype(dtype, copy=False)
 
-        with_serial_blas(partial(in_parallel, compute, count, count * TILE**2))
+        in_parallel_with_blas(compute, count, count * TILE**2)
         kept = cls(entries, n, stored)
         return (exact, kept) if is_rough else (kept, None)
 
@@ -86,7 +86,7 @@ class SymmetricTiles(Matrix):
             return total
 
         work = len(self._tiles) * min(self.shape[0], TILE) ** 2
-        parts = with_serial_blas(partial(in_parallel, add_up, len(self._tiles), work))
+        parts = in_parallel_with_blas(add_up, len(self._tiles), work)
         return sum(parts[1:], parts[0])
 
     def apply(self, X: Array) -> Array:

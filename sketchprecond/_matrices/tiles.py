@@ -6,12 +6,15 @@ use NumPy's BLAS, which releases the GIL, held to one thread.
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._kernels.threads import in_parallel, slices, thread_count, with_serial_blas
+from .._kernels.threads import (
+    in_parallel_with_blas,
+    slices,
+    thread_count,
+)
 from .._types import Array
 
 if TYPE_CHECKING:
@@ -46,5 +49,5 @@ def sum_over_tiles(
     if work < 1 << 20:
         return add_up(slice(0, n))
     # Each part has its own total, so there are no more parts than threads.
-    parts = with_serial_blas(partial(in_parallel, add_up, n, work, thread_count()))
+    parts = in_parallel_with_blas(add_up, n, work, thread_count())
     return sum(parts[1:], parts[0])

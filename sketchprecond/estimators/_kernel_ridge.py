@@ -1,6 +1,5 @@
 """Kernel ridge regression."""
 
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -11,7 +10,7 @@ from sklearn.metrics.pairwise import pairwise_kernels
 from sklearn.utils.extmath import row_norms, safe_sparse_dot
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .._kernels.threads import in_parallel, slices, with_serial_blas
+from .._kernels.threads import in_parallel_with_blas, slices
 from .._matrices.memory import free_memory
 from .._matrices.symmetric import TILE, SymmetricTiles
 from .._solvers.kernel import solve_kernel
@@ -216,9 +215,7 @@ class SketchedKernelRidge(MultiOutputMixin, RegressorMixin, Estimator):
                         self._kernel(X[rows], self.X_fit_[columns]) @ coef[columns]
                     )
 
-        with_serial_blas(
-            partial(in_parallel, add_groups, len(groups), len(out) * len(coef))
-        )
+        in_parallel_with_blas(add_groups, len(groups), len(out) * len(coef))
         return out
 
     def __sklearn_tags__(self) -> Any:
