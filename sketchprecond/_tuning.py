@@ -49,7 +49,7 @@ EXACT_DISCOUNT = 0.8
 # When to climb
 
 #: A direct solve that costs fewer steps than this is not worth a second thought.
-DIRECT_STEPS = 17
+DIRECT_STEPS, OPERATOR_DIRECT_STEPS = 17, 4
 #: Steps on the diagonal, and on a sketch, before their rate is believed.
 TRIAL_STEPS, SKETCH_TRIAL_STEPS = 2, 4
 #: The rate is reviewed whenever the steps have grown by this factor.

@@ -35,7 +35,7 @@ def inspect(indptr: Array, indices: Array, width: int) -> int:
     return verdict
 
 
-# These three are strict, since gathering into vectors is slower than plain loads. They
+# These four are strict, since gathering into vectors is slower than plain loads. They
 # call no helper, whose arguments would be reference counted for every row.
 @strict_kernel
 def multiply(a: Compressed, first: int, x: Array, y: Array) -> None:
@@ -85,6 +85,23 @@ def add_normal(
             factor = s * residuals[i]
             for e in range(start, stop):
                 total[uintp(indices[e])] += factor * data[e]
+
+
+@strict_kernel
+def add_there_and_back(
+    a: Compressed, first: int, x: Array, y: Array, out: Array
+) -> None:
+    """Set y = a x, and add aᵀy to `out`."""
+    indptr, indices, data = a
+    for c in range(len(x)):
+        vector, image, total = x[c], y[c, first:], out[c]
+        for i in range(len(indptr) - 1):
+            start, stop, dot = uintp(indptr[i]), uintp(indptr[i + 1]), x.dtype.type(0)
+            for e in range(start, stop):
+                dot += data[e] * vector[uintp(indices[e])]
+            image[i] = dot
+            for e in range(start, stop):
+                total[uintp(indices[e])] += dot * data[e]
 
 
 @strict_kernel

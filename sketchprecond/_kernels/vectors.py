@@ -7,14 +7,40 @@ from .jit import kernel
 
 
 @kernel
-def combine(Y: Array, a: Array, X: Array, b: Array) -> None:
-    """Replace each row y by a·y + b·x, with an a and a b for each row."""
+def turn(Y: Array, momenta: Array, X: Array) -> None:
+    """Replace each search direction y by its momentum times y, less x."""
     for c in range(len(Y)):
-        y, x, keep, add = Y[c], X[c], a[c], b[c]
+        y, x, momentum = Y[c], X[c], momenta[c]
         for j in range(len(y)):
-            y[j] = keep * y[j] + add * x[j]
+            y[j] = momentum * y[j] - x[j]
 
 
-def add_multiples(Y: Array, X: Array, b: Array) -> None:
-    """Add b·x to each row y."""
-    combine(Y, np.ones(len(Y)), np.ascontiguousarray(X, np.float64), b)
+@kernel
+def _add_multiples(Y: Array, X: Array, factors: Array) -> None:
+    for c in range(len(Y)):
+        y, x, factor = Y[c], X[c], factors[c]
+        for j in range(len(y)):
+            y[j] += factor * x[j]
+
+
+def add_multiples(Y: Array, X: Array, factors: Array) -> None:
+    """Add a multiple of x to each row y."""
+    _add_multiples(Y, np.ascontiguousarray(X, np.float64), factors)
+
+
+@kernel
+def follow(
+    X: Array, P: Array, G: Array, seeds: Array, rows: Array, coefficients: Array
+) -> None:
+    """Make a step of CG for each x, whose gradient is a multiple of a seed's.
+
+    `rows` says which seed. The coefficients are the step's length, that multiple,
+    and the momentum. P holds the search directions, and G gets the gradients.
+    """
+    for c in range(len(X)):
+        x, p, g, seed = X[c], P[c], G[c], seeds[rows[c]]
+        length, multiple, momentum = coefficients[c]
+        for j in range(len(x)):
+            x[j] += length * p[j]
+            g[j] = multiple * seed[j]
+            p[j] = momentum * p[j] - g[j]

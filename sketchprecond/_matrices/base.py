@@ -57,6 +57,8 @@ class Matrix(ABC):
     is_complex = False
     #: Whether the matrix is in this process, as a single block.
     is_local = True
+    #: Whether `normal` costs less than two products.
+    is_read_once = True
 
     @property
     def is_dense(self) -> bool:
@@ -96,6 +98,13 @@ class Matrix(ABC):
         """Overwrite each y with the residual r = A x - y, and return Aᵀr."""
         np.subtract(weigh(self.apply(X), left), Y, out=Y)
         return self.apply_adjoint(left * Y)
+
+    def there_and_back(self, X: Array) -> tuple[Array, Array]:
+        """Return A x and AᵀA x: all that a step needs."""
+        if not self.is_read_once:
+            return (Y := self.apply(X)), self.apply_adjoint(Y)
+        Y = np.zeros((len(X), self.shape[0]), X.dtype)
+        return Y, self.normal(X, np.ones(self.shape[0], X.dtype), Y)
 
     def columns(self, columns: slice) -> Array:
         """Return a dense panel of columns."""

@@ -123,7 +123,9 @@ class Dense(Stored):
 
     def _apply_by_blas(self, X: Array) -> Array:
         is_deep = not self._by_rows and self.shape[0] * len(X) <= _SMALL_RESULT
-        if self._is_native and X.dtype == self._array.dtype and not is_deep:
+        # SciPy's wrapper would copy vectors that are a slice of a wider array.
+        is_ready = self._is_native and X.dtype == self._array.dtype and X.flags.forc
+        if is_ready and not is_deep:
             return matmul(X, self._array.T)
         if not self._by_rows:
             return sum_over_tiles(

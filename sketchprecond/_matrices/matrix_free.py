@@ -26,7 +26,7 @@ _NORM_PROBES = 2
 class MatrixFree(Matrix):
     """An operator, trusted with nothing but products with single vectors."""
 
-    has_entries = False
+    has_entries = is_read_once = False
 
     def __init__(self, operator: Any, name: str) -> None:
         self._name = name
@@ -84,8 +84,8 @@ class MatrixFree(Matrix):
 
     def apply(self, X: Array) -> Array:
         out = np.empty((len(X), self.shape[0]), X.dtype)
-        for x, row in zip(X, out, strict=True):
-            row[:] = self._product(x) if x[0] or x.any() else 0
+        for index, x in enumerate(X):
+            out[index] = self._product(x) if x[0] or x.any() else 0
         return out
 
     def _product(self, x: Array) -> Array:
@@ -97,7 +97,8 @@ class MatrixFree(Matrix):
             raise TypeError(
                 f"{label} is not implemented: an operator needs its adjoint too."
             ) from error
-        y = np.asarray(in_memory(y, f"The result of {label}"))
+        if type(y) is not np.ndarray:
+            y = np.asarray(in_memory(y, f"The result of {label}"))
         if y.size != self.shape[0]:
             raise ValueError(f"{label} returned {y.size} values, not {self.shape[0]}.")
         if not np.isfinite(y).all() and np.isfinite(x).all():

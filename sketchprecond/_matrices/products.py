@@ -17,9 +17,14 @@ _MAX_SERIAL_DOT = 8192
 
 def row_dots(X: Array, Y: Array) -> Array:
     """Return the product of each row of X with the same row of Y, in float64."""
-    if X.shape[1] <= _MAX_SERIAL_DOT and X.strides[1] == X.itemsize:
+    length = X.shape[1]
+    if X.strides[1] != X.itemsize or (length > _MAX_SERIAL_DOT and X.itemsize < 8):
+        return np.einsum("kd,kd->k", X, Y, dtype=np.float64)
+    if length <= _MAX_SERIAL_DOT:
         return np.vecdot(X, Y, dtype=np.float64)
-    return np.einsum("kd,kd->k", X, Y, dtype=np.float64)
+    runs, tail = divmod(length, _MAX_SERIAL_DOT)
+    left, right = (V[:, tail:].reshape(len(V), runs, _MAX_SERIAL_DOT) for V in (X, Y))
+    return np.vecdot(left, right).sum(axis=1) + np.vecdot(X[:, :tail], Y[:, :tail])
 
 
 def row_norms(X: Array) -> Array:
@@ -45,13 +50,15 @@ def _join_fits(first: Fit, second: Fit) -> Fit:
 
 
 def _fit_block(X: Array, block: Matrix, _: int, B: Array | None = None) -> Fit:
-    n = block.shape[0]
-    residual = np.zeros((len(X), n), X.dtype) if B is None else B.astype(X.dtype, "C")
-    gradient = block.normal(X, np.ones(n, X.dtype), residual)
-    fitted = residual if B is None else np.add(residual, B, order="C")
-    squares = row_dots(fitted, fitted)
-    others = squares if B is None else row_dots(residual, residual)
-    return Fit(gradient, squares, others)
+    if B is None:
+        fitted, gradient = block.there_and_back(X)
+        squares = row_dots(fitted, fitted)
+        return Fit(gradient, squares, squares)
+    residual = B.astype(X.dtype, "C")
+    gradient = block.normal(X, np.ones(block.shape[0], X.dtype), residual)
+    residual_squares = row_dots(residual, residual)
+    residual += B
+    return Fit(gradient, row_dots(residual, residual), residual_squares)
 
 
 def fit(matrix: Matrix, X: Array, B: Array | None = None) -> Fit:

@@ -34,7 +34,7 @@ class Sparse(Stored):
         self.shape = array.shape
         self.dtype = array.dtype
         self._entries = array.nnz
-        self._by_rows = array.format == "csr"
+        self._by_rows = self.is_read_once = array.format == "csr"
 
     def additions(self, vectors: int) -> float:
         return self._longest_line if self._by_rows else self.shape[1]
@@ -78,6 +78,13 @@ class Sparse(Stored):
         if self._by_rows and self.costs.suits_block(len(X)):
             return self._normal_in_panels(X, left, Y)
         return super().normal(X, left, Y)
+
+    def there_and_back(self, X: Array) -> tuple[Array, Array]:
+        if not self._by_rows or self.costs.suits_block(len(X)):
+            return super().there_and_back(X)
+        X = frozen(np.ascontiguousarray(X))
+        Y = np.empty((len(X), self.shape[0]), X.dtype)
+        return Y, self._sum(sparse.add_there_and_back, X.shape, X, Y)
 
     def shifted(self, shift: Array) -> Matrix:
         if shift.shape[0] > 1:

@@ -52,7 +52,9 @@ class CostModel:
             step = min(
                 step, self.batches * (costs.latency + tuning.FUSED_PRODUCT * costs.read)
             )
-        return self.exact_plan().setup < tuning.DIRECT_STEPS * step
+        has_entries = self._matrix.has_entries
+        steps = tuning.DIRECT_STEPS if has_entries else tuning.OPERATOR_DIRECT_STEPS
+        return self.exact_plan().setup < steps * step
 
     def shifted_step(self, targets: int, columns: int) -> float:
         """Return the cost of a step that multiplies once for each target."""

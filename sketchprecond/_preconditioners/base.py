@@ -97,14 +97,11 @@ class Preconditioner(ABC):
         scales = np.ldexp(1.0, np.frexp(np.abs(G).max(axis=1, keepdims=True))[1])
         return np.multiply(factorization.solve(G / scales), scales, order="C")
 
-    @property
+    @cached_property
     def certifies(self) -> bool:
         """Whether the decrement bounds the error."""
-        return bool(
-            np.isfinite(
-                self.distortion.at(self.penalty.floor) * self.factorization.slack
-            )
-        )
+        stretch = self.distortion.at(self.penalty.floor)
+        return bool(np.isfinite(stretch * self.factorization.slack))
 
     @property
     def drawn_rows(self) -> int:

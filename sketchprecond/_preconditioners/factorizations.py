@@ -69,7 +69,7 @@ class Scaling(Factorization):
         self._squares, self._penalty = squares, penalty
 
     def at(self, penalty: Penalty) -> "Scaling":
-        is_same = len(self._penalty) == 1 and np.all(penalty.nus == self._penalty.nu)
+        is_same = len(self._penalty) == 1 and penalty.only_nu == self._penalty.nu
         return self if is_same else Scaling(self._squares, penalty)
 
     @cached_property

@@ -13,7 +13,7 @@ null. That is a coarser rank than a factorization finds.
 import numpy as np
 
 from .._guarantees import PROBE_ROUNDING, PROBE_SHARE, Distortion
-from .._kernels.vectors import add_multiples, combine
+from .._kernels.vectors import add_multiples, turn
 from .._matrices import Matrix
 from .._matrices.products import fit, row_dots
 from .._systems import Penalty
@@ -54,19 +54,19 @@ def probe(
             return Distortion(2 * inverse_roots, hides_null_space=True)
         if not length < 0.5 * last_length:
             return None
-        last_length, search, at_zero = length, g * inverse, 1.0
-        rho = row_dots(g, search)
+        last_length, search, at_zero = length, -g * inverse, 1.0
+        rho = -row_dots(g, search)
         enough = rho * max(_ROUND_DEPTH, 0.03 * null_level / length) ** 2
         while rho > enough and not is_gone():
             if (steps := steps - 1) < 0:
                 return None
             change, curvature = product(search)
             alpha = rho / curvature
-            add_multiples(e, search, -alpha)
-            add_multiples(g, change, -alpha)
+            add_multiples(e, search, alpha)
+            add_multiples(g, change, alpha)
             inverse_roots += float(alpha[0]) * at_zero  # the search polynomial at 0
             direction, before = g * inverse, rho
             rho = row_dots(g, direction)
-            combine(search, rho / before, direction, np.ones(1))
+            turn(search, rho / before, direction)
             at_zero = 1 + float((rho / before)[0]) * at_zero
     return Distortion(2 * inverse_roots)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import eigh
 
 from .._kernels.blas import matmul
-from .._kernels.vectors import add_multiples, combine
+from .._kernels.vectors import add_multiples, follow, turn
 from .._matrices import Dense
 from .._matrices.products import row_dots, row_norms
 from .._planning import Planner
@@ -23,15 +23,10 @@ class StepRule(ABC):
     _per_column: tuple[str, ...] = ("iterate", "penalty", "directions", "decrements")
 
     def __init__(self, system: System, planner: Planner, iterate: Iterate) -> None:
-        self.system, self.iterate, self.penalty = (
-            system,
-            iterate,
-            system.penalty(iterate),
-        )
-        self.preconditioner, self.arithmetic = (
-            planner.preconditioner,
-            planner.arithmetic,
-        )
+        self.system, self.iterate = system, iterate
+        self.penalty = system.penalty(iterate)
+        self.preconditioner = planner.preconditioner
+        self.arithmetic = planner.arithmetic
         self.directions, self.decrements = self._precondition(iterate.gradient)
 
     def _precondition(self, G: Array) -> tuple[Array, Array]:
@@ -61,27 +56,18 @@ class ConjugateGradient(StepRule):
 
     def __init__(self, system: System, planner: Planner, iterate: Iterate) -> None:
         super().__init__(system, planner, iterate)
-        self._search, self._momentum = (
-            np.zeros(iterate.point.shape),
-            np.zeros(len(iterate)),
-        )
+        self._search = np.zeros(iterate.point.shape)
+        self._momentum = np.zeros(len(iterate))
 
     def step(self) -> Array:
-        combine(
-            self._search,
-            self._momentum,
-            self.directions,
-            np.full(len(self._search), -1.0),
-        )
+        turn(self._search, self._momentum, self.directions)
         move, curvatures = self.system.move(self._search, self.penalty, self.arithmetic)
         inverses = np.where(curvatures > 0, 1 / curvatures, 0.0)
         slopes = row_dots(self.iterate.gradient, move.v)
         descents = self._advance(move, -slopes * inverses, slopes**2 * inverses)
         # Conjugating explicitly tolerates an inexact preconditioner.
-        self._search, self._momentum = (
-            move.v,
-            row_dots(self.directions, move.change) * inverses,
-        )
+        self._momentum = row_dots(self.directions, move.change) * inverses
+        self._search = move.v
         return descents
 
 
@@ -128,24 +114,19 @@ class MultiShift(StepRule):
         add_multiples(self._gradient, move.change, length)
         self._squares = row_dots(self._gradient, self._gradient)
         momentum = np.where(squares > 0, self._squares / squares, 0.0)
-        combine(self._seed_search, momentum, self._gradient, np.full(len(length), -1.0))
+        turn(self._seed_search, momentum, self._gradient)
 
         zeta, earlier = self._zetas.T
         shifts = self.penalty.alphas - self._seed_penalty.alphas[seed]
         inertia = (length * self._momentum / self._length)[seed]
         ratio = 1 / (1 + shifts * length[seed] + inertia * (1 - zeta / earlier))
         descents = ratio * zeta**2 * (length * squares)[seed]
-        add_multiples(iterate.point, self._search, ratio * length[seed])
+        momenta = ratio**2 * momentum[seed]
+        coefficients = np.column_stack([ratio * length[seed], ratio * zeta, momenta])
+        vectors = iterate.point, self._search, iterate.gradient, self._gradient
+        follow(*vectors, seed, coefficients)
         iterate.descent += descents
-        gradients = self._gradient if len(length) == 1 else self._gradient[seed]
-        np.multiply(gradients, (ratio * zeta)[:, None], out=iterate.gradient)
-        combine(
-            self._search,
-            ratio**2 * momentum[seed],
-            iterate.gradient,
-            np.full(len(seed), -1.0),
-        )
-        self.decrements = self.decrements * ratio**2 * momentum[seed]
+        self.decrements = self.decrements * momenta
         self._zetas = np.column_stack([ratio * zeta, zeta])
         self._length, self._momentum = length, momentum
         return descents

@@ -7,7 +7,6 @@ from typing import Self
 import numpy as np
 
 from .._guarantees import UNDERFLOW
-from .._matrices.products import row_norms
 from .._planning import Pace, Planner
 from .._preconditioners import Preconditioner
 from .._systems import Batch, Evidence, Iterate, System
@@ -43,7 +42,7 @@ class Solutions:
     def zeros(cls, batch: Batch) -> Self:
         """Return x = 0, whose relative error is 1."""
         k, d = len(batch), batch.problem.shape[1]
-        return cls(np.zeros((k, d)), np.ones(k), np.zeros(k), row_norms(batch.B))
+        return cls(np.zeros((k, d)), np.ones(k), np.zeros(k), batch.norms.copy())
 
 
 class StoppingTest:

@@ -156,9 +156,9 @@ class System(ABC):
             return self.product(
                 V, arithmetic._replace(matrix=self.matrix, dtype=V.dtype)
             )
-        parts = rounded, product.gradient
-        move = Move(*(np.ascontiguousarray(part, np.float64) for part in parts))
-        return move, product.fitted_squares
+        v = np.ascontiguousarray(rounded, np.float64)
+        change = np.ascontiguousarray(product.gradient, np.float64)
+        return Move(v, change), product.fitted_squares
 
     def move(
         self, V: Array, penalty: Penalty, arithmetic: Arithmetic
@@ -233,18 +233,18 @@ class System(ABC):
         additions = max(A.additions(len(iterate)), is_fused * A.shape[1] / 4)
         return A.epsilon * lined_up(additions) * terms
 
-    def _adjoint_of_targets(self, B: Array, A: Matrix, arithmetic: Arithmetic) -> Array:
+    def _adjoint_of_targets(
+        self, columns: Array, A: Matrix, arithmetic: Arithmetic
+    ) -> Array:
         """Return Aᵀb, roughly. `A` is the matrix of `arithmetic`, or its transpose."""
-        scaled = self.batch.problem.scaled
+        scaled, B = self.batch.problem.scaled, self.batch.rows(columns)
         G = A.apply_adjoint(B.astype(arithmetic.dtype, copy=False))
+        if G.dtype == B.dtype:
+            return G
         # Rounding must not pass for a gradient where the true one may be zero.
-        typical = scaled.frobenius_norm * row_norms(B) / B.shape[1] ** 0.5
+        typical = scaled.frobenius_norm * self.batch.norms[columns] / B.shape[1] ** 0.5
         is_clear = (row_norms(G) > 1e-3 * typical) & np.isfinite(row_norms(G))
-        return (
-            G
-            if G.dtype == B.dtype or is_clear.all()
-            else scaled.matrix.apply_adjoint(B)
-        )
+        return G if is_clear.all() else scaled.matrix.apply_adjoint(B)
 
     def _size_by_gradient(self, columns: Array, G: Array) -> Array:
         """Bound the size of x* by Aᵀb, so that running estimates are finite at once."""

@@ -65,7 +65,7 @@ class Dual(System):
     def at_zero(self, columns: Array, arithmetic: Arithmetic) -> Iterate:
         iterate, B = self.blank(columns), self.batch.rows(columns)
         iterate.gradient -= B
-        iterate.last_bound = row_norms(B)
+        iterate.last_bound = self.batch.norms[columns]
         # With many columns this product is dear, and the first step finds the size.
         if self.batch.priors is not None:
             iterate.gradient += self.matrix.apply_adjoint(iterate.x)
@@ -75,7 +75,7 @@ class Dual(System):
                 iterate.last_bound > 0
             )
         elif len(columns) <= 8 or not iterate.last_bound.all():
-            G = self._adjoint_of_targets(B, arithmetic.matrix.T, arithmetic)
+            G = self._adjoint_of_targets(columns, arithmetic.matrix.T, arithmetic)
             iterate.least_size = self._size_by_gradient(columns, G)
         else:
             iterate.least_size += np.finfo(float).tiny
@@ -165,7 +165,9 @@ class Dual(System):
         residual_norm = row_norms(s)
         penalty.add_product(z, s)
         size = np.sqrt(row_dots(fitted, fitted) + penalty.squares(x))
-        noise += 2 * A.epsilon * (self.spread(iterate) + row_norms(B))
+        noise += (
+            2 * A.epsilon * (self.spread(iterate) + self.batch.norms[iterate.columns])
+        )
         noise = noise * self._damping(penalty) + penalty.nus * iterate.drift
 
         bound, is_stationary = row_norms(s), np.zeros(len(z), bool)

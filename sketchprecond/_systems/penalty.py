@@ -42,7 +42,7 @@ class Penalty:
         """Lower bounds on the singular values of Ā."""
         return self.nus
 
-    @property
+    @cached_property
     def floor(self) -> float:
         """The least of the floors."""
         return float(self.floors.min())
@@ -51,6 +51,11 @@ class Penalty:
     def nu(self) -> float:
         """The smallest ν."""
         return float(self.nus.min())
+
+    @cached_property
+    def only_nu(self) -> float | None:
+        """The ν of all rows, if they share one."""
+        return self.nu if self.nus.max() == self.nu else None
 
     @property
     def alpha(self) -> float:

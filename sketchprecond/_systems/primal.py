@@ -11,6 +11,7 @@ from .._guarantees import (
     lined_up,
 )
 from .._kernels.blas import matmul
+from .._matrices import Dense
 from .._matrices.products import (
     Fit,
     are_zero,
@@ -36,8 +37,7 @@ class Primal(System):
         iterate = self.blank(columns)
         # All ν of one target have the same gradient.
         _, firsts, copies = np.unique(self.batch.targets[columns], True, True)
-        B = self.batch.rows(columns[firsts])
-        G = self._adjoint_of_targets(B, arithmetic.matrix, arithmetic)
+        G = self._adjoint_of_targets(columns[firsts], arithmetic.matrix, arithmetic)
         iterate.gradient -= G[copies]
         if self.batch.priors is not None:
             self.penalty(iterate).add_product(
@@ -79,7 +79,7 @@ class Primal(System):
         elif self.matrix.has_entries and penalty.has_entries:
             noise *= EPS * max(self.matrix.shape)
             if self.batch.problem.weights is not None:  # √w and √w·b were rounded
-                noise += EPS * row_norms(self.batch.rows(columns))
+                noise += EPS * self.batch.norms[columns]
         else:
             noise += measured_noise(
                 lambda c: gauge.error_bound(
@@ -127,7 +127,7 @@ class Primal(System):
             Batch(
                 problem,
                 indices,
-                matmul(weights, B),
+                Dense(B).apply_adjoint(weights),
                 0 * indices,
                 batch.penalty[columns[:MIXTURES]],
             )
@@ -136,7 +136,9 @@ class Primal(System):
         mixture.x[:] = matmul(weights, iterate.x)
         found = mixed.examine(mixture, gauge, rtol)
         mixing = (
-            EPS * k**0.5 * np.linalg.norm((self.spread(iterate) + row_norms(B)) / size)
+            EPS
+            * k**0.5
+            * np.linalg.norm((self.spread(iterate) + batch.norms[columns]) / size)
         )
         typical = np.sqrt(np.mean((found.bound + found.noise + mixing) ** 2))
         bound, zeros = MIXTURE_MARGIN * typical * size, np.zeros(k)

@@ -13,7 +13,7 @@ import numpy as np
 from .._guarantees import UNDERFLOW
 from .._kernels.jit import frozen
 from .._matrices import Normalised
-from .._matrices.products import are_zero, row_dots
+from .._matrices.products import are_zero, row_dots, row_norms
 from .._types import Array
 from .penalty import Penalty, penalty_of
 from .roughness import Roughness
@@ -112,6 +112,11 @@ class Batch:
 
     def __len__(self) -> int:
         return len(self.targets)
+
+    @cached_property
+    def norms(self) -> Array:
+        """The norm of each target."""
+        return row_norms(self.B)
 
     def rows(self, columns: Array) -> Array:
         """Return the targets of some columns, with no copy if that is all of them."""
