@@ -1,11 +1,13 @@
 """Rounding the rows of a matrix to 16-bit integers."""
 
 import numpy as np
+from numpy import uintp
 
 from .._types import Array
 from .jit import kernel, strict_kernel
+from .simd import prefetch
 
-_LARGEST = 32767
+_LARGEST, _STRETCH = 32767, 128
 # Of a float32 number, the bits but the sign, and those of infinity.
 _MAGNITUDE, _INFINITY = np.int32(0x7FFFFFFF), np.int32(0x7F800000)
 
@@ -55,14 +57,18 @@ def quantise(
         if largest >= _INFINITY:
             squares[:] = np.nan
             return
-        for j in range(d):
-            exact, entry = relative[j] * inverse, relative[j] * units[j]
-            rounded = np.rint(exact)
-            target[j] = np.int32(rounded)
-            error = (exact - rounded) * units[j]
-            sums[j] += entry * entry
-            total += entry * entry
-            errors += error * error
+        for start in range(0, d, _STRETCH):
+            # The next row streams in meanwhile.
+            for j in range(start, start + _STRETCH, 8):
+                prefetch(a, (i + 1) * d + j)
+            for j in range(uintp(start), uintp(min(start + _STRETCH, d))):
+                exact, entry = relative[j] * inverse, relative[j] * units[j]
+                rounded = np.rint(exact)
+                target[j] = np.int32(rounded)
+                error = (exact - rounded) * units[j]
+                sums[j] += entry * entry
+                total += entry * entry
+                errors += error * error
         if i % 256 == 255 or i == len(a) - 1:
             squares += sums
             sums[:] = 0
