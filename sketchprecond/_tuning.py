@@ -78,8 +78,9 @@ BEST_RATE = 0.003
 MIN_PILOT, MIN_SKETCH = 24, 16
 #: The first pilot costs this many steps. A larger one may cost this share of the plan.
 PILOT_STEPS, PILOT_SHARE = 0.7, 0.05
-#: A pilot of up to this many rows is analysed on one thread.
-SERIAL_PILOT = 512
+#: Up to this size, a pilot is analysed, and a matrix is factored, without the threads
+#: of BLAS. They would go on spinning through the passes that follow.
+SERIAL_PILOT, SERIAL_FACTOR = 768, 1024
 #: A pilot of m rows tells an effective dimension below this share of m.
 RESOLVED_SHARE = 0.8
 #: The sketch that others are cut from could be factored in this many steps: for a
@@ -183,8 +184,9 @@ MAX_INNER_STEPS = 5000
 
 #: Computing an entry of a kernel, in reads of a stored one.
 KERNEL_ENTRY = 50.0
-#: The tiles of a kernel may take this share of the free memory.
-KERNEL_MEMORY_SHARE = 0.45
+#: The tiles of a kernel may take this share of the free memory, and a Nyström
+#: approximation this share of the rest. It is there twice while it grows.
+KERNEL_MEMORY_SHARE, NYSTROM_MEMORY_SHARE = 0.67, 0.35
 #: A Nyström approximation grows by blocks of so many rows.
 MIN_PIVOT_BLOCK, MAX_PIVOT_BLOCK = 16, 200
 #: It stops once the eigenvalues that are left are about this many ν².

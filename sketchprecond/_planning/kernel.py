@@ -20,7 +20,7 @@ from .planner import expected_gain
 def affordable_rank(scaled: Normalised) -> int:
     """Return the largest rank that the free memory holds while it grows."""
     n = scaled.matrix.shape[0]
-    return max(1, int(min(n, 0.2 * free_memory() / (8 * n))))
+    return max(1, int(min(n, tuning.NYSTROM_MEMORY_SHARE * free_memory() / (8 * n))))
 
 
 def nystrom_rung(nystrom: Nystrom, scaled: Normalised) -> Root:
