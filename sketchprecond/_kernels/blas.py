@@ -45,3 +45,10 @@ def back_substitute(upper: Array, X: Array, *, transposed: bool = False) -> Arra
     if X.flags.f_contiguous:
         return trsm(1.0, upper, X, side=1, trans_a=int(not transposed))
     return trsm(1.0, upper, X.T, trans_a=int(transposed)).T
+
+
+def upper_triangle(symmetric: Array) -> Array:
+    """Return that of a C-ordered array, in Fortran order and in the same memory."""
+    for index, row in enumerate(symmetric):  # `np.tril` would build a mask and a copy
+        row[index + 1 :] = 0
+    return symmetric.T

@@ -10,7 +10,7 @@ from scipy.sparse import csc_array
 
 from .._guarantees import EPS
 from .._kernels import twofold
-from .._kernels.blas import upper_gram
+from .._kernels.blas import upper_gram, upper_triangle
 from .._kernels.threads import in_parallel, slices
 from .._types import Array
 from .costs import Costs
@@ -167,7 +167,8 @@ class Matrix(ABC):
             return tile.T @ tile
 
         if self.has_entries and d <= _MAX_TILED_COLUMNS:
-            return np.tril(sum_over_tiles(self, square, dtype, d)).astype(dtype).T
+            total = sum_over_tiles(self, square, dtype, d)
+            return upper_triangle(np.ascontiguousarray(total, dtype))
         gram = np.zeros((d, d), dtype, order="F")
         for rows, entries in self.tiles(1024, dtype):
             gram = upper_gram(scaled(rows, entries), gram)

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.sparse import csc_array, csr_array
 
 from .._kernels import sparse, sparse_block, sparse_sign, twofold
+from .._kernels.blas import upper_triangle
 from .._kernels.jit import frozen
 from .._kernels.threads import in_parallel, slices
 from .._types import Array
@@ -112,7 +113,7 @@ class Sparse(Stored):
         n, d = self.shape
         if self._by_rows:
             half = self._sum(sparse.add_half_gram, (d, d), frozen(left))
-            return np.triu(half + half.T).copy(order="F")
+            return upper_triangle(np.add(half, half.T, order="C"))
         gram = np.zeros((d, d), order="F")
         height = n if self._entries < TILE_ENTRIES else n // 4 + 1
         for rows in slices(n, height):

@@ -2,7 +2,7 @@
 
 import math
 from bisect import bisect
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,6 +25,11 @@ def divisors(number: int) -> list[int]:
     """Return the divisors of a positive number, in increasing order."""
     small = [k for k in range(1, int(number**0.5) + 1) if number % k == 0]
     return sorted({*small, *(number // k for k in small)})
+
+
+def _root_condition(rate: Any) -> Any:
+    """Return the root of the condition number that a sketch with d_e / m leaves."""
+    return (1 + rate**0.5) / (1 - rate**0.5)
 
 
 class CostModel:
@@ -156,11 +161,15 @@ class CostModel:
         The effective dimension is at least `dimension`. Without a pilot's `curve`,
         the plan is optimistic.
         """
-        ratios, dimensions = (curve.ratios, curve.rate_dimensions) if curve else (1, 0)
-        # A sketch that suits a larger λ loses the factor λ / ν² in condition number.
-        rates = np.maximum(dimensions, dimension / ratios) / m
-        spread = np.sqrt(np.clip(rates, tuning.BEST_RATE, 0.999))
-        root_condition = np.min(np.sqrt(ratios) * (1 + spread) / (1 - spread))
+        if curve is None:
+            root_condition = _root_condition(
+                min(max(dimension / m, tuning.BEST_RATE), 0.999)
+            )
+        else:
+            # A sketch that suits a larger λ loses the factor λ / ν² in condition number.
+            rates = np.maximum(curve.rate_dimensions, dimension / curve.ratios) / m
+            conditions = _root_condition(rates.clip(tuning.BEST_RATE, 0.999))
+            root_condition = (conditions * curve.ratios**0.5).min()
         steps = gap / math.log1p(2 / (root_condition - 1))
         return self._plan(self.drawing(m) + self._factoring(m), steps, m, 0, gap)
 

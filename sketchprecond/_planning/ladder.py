@@ -6,7 +6,6 @@ read as seldom as possible.
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -142,20 +141,13 @@ class Ladder:
         """Return the bottom rung with a distortion, if so many steps can measure it."""
         return Diagonal.probed(self.scaled, self.penalty, steps, self.settings.rng)
 
-    @property
-    def gram_dtype(self) -> np.dtype[Any]:
-        """The type in which the exact Hessian is tried first."""
-        may_round = self.settings.may_round and self.matrix.is_dense and self.is_benign
-        return (
-            self.matrix.dtype
-            if may_round and abs(self.scaled.exponent) < 50
-            else _DOUBLE
-        )
-
     def exact(self) -> Preconditioner:
-        """Return the top rung, S = I."""
+        """Return the top rung, S = I: in the type of A, if ν allows."""
         self._stock = None
-        return exact_hessian(self.scaled, self.penalty, self.gram_dtype)
+        may_round = self.settings.may_round and self.matrix.is_dense and self.is_benign
+        if may_round and abs(self.scaled.exponent) < 50:
+            return exact_hessian(self.scaled, self.penalty, self.matrix.dtype)
+        return exact_hessian(self.scaled, self.penalty)
 
     def sketched(self, m: int, *, reserve: int = 0, rank: int = 0) -> Preconditioner:
         """Return a sketch of m rows, calibrated on `rank` directions.
@@ -166,7 +158,8 @@ class Ladder:
         if not reserve:
             self._stock = None
         stretch = sketch_stretch(min(self.matrix.shape), m)
-        growth = calibrate(self.source, SA, rank, self.settings.rng) if rank else 1.0
+        correct = partial(calibrate, self.source, SA, rank, self.settings.rng)
+        growth = with_serial_blas(correct) if rank else 1.0
         distortion = Distortion(stretch * growth, self._rounding)
         root = Root(
             SA, Origin(self.settings.kind, m), self.scaled.rank_rule, distortion
@@ -223,7 +216,6 @@ class Ladder:
     def pilot(self, m: int, reserve: int) -> DimensionCurve:
         """Estimate the effective dimension from a sketch of m rows."""
         measure = partial(self.root(m, reserve).eigenvalues, self.penalty)
-        # Threads of BLAS would go on spinning through the passes that follow.
         eigenvalues = (
             with_serial_blas(measure) if m <= tuning.SERIAL_PILOT else measure()
         )

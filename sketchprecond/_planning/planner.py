@@ -192,9 +192,8 @@ class CostPlanner(Planner):
             self._costs,
             self._ladder.matrix.is_dense,
         )
-        outlay = spent * (
-            tuning.OUTLAY if ladder.matrix.has_entries else tuning.OPERATOR_OUTLAY
-        )
+        has_entries = ladder.matrix.has_entries
+        outlay = spent * (tuning.OUTLAY if has_entries else tuning.OPERATOR_OUTLAY)
         pilot_outlay = outlay / 3 if is_dense else tuning.PILOT_OUTLAY * spent
         while (
             best := min(self._plans(size, dimension), default=None)

@@ -12,6 +12,7 @@ import numpy as np
 from scipy.linalg import cholesky, svdvals
 
 from .._kernels.blas import back_substitute, matmul, upper_gram
+from .._kernels.threads import in_parallel_with_blas
 from .._matrices import Dense, Matrix
 from .._matrices.products import gram
 from .._sketches import SparseSignSketch
@@ -47,5 +48,10 @@ def calibrate(matrix: Matrix, SA: Array, k: int, rng: np.random.Generator) -> fl
     growth = 1 + float(svdvals(stretch)[0])
     if growth > MAX_CORRECTION:
         return 1.0
-    SA += matmul(matmul(Q, stretch), matmul(Q.T, SA))
+    stretched = matmul(Q, stretch)
+
+    def correct(columns: slice) -> None:
+        SA[:, columns] += stretched @ (Q.T @ SA[:, columns])
+
+    in_parallel_with_blas(correct, SA.shape[1], SA.size * k)
     return growth**2

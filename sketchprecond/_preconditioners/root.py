@@ -9,8 +9,9 @@ from .._guarantees import EPS, GRAM_LIMIT, QR_LIMIT, SVD_LIMIT
 from .._kernels.blas import matmul, upper_gram
 from .._matrices import Dense
 from .._matrices.memory import require_memory, total_memory
-from .._matrices.products import frobenius_norm, squared_norms, stacked_r
+from .._matrices.products import frobenius_norm, gram, squared_norms, stacked_r
 from .._systems import GeneralPenalty, Penalty
+from .._tuning import SERIAL_FACTOR
 from .._types import Array
 from .base import Preconditioner
 from .factorizations import Factorization, Spectral, Triangular, Woodbury, amplification
@@ -27,7 +28,10 @@ class Root(Preconditioner):
     def _small_gram(self) -> Array:
         """Return the upper triangle of RRᵀ or RᵀR, whichever is smaller."""
         m, d = self.array.shape
-        return upper_gram(self.array.T if m < d else self.array)
+        tall = self.array.T if m < d else self.array
+        if min(m, d) > SERIAL_FACTOR:
+            return upper_gram(tall)
+        return gram(Dense(tall), tall.dtype)
 
     def _widened(self) -> "Root":
         return Root(

@@ -1,13 +1,16 @@
 """Factoring a Gram matrix, given as its upper triangle, where that is sound."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy.linalg import eigh, get_lapack_funcs
 
 from .._guarantees import GRAM_LIMIT
+from .._kernels.threads import with_serial_blas
 from .._matrices import RankRule
 from .._systems import GeneralPenalty, Penalty
+from .._tuning import SERIAL_FACTOR
 from .._types import Array
 from .factorizations import Spectral, Triangular, amplification
 
@@ -36,7 +39,8 @@ def cholesky(upper: Array, penalty: Penalty) -> Array | None:
     """Overwrite the matrix with the Cholesky factor of itself plus the penalty."""
     penalty.add_to(upper)
     potrf: Any = get_lapack_funcs("potrf", (upper,))
-    R, failed = potrf(upper, overwrite_a=True, clean=False)
+    factor = partial(potrf, upper, overwrite_a=True, clean=False)
+    R, failed = with_serial_blas(factor) if len(upper) <= SERIAL_FACTOR else factor()
     return None if failed else R
 
 
