@@ -166,7 +166,7 @@ class CostModel:
                 min(max(dimension / m, tuning.BEST_RATE), 0.999)
             )
         else:
-            # A sketch that suits a larger λ loses the factor λ / ν² in condition number.
+            # A sketch that suits a larger λ loses a factor λ / ν² in condition.
             rates = np.maximum(curve.rate_dimensions, dimension / curve.ratios) / m
             conditions = _root_condition(rates.clip(tuning.BEST_RATE, 0.999))
             root_condition = (conditions * curve.ratios**0.5).min()

@@ -40,8 +40,8 @@ def probe(
 
     def product(V: Array) -> tuple[Array, Array]:
         found = fit(matrix, V)
-        HV = penalty.add_product(V, np.ascontiguousarray(found.gradient))
-        return HV, found.fitted_squares + penalty.squares(V)
+        HV = np.ascontiguousarray(found.gradient)
+        return HV, found.fitted_squares + penalty.add_curvature(V, HV)
 
     def is_gone() -> bool:
         return row_dots(e * diagonal, e)[0] < (PROBE_SHARE / 2) ** 2

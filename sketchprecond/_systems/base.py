@@ -165,8 +165,7 @@ class System(ABC):
     ) -> tuple[Move, Array]:
         """Return the moves along the rows of V, and each vᵀHv."""
         move, squares = self.product(V, arithmetic)
-        penalty.add_product(move.v, move.change)
-        return move, squares + penalty.squares(move.v)
+        return move, squares + penalty.add_curvature(move.v, move.change)
 
     def solutions(self, iterate: Iterate) -> Array:
         """Return x as it stands after the latest steps."""

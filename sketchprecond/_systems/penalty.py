@@ -81,10 +81,14 @@ class Penalty:
 
     def add_product(self, V: Array, out: Array) -> Array:
         """Add the penalty's Hessian times each row of V to `out`, and return that."""
-        add_multiples(
-            out, V, self.alphas if len(self) == len(V) else self.alphas.repeat(len(V))
-        )
+        alphas = self.alphas if len(self) == len(V) else self.alphas.repeat(len(V))
+        add_multiples(out, V, alphas)
         return out
+
+    def add_curvature(self, V: Array, out: Array) -> Array:
+        """Do `add_product`, and return `squares`."""
+        self.add_product(V, out)
+        return self.squares(V)
 
     def _precise_product(self, X: Array) -> Array:
         return twofold.widen(X)
@@ -141,6 +145,11 @@ class GeneralPenalty(Penalty):
 
     def add_product(self, V: Array, out: Array) -> Array:
         return super().add_product(fit(self.L.matrix, V).gradient, out)
+
+    def add_curvature(self, V: Array, out: Array) -> Array:
+        product = fit(self.L.matrix, V)
+        super().add_product(product.gradient, out)
+        return self.alphas * product.fitted_squares
 
     def _precise_product(self, X: Array) -> Array:
         L = self.L.matrix
