@@ -137,6 +137,8 @@ FOLD_STEPS, SPARSE_FOLD_STEPS = 25, 150
 SAMPLING_STEPS = 8
 #: Exact scores are taken up to this many times the cost of estimates, or this cost.
 EXACT_PREMIUM, SMALL_COST = 2.0, 4e11
+#: A sketch of so many rows shows whether a projection can stand in for dense data.
+PROJECTION_ROWS = 768
 #: By default, models that are only scored get this tolerance.
 FOLD_RTOL = 1e-6
 

@@ -16,7 +16,7 @@ from .._solvers.options import check_options, may_copy
 from .._types import Array
 from .._validation import check_non_negative, check_option
 from .base import Smoother
-from .sampled import best_smoother
+from .route import best_smoother
 
 # The residual norm is matched to within this share, on grids of so many new points.
 _MATCH, _REFINEMENT = 0.003, 3

@@ -10,44 +10,44 @@ from .. import _tuning as tuning
 from .._kernels.threads import slices
 from .._matrices.products import row_dots
 from .._planning import Ladder
+from .._preconditioners import Root
 from .._preconditioners.dimension import sketched_dimension
 from .._solvers.options import Options
 from .._solvers.solve import Solved, solve_columns
 from .._systems import Problem, Roughness
 from .._types import Array
 from .base import Smoother
-from .exact import exact_cost, exact_fits, exact_smoother
 
 # The standard deviations that are allowed in d_e and in n - d_e, relative to each.
 _DIMENSION_DEVIATION, _FREEDOM_DEVIATION = 0.015, 0.003
 # Samples for the trace, beyond which a sketch of so many rows gives d_e instead.
 _MIN_SAMPLES, _MAX_SAMPLES, _SKETCH_ROWS = 2, 64, 2048
 # These give the leave-one-out score to about 1% while d_e is at most this share of n.
-_LEVERAGE_SAMPLES, _MODERATE_SHARE = 32, 0.16
+# Beyond that they are repeated, up to a limit.
+_LEVERAGE_SAMPLES, _MODERATE_SHARE, _MAX_REPEATS = 32, 0.16, 16
 # Tolerances for random solves, whose errors enter squared, and for residuals.
 _PROBE_RTOL, _RESIDUAL_RTOL = 3e-3, 1e-6
 
 
-def best_smoother(
-    problem: Problem,
-    options: Options,
-    nus: Array,
-    intercept: Array | None,
-    with_leverages: bool,
-) -> Smoother:
-    """Return the exact smoother, unless it cannot fit or sampling is far cheaper."""
-    matrix = problem.scaled.matrix
-    columns = len(problem.targets) + (
-        _LEVERAGE_SAMPLES if with_leverages else _MIN_SAMPLES
-    )
+def sampling_cost(
+    problem: Problem, levels: int, with_leverages: bool, is_wide: bool
+) -> float:
+    """Return the cost of estimates at so many ν."""
+    matrix, targets = problem.scaled.matrix, len(problem.targets)
     steps = tuning.SAMPLING_STEPS if matrix.is_dense else tuning.SPARSE_FOLD_STEPS
-    sampling = steps * matrix.costs.step(columns * min(len(nus), 4))
-    exact = exact_cost(problem, with_leverages)
-    if exact_fits(problem) and exact < max(
-        tuning.SMALL_COST, tuning.EXACT_PREMIUM * sampling
-    ):
-        return exact_smoother(problem, nus, intercept)
-    return SampledSmoother(problem, options, intercept)
+    # Residuals and traces share their steps among the ν. Leverages do not.
+    step = matrix.costs.step((targets + _MIN_SAMPLES) * min(levels, 4))
+    if with_leverages:  # in a wide problem, d_e may well come near n
+        samples = _LEVERAGE_SAMPLES * (_MAX_REPEATS if is_wide else 1)
+        step += levels * matrix.costs.step(samples)
+    return steps * step
+
+
+def plain_sketch(problem: Problem, options: Options, nus: Array, rows: int) -> Root:
+    """Return a sketch of A itself in float64, with at most so many rows."""
+    settings = replace(options.sketch, may_round=False, may_copy=False)
+    ladder = Ladder(problem.scaled, problem.penalty(nus), settings)
+    return ladder.root(max(min(rows, ladder.max_size), 1))
 
 
 def solved_rows(
@@ -181,12 +181,7 @@ class SampledSmoother(Smoother):
 
     def _sketched_dimensions(self, nus: Array) -> list[float]:
         penalty = self.problem.penalty(nus)
-        ladder = Ladder(
-            self.problem.scaled,
-            penalty,
-            replace(self._options.sketch, may_round=False, may_copy=False),
-        )
-        sketch = ladder.root(min(_SKETCH_ROWS, ladder.max_size))
+        sketch = plain_sketch(self.problem, self._options, nus, _SKETCH_ROWS)
         eigenvalues = sketch.eigenvalues(penalty[[np.argmin(nus)]])
         return [
             sketched_dimension(eigenvalues, len(sketch.array), alpha)
@@ -210,9 +205,8 @@ class SampledSmoother(Smoother):
                 outside += np.sum((G - fitted) ** 2, axis=0)
             s = needed
             share = np.mean((inside / (inside + outside))[self._counts])
-            needed = _LEVERAGE_SAMPLES * min(
-                math.ceil((share / _MODERATE_SHARE) ** 2), 16
-            )
+            repeats = math.ceil((share / _MODERATE_SHARE) ** 2)
+            needed = _LEVERAGE_SAMPLES * min(repeats, _MAX_REPEATS)
         # The odds are a ratio of two χ², so these factors make 1 / (1 - h)² unbiased.
         odds = inside / outside * (s - 2) / s
         return (1 + 2 * odds + odds**2 * s * (s - 4) / ((s + 2) * (s - 2))) ** -0.5

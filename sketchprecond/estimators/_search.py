@@ -16,7 +16,7 @@ from .._selection.exact import (
     is_wide,
 )
 from .._selection.folds import DowndatedGram
-from .._selection.sampled import best_smoother
+from .._selection.route import best_smoother
 from .._solvers.options import Options
 from .._solvers.solve import Solved
 from .._types import Array

@@ -5,7 +5,10 @@ import pytest
 import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
 
-from sketchprecond import _tuning, choose_nu, posterior_variance
+from sketchprecond import GaussianSketch, _tuning, choose_nu, posterior_variance
+from sketchprecond._selection.projected import ProjectedSmoother
+from sketchprecond._selection.sampled import SampledSmoother
+from sketchprecond._solvers.data import Data
 from sketchprecond.estimators import SketchedRidgeCV
 from tests.helpers import decaying_problem
 from tests.systems.test_penalties import PENALTIES, complex_problem, error, explicit
@@ -139,3 +142,50 @@ def test_variances(kind, data, by_solves, request, rng):
         )
     sampled = posterior_variance(A, 0.03, X, L=L, samples=800, rng=0)
     np.testing.assert_allclose(sampled, expected, rtol=4 * (2 / 800) ** 0.5)
+
+
+@pytest.mark.usefixtures("_sampling")
+@pytest.mark.parametrize("wide", [False, True])
+@pytest.mark.parametrize("criterion", ["gcv", "loo"])
+def test_a_spectrum_that_ends_early_takes_no_samples(criterion, wide, monkeypatch):
+    monkeypatch.delattr(SampledSmoother, "__init__")
+    A, b = decaying_problem(500, 240, 0.7, wide=wide)
+    choice = choose_nu(A, b, NUS, criterion=criterion, rng=0)
+    scores, dimensions = zip(
+        *(by_definition(A, b, nu, criterion) for nu in NUS), strict=True
+    )
+    assert not choice.is_exact
+    np.testing.assert_allclose(choice.scores, scores, rtol=0.016)
+    np.testing.assert_allclose(choice.effective_dimension, dimensions, rtol=0.005)
+
+
+def test_a_projection_with_weights_an_intercept_and_a_scorer(request, rng):
+    X, y = decaying_problem(500, 240, 0.7)
+    weights = rng.integers(3, size=500)
+    request.getfixturevalue("_sampling")
+    exact, projected = (
+        SketchedRidgeCV(
+            NUS**2, cv=None, scoring="r2", store_cv_results=keep, random_state=0
+        )
+        .fit(X + 1, y, weights)
+        .best_score_
+        for keep in (True, False)
+    )
+    assert 0 < abs(projected / exact - 1) < 1e-4
+
+
+def test_a_sketch_that_missed_a_direction_gives_no_projection():
+    A, b = decaying_problem(500, 240, 0.7)
+    options = {"weights": None, "L": None, "prior": None, "may_copy": False}
+    problem = Data.checked(A, b, NUS, **options).problem
+    SA = GaussianSketch(100, 500, rng=0) @ A
+    assert ProjectedSmoother.from_sketch(problem, SA, NUS, None)
+    missed = np.linalg.svd(A)[2][15]  # 0.7¹⁵ is five times the least ν
+    blind = SA - np.outer(SA @ missed, missed)
+    assert ProjectedSmoother.from_sketch(problem, blind, NUS, None) is None
+
+
+def test_leverages_of_a_wide_dense_matrix_are_exact(monkeypatch, rng):
+    monkeypatch.setattr(_tuning, "SMALL_COST", 0)
+    A = rng.standard_normal((300, 1000))
+    assert choose_nu(A, A[:, 0], NUS, criterion="loo", rng=0).is_exact

@@ -1,0 +1,34 @@
+"""Whether scores are exact, or how they are estimated."""
+
+import math
+
+from .. import _tuning as tuning
+from .._solvers.options import Options
+from .._systems import Problem
+from .._types import Array
+from .base import Smoother
+from .exact import exact_cost, exact_fits, exact_smoother, is_wide
+from .projected import ProjectedSmoother
+from .sampled import SampledSmoother, plain_sketch, sampling_cost
+
+
+def best_smoother(
+    problem: Problem,
+    options: Options,
+    nus: Array,
+    intercept: Array | None,
+    with_leverages: bool,
+) -> Smoother:
+    """Return the exact smoother, unless it cannot fit or an estimate is far cheaper."""
+    exact = exact_cost(problem, with_leverages) if exact_fits(problem) else math.inf
+    if exact < tuning.SMALL_COST:
+        return exact_smoother(problem, nus, intercept)
+    if problem.scaled.matrix.is_dense and problem.roughness.general is None:
+        rows = min(tuning.PROJECTION_ROWS, min(problem.shape) // 4)
+        SA = plain_sketch(problem, options, nus, max(rows, 1)).array
+        if projected := ProjectedSmoother.from_sketch(problem, SA, nus, intercept):
+            return projected
+    sampling = sampling_cost(problem, len(nus), with_leverages, is_wide(problem))
+    if exact < tuning.EXACT_PREMIUM * sampling:
+        return exact_smoother(problem, nus, intercept)
+    return SampledSmoother(problem, options, intercept)
