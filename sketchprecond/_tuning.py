@@ -175,7 +175,8 @@ SAMPLE_ROWS, MAX_OUTLIERS, OUTLIER_FACTOR = 128, 3, 2.0
 STALE_WEIGHTS = 1 / 3
 #: The steps that it saves in one loose solve count this many times.
 NEWTON_REPEATS = 6.0
-#: A direction is solved to this multiple of the relative decrement, up to a limit.
+#: A direction is solved to the relative decrement, or to this multiple of the square
+#: of the factor by which that last fell, up to a limit.
 FORCING, MAX_FORCING = 1.0, 0.25
 #: It is found on the working copy if that errs by at most this share.
 MAX_NEWTON_ERROR = 0.03

@@ -27,6 +27,8 @@ _PATIENCE = 3
 _NO_GAIN, _MAX_STEPS = 1e-7, 1000
 # The line search ends once the slope has fallen to this share.
 _FLAT = 0.1
+# A direction that only has to bound the error is solved to this tolerance.
+_LAST_FORCING = 0.2
 
 
 class Minimum(NamedTuple):
@@ -119,15 +121,12 @@ def minimise(
         tried = f.scores(*start)
         if np.isfinite(tried).all() and f.value(start[0], tried) < f.value(x, scores):
             (x, intercept), scores = start, tried
-    estimate, record, expected = 1.0, math.inf, 1.0
+    estimate, record, expected, contraction = 1.0, math.inf, 1.0, 1.0
     futile = escapes = 0
     while True:
         # Near the end, judge the x that the user would get, on scores computed afresh.
-        is_last = (
-            monitor.interruption is not None
-            or futile >= _PATIENCE
-            or monitor.steps >= _MAX_STEPS
-        )
+        is_spent = futile >= _PATIENCE or monitor.steps >= _MAX_STEPS
+        is_last = is_spent or monitor.interruption is not None
         may_end = expected <= rtol or is_last or escapes > 0
         if may_end:
             x = batch.rounded(x, np.zeros(1, int))
@@ -147,34 +146,27 @@ def minimise(
             np.sum(x**2 * scaled.squared_norms) * curvature.diagonal.max()
         )
         if not G.any() and not by_shift:
-            return Minimum(
-                x, intercept, 0.0 if not size else noise / size, Status.CONVERGED
-            )
+            return Minimum(x, intercept, size and noise / size, Status.CONVERGED)
         by_floor = np.linalg.norm(G) / penalty.floor if penalty.floor else math.inf
-        is_bounded = may_end and math.hypot(by_floor, by_shift) + noise <= rtol * size
-        if is_bounded:
-            return Minimum(
-                x,
-                intercept,
-                float((math.hypot(by_floor, by_shift) + noise) / size),
-                Status.CONVERGED,
-            )
+        bound = math.hypot(by_floor, by_shift) + noise
+        if may_end and bound <= rtol * size:
+            return Minimum(x, intercept, float(bound / size), Status.CONVERGED)
 
-        forcing = min(
-            tuning.MAX_FORCING, max(tuning.FORCING * expected, 0.03 * rtol / expected)
-        )
-        v, decrement = (
-            directions.solve(
-                curvature, G, 0.2 if may_end else forcing, bounding=may_end
-            )
-            if G.any()
-            else (G, 0.0)
-        )
+        # Digits beyond what the change in curvature will undo are wasted.
+        wanted = max(expected, tuning.FORCING * contraction**2, 0.03 * rtol / expected)
+        forcing = _LAST_FORCING if may_end else min(wanted, tuning.MAX_FORCING)
+        v, decrement = G, 0.0
+        if G.any():
+            v, decrement = directions.solve(curvature, G, forcing, bounding=may_end)
         change = weigh(scaled.matrix.apply(v), np.sign(f.weights))
         shift = shift + curvature.intercept_step(curvature.apply(change))
         change += shift * np.sign(f.weights)
         decrement = math.hypot(min(decrement, by_floor), by_shift)
-        estimate = min((decrement + noise) / size, 1.0) if size else 1.0
+        before, estimate = (
+            estimate,
+            min((decrement + noise) / size, 1.0) if size else 1.0,
+        )
+        contraction = estimate / before if before else 1.0
         is_local = f.is_local(scores, change, curvatures)
         if may_end and estimate <= rtol and is_local:
             return Minimum(x, intercept, estimate, Status.CONVERGED)
@@ -186,27 +178,18 @@ def minimise(
         if escapes >= _PATIENCE:
             return Minimum(x, intercept, 1.0, Status.STALLED, is_separable=True)
         if is_last and (monitor.interruption or not directions.drop_copy()):
-            return Minimum(
-                x,
-                intercept,
-                estimate if is_local else 1.0,
-                monitor.interruption or Status.STALLED,
-            )
+            status = monitor.interruption or Status.STALLED
+            return Minimum(x, intercept, estimate if is_local else 1.0, status)
 
         t = f.step_length(x, v, scores, change)
         x, intercept, scores = x + t * v, intercept + t * shift, scores + t * change
         is_progress = decrement < 0.7 * record or (t > 0 and not is_local)
-        futile, record = (
-            0 if is_progress or is_last else futile + 1,
-            min(record, decrement) if is_local else math.inf,
-        )
+        futile = 0 if is_progress or is_last else futile + 1
+        record = min(record, decrement) if is_local else math.inf
         # What an inexact step leaves, or else what the change in curvature does.
-        expected = estimate * max(0.5 * (0.2 if may_end else forcing), min(estimate, 1))
-        monitor.note(
-            estimate,
-            0.5 * decrement**2,
-            directions.rungs[0].origin.sketch_size or 0 if directions.rungs else 0,
-        )
+        expected = estimate * max(0.5 * forcing, min(estimate, 1))
+        rows = directions.rungs[0].origin.sketch_size if directions.rungs else None
+        monitor.note(estimate, 0.5 * decrement**2, rows or 0)
         monitor.notify(batch.to_user(x, np.zeros(1, int)))
 
 
@@ -218,7 +201,6 @@ def _gradient(f: Objective, x: Array, R: Array, allowed: float) -> tuple[Array, 
     amplification = scaled.frobenius_norm / penalty.floor if penalty.floor else math.inf
     noise = A.epsilon * repeats * float(np.linalg.norm(row_norms(R))) * amplification
     if noise <= 0.1 * allowed:
-        return penalty.add_product(
-            x, np.ascontiguousarray(A.apply_adjoint(R))
-        ), noise if allowed < math.inf else 0.0
+        G = penalty.add_product(x, np.ascontiguousarray(A.apply_adjoint(R)))
+        return G, noise if allowed < math.inf else 0.0
     return penalty.add_precise_gradient(x, precise_product(A.T, R))[0], 0.0
