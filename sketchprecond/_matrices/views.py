@@ -49,6 +49,8 @@ class _View(Matrix):
         row_data: Sequence[Array] = (),
         combine: Callable[[Result, Result], Result] = operator.add,
     ) -> Result:
+        if self.is_local:
+            return task(self, 0, *row_data)
         on_view = partial(_run_on_view, type(self), self._columns, task)
         return self._base.map_blocks(on_view, (self._rows, *row_data), combine)
 
@@ -76,13 +78,22 @@ class Scaled(_View):
             rows, columns = np.ldexp(rows, exponent), np.ldexp(columns, -exponent)
         super().__init__(base, rows, columns)
 
+    @cached_property
+    def _scales_columns(self) -> bool:
+        return bool((self._columns != 1).any())
+
+    def _by_columns(self, X: Array) -> Array:
+        return X * self._columns.astype(X.dtype) if self._scales_columns else X
+
     def apply(self, X: Array) -> Array:
-        return weigh(self._base.apply(X * self._columns.astype(X.dtype)), self._rows)
+        return weigh(self._base.apply(self._by_columns(X)), self._rows)
 
     def normal(self, X: Array, left: Array, Y: Array) -> Array:
-        columns = self._columns.astype(X.dtype)
-        left = (left * self._rows).astype(X.dtype)
-        return weigh(self._base.normal(X * columns, left, Y), columns)
+        left = (left * self._rows).astype(X.dtype, copy=False)
+        out = self._base.normal(self._by_columns(X), left, Y)
+        return (
+            weigh(out, self._columns.astype(X.dtype)) if self._scales_columns else out
+        )
 
     def squared_norms(self, left: Array) -> Array:
         squares = self._base.squared_norms(left * self._rows)
@@ -109,13 +120,13 @@ class Scaled(_View):
     def premultiply(self, S: csc_array) -> Array:
         data = (S.data * np.repeat(self._rows, np.diff(S.indptr))).astype(S.dtype)
         out = self._base.premultiply(csc_array((data, S.indices, S.indptr), S.shape))
-        if (self._columns != 1).any():
+        if self._scales_columns:
             weigh(out, self._columns)
         return out
 
     def gram(self, left: Array, dtype: Any = np.float64) -> Array:
         gram = self._base.gram(left * self._rows, dtype)
-        if (self._columns != 1).any():
+        if self._scales_columns:
             weigh(weigh(gram, self._columns).T, self._columns)
         return gram
 
@@ -132,6 +143,12 @@ def _pairwise_dots(X: Array, v: Array) -> Array:
     )
 
 
+def _add_outer(Y: Array, factors: Array, v: Array) -> None:
+    """Add a multiple of v to each row of Y, with no temporary of the size of Y."""
+    for rows in slices(len(Y), (1 << 16) // len(v)):
+        Y[rows] += factors[rows, None] * v
+
+
 class Centred(_View):
     """A - rows columnsᵀ, where one of the two vectors is all ones.
 
@@ -140,16 +157,14 @@ class Centred(_View):
 
     def apply(self, X: Array) -> Array:
         out = self._base.apply(X)
-        for y, factor in zip(out, _pairwise_dots(X, self._columns), strict=True):
-            y -= factor * self._rows
+        _add_outer(out, -_pairwise_dots(X, self._columns), self._rows)
         return out
 
     def normal(self, X: Array, left: Array, Y: Array) -> Array:
         weights = left * self._rows
-        for y, factor in zip(Y, _pairwise_dots(X, self._columns), strict=True):
-            y += factor * weights
+        _add_outer(Y, _pairwise_dots(X, self._columns), weights)
         out = self._base.normal(X, left, Y)
-        out -= np.outer(_pairwise_dots(Y, weights), self._columns)
+        _add_outer(out, -_pairwise_dots(Y, weights), self._columns)
         return out
 
     def _cross_terms(self, left: Array) -> tuple[Array, Array]:
@@ -171,9 +186,7 @@ class Centred(_View):
 
     def premultiply(self, S: csc_array) -> Array:
         out = self._base.premultiply(S)
-        factors = S @ self._rows
-        for part in slices(len(out), (1 << 16) // out.shape[1]):
-            out[part] -= np.outer(factors[part], self._columns)
+        _add_outer(out, -(S @ self._rows), self._columns)
         return out
 
     def gram(self, left: Array, dtype: Any = np.float64) -> Array:

@@ -158,26 +158,32 @@ class CostPlanner(Planner):
         step = costs.step + costs.solve(size)
         if self._steps is Steps.MULTI_SHIFT:
             step = costs.shifted_step(self._demand.targets, self._demand.columns)
-        step *= self._demand.repeats
-        remaining = (gap / gain + steps * (1 - 1 / costs.batches)) * step
+        repeats = self._demand.repeats
+        remaining = (gap / gain + steps * (1 - 1 / costs.batches)) * step * repeats
+        # A pilot of sparse data seldom finds anything, so only real steps pay for it.
+        spent = steps * step * (repeats if ladder.matrix.is_dense else 1)
         # A sketch of m rows cuts the squared error by about d_e / m in a step.
         dimension = current.drawn_rows * math.exp(-2 * gain)
         if isinstance(current, Diagonal) and not ladder.matrix.is_dense:
             dimension = self._stable_rank(paces)
-        stronger = self._stronger(
-            current.drawn_rows, dimension, tuning.CLIMB_MARGIN * remaining, steps * step
-        )
+        budget = tuning.CLIMB_MARGIN * remaining
+        stronger = self._stronger(current.drawn_rows, dimension, budget, spent)
         has_climbed = self._move_to(stronger)
-        is_long = (
-            gap / gain > tuning.LATE_COPY_STEPS and steps >= tuning.SKETCH_TRIAL_STEPS
-        )
+        is_sure = steps >= tuning.SKETCH_TRIAL_STEPS
+        is_long = is_sure and gap / gain > tuning.LATE_COPY_STEPS
         has_copied = is_long and not has_climbed and self._repriced(ladder.make_copy())
         return has_climbed or has_copied or self._steps is Steps.SCOUT
 
     def _stable_rank(self, paces: list[Pace]) -> float:
         """Bound d_e from below. The shortest step shows the largest eigenvalue."""
-        trace = plain_dimension(self.preconditioner.array, self._ladder.penalty.alpha)
-        return 0.5 * float(trace) * min(1.0, *(pace.length for pace in paces))
+        return 0.5 * self._trace * min(1.0, *(pace.length for pace in paces))
+
+    @cached_property
+    def _trace(self) -> float:
+        """The effective dimension that the diagonal would have."""
+        return float(
+            plain_dimension(self.preconditioner.array, self._ladder.penalty.alpha)
+        )
 
     def _stronger(
         self,
