@@ -20,12 +20,9 @@ from .._types import Array
 if TYPE_CHECKING:
     from .base import Matrix
 
-_TILE_ENTRIES, _MIN_TILE_HEIGHT = 1 << 17, 768
-
-
-def tile_height(matrix: "Matrix") -> int:
-    """Return the rows of a tile: enough for BLAS to run at full speed."""
-    return max(_MIN_TILE_HEIGHT, _TILE_ENTRIES // matrix.shape[1])
+_TILE_ENTRIES, _MAX_TILE_ENTRIES = 1 << 17, 1 << 21
+# Enough rows for BLAS to run at full speed.
+_MIN_TILE_HEIGHT, _ROWS_PER_VECTOR = 768, 4
 
 
 def sum_over_tiles(
@@ -33,7 +30,11 @@ def sum_over_tiles(
 ) -> Any:
     """Add up ``task(rows, entries)`` in float64. It does work for `vectors` vectors."""
     n, d = matrix.shape
-    height = tile_height(matrix)
+    height = max(_MIN_TILE_HEIGHT, _TILE_ENTRIES // d)
+    if (
+        dtype == matrix.dtype == np.float64
+    ):  # adding a share to the total takes time too
+        height = max(height, min(_ROWS_PER_VECTOR * vectors, _MAX_TILE_ENTRIES // d))
 
     def add_up(part: slice) -> Any:
         total = None

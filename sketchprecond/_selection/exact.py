@@ -8,6 +8,7 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve, svd
 
 from .. import _tuning as tuning
+from .._guarantees import EPS
 from .._kernels.blas import matmul
 from .._kernels.threads import slices
 from .._matrices import Matrix
@@ -18,6 +19,9 @@ from .._preconditioners.symmetric import eigenpairs, resolves
 from .._systems import Penalty, Problem
 from .._types import Array
 from .base import Smoother
+
+# Below this, 1 - h would magnify the errors of float32 too much.
+_LEAST_SINGLE_COMPLEMENT = 0.1
 
 
 def is_wide(problem: Problem) -> bool:
@@ -68,11 +72,16 @@ def _spectrum(
 class TallSmoother(Smoother):
     """Goes by a V that makes both AᵀA and the penalty diagonal."""
 
+    #: The type of the products with A that give leverages and residuals.
+    _dtype: type = np.float64
+
     def __init__(self, problem: Problem, nus: Array, intercept: Array | None) -> None:
         super().__init__(problem, intercept)
         if problem.roughness.general is None:
             self._squares, self._V = _spectrum(self._matrix, problem.penalty(nus))
             self._roughness = np.ones(len(self._squares))
+            if self._matrix.dtype == np.float32 and self._suits_single(nus):
+                self._dtype = np.float32
             return
         # Whitened by H at a middle ν, the two share their eigenvectors.
         middle = problem.penalty(np.sqrt([nus.min() * nus.max()]))
@@ -86,6 +95,13 @@ class TallSmoother(Smoother):
         )
         self._roughness = middle.squares(np.ascontiguousarray(self._V.T)) / middle.alpha
 
+    def _suits_single(self, nus: Array) -> bool:
+        """Say whether float32 holds those products to about four digits or more."""
+        scaled = self.problem.scaled
+        is_plain = scaled.exponent == 0 and self._matrix.epsilon < 4 * EPS
+        squares = self._squares.astype(np.float32)
+        return is_plain and resolves(squares, self.problem.penalty(nus))
+
     def _inverses(self, nus: Array) -> Array:
         totals = self._squares + np.outer(
             self.problem.penalty(nus).alphas, self._roughness
@@ -96,10 +112,14 @@ class TallSmoother(Smoother):
         return self._inverses(nus) @ self._squares
 
     def complements(self, nus: Array) -> Array:
-        task = partial(_leverages, self._V, self._inverses(nus))
-        return (
-            1 - self._matrix.map_blocks(task, combine=side_by_side) - self._intercept**2
-        )
+        for dtype in dict.fromkeys([self._dtype, np.float64]):
+            task = partial(_leverages, self._V.astype(dtype), self._inverses(nus))
+            leverages = self._matrix.map_blocks(task, combine=side_by_side)
+            complements = 1 - leverages - self._intercept**2
+            if complements.min() > _LEAST_SINGLE_COMPLEMENT:
+                break
+        self._dtype = dtype
+        return complements
 
     def _scaled_solutions(self, B: Array, nus: Array) -> Iterator[Array]:
         rotated = matmul(self._matrix.apply_adjoint(B), self._V)
@@ -115,15 +135,19 @@ class TallSmoother(Smoother):
         # With few targets, several ν share a pass.
         for part in slices(len(nus), 32 // len(B)):
             X = np.vstack([next(solutions) for _ in range(part.start, part.stop)])
+            if 1e-15 < np.abs(X).max() < 1e15:
+                X = X.astype(self._dtype, copy=False)
             for fitted in np.split(self._matrix.apply(X), part.stop - part.start):
-                yield np.subtract(B, fitted, out=fitted)
+                yield B - fitted
 
 
 def _leverages(V: Array, inverses: Array, block: Matrix, _: int) -> Array:
     n, d = block.shape
     parts = slices(n, max(1024, (1 << 21) // d) if block.has_entries else n)
     tiles = (block.block(rows) if block.has_entries else block for rows in parts)
-    return np.hstack([matmul(inverses, np.square(tile.apply(V.T))) for tile in tiles])
+    return np.hstack(
+        [matmul(inverses, np.square(tile.apply(V.T), dtype=float)) for tile in tiles]
+    )
 
 
 class WideSmoother(Smoother):
