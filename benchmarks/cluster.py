@@ -117,10 +117,8 @@ def out_of_core(_: Path) -> list[Row]:
     n, d, height, nu = 2**19, 1024, 4096, 1e-4
     rng = np.random.default_rng(1)
     base = spectrum(height, 0.95 ** np.arange(1, d + 1)) * np.sqrt(height / n)
-    planted, b = (
-        rng.standard_normal(d) / np.sqrt(d),
-        rng.standard_normal(n) / np.sqrt(n),
-    )
+    planted = rng.standard_normal(d) / np.sqrt(d)
+    b = rng.standard_normal(n) / np.sqrt(n)
     gram = np.zeros((d, d))
     with tempfile.TemporaryDirectory() as folder:
         store = zarr.create_array(

@@ -35,10 +35,8 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=Path("build/benchmarks"))
     arguments = parser.parse_args()
     X, labels = load_images(arguments.data)
-    error, figure = (
-        logistic_error(X, labels == 0, 1),
-        Figure(figsize=(6, 3.4), layout="constrained"),
-    )
+    error = logistic_error(X, labels == 0, 1)
+    figure = Figure(figsize=(6, 3.4), layout="constrained")
     ax = figure.subplots()
     for name, (model, limits) in _SOLVERS.items():
         with warnings.catch_warnings(action="ignore"):

@@ -27,10 +27,8 @@ def main() -> None:
     samples, flop_times = defaultdict(list), []
     for _, problem in problems(int(os.environ.get("SWEEP_SEED", 0))):
         matrix = as_matrix(problem.A)
-        (n, d), tall = (
-            matrix.shape,
-            matrix if matrix.shape[0] >= matrix.shape[1] else matrix.T,
-        )
+        (n, d) = matrix.shape
+        tall = matrix if matrix.shape[0] >= matrix.shape[1] else matrix.T
         read = _seconds(partial(matrix.apply, np.ones((1, d))))
         block = _seconds(partial(fit, matrix, np.ones((_BLOCK, d))))
         each = (block - read) / (2 * _BLOCK)

@@ -192,10 +192,8 @@ def logistic_text(_: Path) -> list[Row]:
 def kernel(folder: Path) -> list[Row]:
     """Fit an RBF kernel to 20000 images."""
     X, labels = (part[:20000] for part in load_images(folder))
-    y, options = (
-        np.where(labels == 0, 1.0, -1),
-        {"alpha": 0.1, "kernel": "rbf", "gamma": 0.01},
-    )
+    y = np.where(labels == 0, 1.0, -1)
+    options = {"alpha": 0.1, "kernel": "rbf", "gamma": 0.01}
     ours, theirs = SketchedKernelRidge(**options), KernelRidge(**options)
     memory = peak_bytes(partial(ours.fit, X, y)) / (8 * len(X) ** 2)
     peer = time_call(partial(theirs.fit, X, y))

@@ -84,10 +84,8 @@ def transforms(_: Path) -> list[Row]:
     def timings(shape: tuple[int, int], axis: int) -> dict[str, Timing]:
         x = np.random.default_rng(0).standard_normal(shape)
         np.testing.assert_allclose(fwht(x, axis), fht(x.copy(), axis=axis), atol=1e-9)
-        ours, theirs = (
-            partial(fwht, x, axis, overwrite_x=True),
-            partial(fht, x, axis=axis),
-        )
+        ours = partial(fwht, x, axis, overwrite_x=True)
+        theirs = partial(fht, x, axis=axis)
         return race(
             {
                 "sketchprecond": partial(time_call, ours),

@@ -56,11 +56,9 @@ class Coupled(Primal):
         self, batch: Batch, arithmetic: Arithmetic, curvature: Curvature
     ) -> None:
         super().__init__(batch)
-        self._arithmetic, self._rough, self._curvature = (
-            arithmetic,
-            arithmetic.matrix,
-            curvature,
-        )
+        self._arithmetic = arithmetic
+        self._rough = arithmetic.matrix
+        self._curvature = curvature
 
     def product(self, V: Array, arithmetic: Arithmetic) -> tuple[Move, Array]:
         curvature, rounded = self._curvature, V.astype(arithmetic.dtype)

@@ -57,10 +57,8 @@ class Directions:
         """Bound how much longer a vector can be in the copy's Hessian than in A's."""
         if self._copy is None:
             return 1.0
-        error, floor = (
-            self._copy.error * np.sqrt(2 * curvature.diagonal.max()),
-            self._penalty.floor,
-        )
+        error = self._copy.error * np.sqrt(2 * curvature.diagonal.max())
+        floor = self._penalty.floor
         if (
             not copying.round_error(error, self._copy.spread[0], floor)
             < tuning.MAX_NEWTON_ERROR
@@ -99,10 +97,8 @@ class Directions:
         self, ladder: Ladder, like: Preconditioner | None, must_commit: bool
     ) -> CostPlanner:
         """Begin on the same kind of rung as before, with no second pilot."""
-        planner, first = (
-            CostPlanner(ladder, Demand(repeats=tuning.NEWTON_REPEATS)),
-            None,
-        )
+        planner = CostPlanner(ladder, Demand(repeats=tuning.NEWTON_REPEATS))
+        first = None
         if like and like.drawn_rows:
             first = ladder.at_least(like.drawn_rows)
         elif like and like.origin.is_exact:
@@ -189,10 +185,8 @@ class Directions:
         self, curvature: Curvature, force: Array, is_stale: bool
     ) -> tuple[System, Planner]:
         scaled = self.weighted(curvature.diagonal[0], curvature.has_intercept)
-        ladder, like = (
-            Ladder(scaled, self._penalty, self._settings),
-            next(iter(self.rungs), None),
-        )
+        ladder = Ladder(scaled, self._penalty, self._settings)
+        like = next(iter(self.rungs), None)
         if is_stale:
             planner = self._planner(ladder, like, must_commit=False)
             self.rungs = [planner.preconditioner]

@@ -162,10 +162,8 @@ def minimise(
         shift = shift + curvature.intercept_step(curvature.apply(change))
         change += shift * np.sign(f.weights)
         decrement = math.hypot(min(decrement, by_floor), by_shift)
-        before, estimate = (
-            estimate,
-            min((decrement + noise) / size, 1.0) if size else 1.0,
-        )
+        before = estimate
+        estimate = min((decrement + noise) / size, 1.0) if size else 1.0
         contraction = estimate / before if before else 1.0
         is_local = f.is_local(scores, change, curvatures)
         if may_end and estimate <= rtol and is_local:

@@ -104,10 +104,8 @@ class KernelPlanner(Planner):
         return Steps.CONJUGATE_GRADIENT
 
     def _stronger(self, budget: float) -> bool:
-        rank, nystrom = (
-            max(2 * self._nystrom.rank, tuning.MIN_PIVOT_BLOCK),
-            self._nystrom,
-        )
+        rank = max(2 * self._nystrom.rank, tuning.MIN_PIVOT_BLOCK)
+        nystrom = self._nystrom
         if self.preconditioner.origin.is_exact:
             return False
         can_grow = nystrom.rank < self._largest and nystrom.level > 0

@@ -115,10 +115,8 @@ class CostPlanner(Planner):
     def _sharing_pays(self, iterate: Iterate) -> bool:
         """Say whether a stored search space costs little beside the products."""
         demand, costs = self._demand, self._costs
-        entries, step = (
-            2 * tuning.MAX_SHARED_DIMENSION * iterate.point.shape[1],
-            costs.single_step,
-        )
+        entries = 2 * tuning.MAX_SHARED_DIMENSION * iterate.point.shape[1]
+        step = costs.single_step
         targets = demand.targets * len(iterate) / demand.columns
         is_cheap = tuning.READ * entries < tuning.SHARED_SPACE_STEPS * step
         return (
@@ -193,11 +191,9 @@ class CostPlanner(Planner):
         spent: float = math.inf,
     ) -> Preconditioner | None:
         """Build the best rung above `size` rows, if it costs less than `remaining`."""
-        ladder, costs, is_dense = (
-            self._ladder,
-            self._costs,
-            self._ladder.matrix.is_dense,
-        )
+        ladder = self._ladder
+        costs = self._costs
+        is_dense = self._ladder.matrix.is_dense
         has_entries = ladder.matrix.has_entries
         outlay = spent * (tuning.OUTLAY if has_entries else tuning.OPERATOR_OUTLAY)
         pilot_outlay = outlay / 3 if is_dense else tuning.PILOT_OUTLAY * spent
@@ -288,10 +284,8 @@ class CostPlanner(Planner):
         if self._curve is None:
             if best.size > ladder.max_size:
                 return None
-            sizes, cheap = (
-                divisors(self._reserve),
-                tuning.PILOT_STEPS * costs.single_step,
-            )
+            sizes = divisors(self._reserve)
+            cheap = tuning.PILOT_STEPS * costs.single_step
             affordable = (m for m in sizes if costs.pilot(m) < cheap)
             return max(max(affordable, default=1), min(sizes[-1], tuning.MIN_PILOT))
         m = _twice(self._curve.m, self._reserve)
@@ -337,10 +331,8 @@ class CostPlanner(Planner):
                     if ladder.max_size
                     else ladder.exact()
                 )
-            m, is_last = (
-                rung.drawn_rows,
-                rung.drawn_rows == ladder.max_size and not ladder.allows_exact,
-            )
+            m = rung.drawn_rows
+            is_last = rung.drawn_rows == ladder.max_size and not ladder.allows_exact
             # The pilot's estimate may have been an extrapolation.
             if (
                 not m

@@ -22,11 +22,9 @@ class Nystrom:
     def __init__(
         self, scaled: Normalised, diagonal: Array | None, rng: np.random.Generator
     ) -> None:
-        self._matrix, self._rng, self._level = (
-            scaled.matrix,
-            rng,
-            indefinite_level(scaled),
-        )
+        self._matrix = scaled.matrix
+        self._rng = rng
+        self._level = indefinite_level(scaled)
         self._noise = 8 * max(
             scaled.matrix.epsilon, float(np.finfo(scaled.matrix.dtype).eps)
         )

@@ -22,10 +22,8 @@ class _Applied(Factorization):
     ) -> None:
         self._operator, self._exponent = as_operator(M, "M"), scaled.exponent
         self._last_exponent = (power - 1) * scaled.exponent
-        self._units, self._is_complex = (
-            1.0 if units is None else units,
-            scaled.matrix.is_complex,
-        )
+        self._units = 1.0 if units is None else units
+        self._is_complex = scaled.matrix.is_complex
 
     def solve(self, G: Array) -> Array:
         G = np.ldexp(G, self._exponent, order="C") / self._units

@@ -132,11 +132,11 @@ def choose_nu(
     problem, coding = data.problem, data.coding
     options = check_options(problem, low_memory=low_memory, progress=progress, rng=rng)
     smoother = best_smoother(problem, options, nus, None, criterion == "loo")
-    B, rows = (
-        _shifted_targets(data),
+    B = _shifted_targets(data)
+    rows = (
         problem.shape[0]
         if problem.weights is None
-        else np.count_nonzero(problem.weights),
+        else np.count_nonzero(problem.weights)
     )
     if not rows:
         raise ValueError("weights are all zero.")

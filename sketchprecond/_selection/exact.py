@@ -89,10 +89,8 @@ class TallSmoother(Smoother):
         root = R.by_qr(middle).root(np.eye(problem.shape[1]))
         fitted = matmul(root, R.array.T)
         vectors, values, _ = svd(fitted, check_finite=False)
-        self._squares, self._V = (
-            np.pad(values, (0, len(root) - len(values))) ** 2,
-            matmul(root.T, vectors),
-        )
+        self._squares = np.pad(values, (0, len(root) - len(values))) ** 2
+        self._V = matmul(root.T, vectors)
         self._roughness = middle.squares(np.ascontiguousarray(self._V.T)) / middle.alpha
 
     def _suits_single(self, nus: Array) -> bool:

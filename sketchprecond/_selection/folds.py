@@ -28,18 +28,14 @@ class DowndatedGram:
     ) -> Iterator[tuple[Array, Array]]:
         """Yield, for each ν, the solutions and their multiples of the intercept."""
         block, B = self._scaled.matrix.block(left_out), self._B[:, left_out]
-        upper, moments = (
-            self._gram - gram(block),
-            self._moments - block.apply_adjoint(B),
-        )
+        upper = self._gram - gram(block)
+        moments = self._moments - block.apply_adjoint(B)
         column_means, target_means = np.zeros(len(upper)), np.zeros(len(B))
         if self._intercept is not None:
             u = self._intercept[left_out]
             kept = 1 - u @ u
-            column_means, target_means = (
-                -block.apply_adjoint(u[None])[0] / kept,
-                -B @ u / kept,
-            )
+            column_means = -block.apply_adjoint(u[None])[0] / kept
+            target_means = -B @ u / kept
             upper -= kept * np.triu(np.outer(column_means, column_means))
             moments -= kept * np.outer(target_means, column_means)
         np.fill_diagonal(upper, upper.diagonal().clip(0))

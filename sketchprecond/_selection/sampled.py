@@ -106,10 +106,8 @@ def covariance_samples(
     (n, d), nus = problem.shape, np.array([nu])
     for part in slices(count, max(_LEVERAGE_SAMPLES, tuning.BATCH_ENTRIES // (n + d))):
         k = part.stop - part.start
-        G, forces = (
-            rng.standard_normal((k, n)),
-            problem.penalty(nus).random_forces(rng, k, d),
-        )
+        G = rng.standard_normal((k, n))
+        forces = problem.penalty(nus).random_forces(rng, k, d)
         yield G, solved_rows(problem, options, G, nus, forces)[0]
 
 

@@ -31,10 +31,8 @@ def run(
     while True:
         if len(iterate) and not monitor.interruption:
             iterate = _descend(iterate, test, planner, rules, monitor)
-            columns, iterate = (
-                iterate.columns,
-                test.confirm(iterate, planner.preconditioner),
-            )
+            columns = iterate.columns
+            iterate = test.confirm(iterate, planner.preconditioner)
             monitor.amend(test.best.estimate[columns])
         elif not len(test.missed):
             return Status.CONVERGED

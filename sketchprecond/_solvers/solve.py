@@ -197,10 +197,8 @@ def solve_columns(
                 )
             climbs += sum(planner.climbs for planner in planners.values())
 
-    last, status = (
-        planners[system.is_dual].preconditioner,
-        min(statuses, key=_PRIORITY.index),
-    )
+    last = planners[system.is_dual].preconditioner
+    status = min(statuses, key=_PRIORITY.index)
     operator = partial(
         publish,
         last,

@@ -96,11 +96,9 @@ class Kernel(System):
     def examine(
         self, iterate: Iterate, gauge: Gauge, rtol: float, *, precisely: bool = False
     ) -> Evidence:
-        K, penalty, B = (
-            self.matrix,
-            self.penalty(iterate),
-            self.batch.rows(iterate.columns),
-        )
+        K = self.matrix
+        penalty = self.penalty(iterate)
+        B = self.batch.rows(iterate.columns)
         z = iterate.point = self.batch.rounded(iterate.point, iterate.columns)
         fitted = precise_product(K, z)[0] if precisely else K.apply(z)
         noise = EPS * (row_norms(fitted) + 2 * row_norms(B))

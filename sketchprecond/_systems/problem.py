@@ -98,10 +98,8 @@ class Batch:
 
     def with_priors(self, priors: Array) -> "Batch":
         """Take the user's priors, in units in which neither they nor b are large."""
-        priors, units = (
-            priors * (self.penalty.nus > 0)[:, None],
-            self.problem.roughness.units,
-        )
+        priors = priors * (self.penalty.nus > 0)[:, None]
+        units = self.problem.roughness.units
         largest = np.abs(priors if units is None else priors / units).max(axis=1)
         wanted = np.frexp(largest)[1] + self.problem.scaled.exponent
         is_larger = (largest > 0) & ((wanted > self.exponents + 16) | are_zero(self.B))
@@ -136,10 +134,8 @@ class Batch:
 
     def to_user(self, X: Array, columns: Array | slice = slice(None)) -> Array:
         """Return solutions in the user's units and type."""
-        X, units = (
-            _times_power_of_two(X, self._x_exponents(columns)),
-            self.problem.roughness.units,
-        )
+        X = _times_power_of_two(X, self._x_exponents(columns))
+        units = self.problem.roughness.units
         return (X if units is None else X * units).astype(self.problem.dtype)
 
     def from_user(self, X: Array, columns: Array | slice = slice(None)) -> Array:

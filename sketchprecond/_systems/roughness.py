@@ -28,10 +28,8 @@ class Roughness:
         """Check L for the columns of a matrix."""
         if L is None:
             return cls()
-        L, parts = (
-            L if hasattr(L, "shape") else numeric_array(L, name),
-            1 + matrix.is_complex,
-        )
+        L = L if hasattr(L, "shape") else numeric_array(L, name)
+        parts = 1 + matrix.is_complex
         d = matrix.shape[1] // parts
         if len(L.shape) not in (1, 2) or L.shape[-1] != d:
             raise ValueError(

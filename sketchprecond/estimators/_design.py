@@ -34,11 +34,9 @@ class Design:
         roughness: Roughness,
     ) -> Self:
         """Centre X as a view, and a copy of the columns of Y."""
-        x_means, y_means, squares = (
-            np.zeros(matrix.shape[1]),
-            np.zeros(Y.shape[1]),
-            None,
-        )
+        x_means = np.zeros(matrix.shape[1])
+        y_means = np.zeros(Y.shape[1])
+        squares = None
         Y = Y.astype(np.float64, copy=has_intercept or weights is not None)
         if weights is not None:
             Y[weights == 0] = 0

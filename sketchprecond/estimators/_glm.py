@@ -333,10 +333,8 @@ class SketchedPoissonRegressor(RegressorMixin, _NewtonModel):
         alpha = check_number(self.alpha, "alpha")
         X, y = self._check_data(X, y, y_numeric=True)
         y = real_array(column_or_1d(y, warn=True), "y")
-        loss, weights = (
-            check_loss("poisson", y),
-            check_sample_weight(sample_weight, len(y)),
-        )
+        loss = check_loss("poisson", y)
+        weights = check_sample_weight(sample_weight, len(y))
         total = len(y) if weights is None else weights.sum()
         mean = np.average(y, weights=weights)
         if not mean and self.fit_intercept:

@@ -203,10 +203,8 @@ class SketchedKernelRidge(MultiOutputMixin, RegressorMixin, Estimator):
         X, coef = self._samples(X, reset=False), self.dual_coef_
         if self.kernel == "precomputed":
             return np.asarray(X @ coef)
-        out, groups = (
-            np.zeros((X.shape[0], *coef.shape[1:])),
-            list(slices(X.shape[0], TILE)),
-        )
+        out = np.zeros((X.shape[0], *coef.shape[1:]))
+        groups = list(slices(X.shape[0], TILE))
 
         def add_groups(part: slice) -> None:
             for rows in groups[part]:

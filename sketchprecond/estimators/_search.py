@@ -90,10 +90,8 @@ class FoldSearch:
         self, design: Design, alphas: Array, count: int, solve: Callable[..., None]
     ) -> None:
         self._design, self._alphas, self._solve = design, alphas, solve
-        self._penalty, scaled = (
-            design.problem.penalty(np.sqrt(alphas)),
-            design.problem.scaled,
-        )
+        self._penalty = design.problem.penalty(np.sqrt(alphas))
+        scaled = design.problem.scaled
         d, k = design.problem.shape[1], len(design.y_means)
         self._is_wide, self._shape = is_wide(design.problem), (k, d)
         costs = (scaled.matrix.T if self._is_wide else scaled.matrix).costs
@@ -174,10 +172,8 @@ class FoldSearch:
 
     def _predictions(self, left_out: Array, test: Array) -> Iterator[Array]:
         design, (smoother, rotated) = self._design, self._smoother
-        Y, places = (
-            design.problem.b[test] + design.y_means,
-            np.searchsorted(left_out, test),
-        )
+        Y = design.problem.b[test] + design.y_means
+        places = np.searchsorted(left_out, test)
         for residuals in smoother.left_out(rotated, left_out, np.sqrt(self._alphas)):
             yield Y - residuals.T[places] / design.root_weights[test, None]
 
