@@ -66,6 +66,11 @@ class Matrix(ABC):
         return self.has_entries and not self.is_sparse
 
     @property
+    def parts(self) -> int:
+        """How many rows, and columns, stand for one of the user's."""
+        return 2 if self.is_complex else 1
+
+    @property
     @abstractmethod
     def T(self) -> "Matrix":
         """The transpose, with no copy."""

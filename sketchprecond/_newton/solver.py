@@ -15,13 +15,13 @@ from .._planning import copying
 from .._preconditioners import Diagonal
 from .._solvers.monitor import monitored
 from .._solvers.options import Options, check_options, may_copy
+from .._solvers.outcome import Outcome
 from .._solvers.results import (
     SOLVER_TERMS,
     ConvergenceWarning,
     RidgeResult,
     Terms,
 )
-from .._solvers.solve import Outcome
 from .._systems import Batch, Problem, Roughness
 from .._systems.model import check_model
 from .._types import Array

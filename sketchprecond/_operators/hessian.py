@@ -42,9 +42,7 @@ class _OfProblem(Persistent, RowOperator):
         Normalised.of(self._matrix)  # raises on NaN
         self._nu = float(np.ldexp(nu, self._L.exponent)) if self._L else nu
         self._arguments = {"A": A, "nu": nu, "weights": weights, "L": L, "dual": dual}
-        rows, columns = (
-            size // (1 + self._matrix.is_complex) for size in self._operator_shape()
-        )
+        rows, columns = (size // self._matrix.parts for size in self._operator_shape())
         RowOperator.__init__(self, operator_type(self._matrix), (rows, columns))
 
     def _operator_shape(self) -> tuple[int, int]:

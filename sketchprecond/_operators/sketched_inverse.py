@@ -10,14 +10,9 @@ from .._guarantees import Distortion
 from .._matrices import Normalised, RankRule, as_matrix
 from .._matrices.complex import complex_linear
 from .._matrices.linear_operator import RowOperator, operator_type
-from .._planning import CostPlanner, Demand, Ladder, SketchSettings, copying
-from .._preconditioners import (
-    Origin,
-    Preconditioner,
-    Root,
-    UsersOperator,
-)
-from .._preconditioners.users import apply_users_sketch
+from .._planning import Ladder, SketchSettings, copying, standalone
+from .._preconditioners import Origin, Preconditioner, Root, UsersOperator
+from .._preconditioners.users import users_sketch
 from .._sketches import KINDS
 from .._systems import Penalty, Roughness
 from .._systems.penalty import penalty_of
@@ -112,11 +107,8 @@ class SketchedHessianInverse(Inverse):
         size, cap = check_sizes(sketch_size, max_sketch_size)
         if isinstance(sketch, str):
             check_option(sketch, KINDS, "sketch")
-        may_copy = (
-            not check_flag(low_memory, "low_memory")
-            and isinstance(sketch, str)
-            and size is None
-        )
+        is_automatic = isinstance(sketch, str) and size is None
+        may_copy = not check_flag(low_memory, "low_memory") and is_automatic
         matrix, general = oriented(A, weights, L, dual)
         scaled = copying.checked(matrix, 0.0 if general else nu, 1, may_copy)
         penalty = penalty_of(np.array([nu]), scaled.exponent, general)
@@ -127,15 +119,12 @@ class SketchedHessianInverse(Inverse):
             )
             ladder = Ladder(scaled, penalty, settings)
             if size is None:
-                inner = CostPlanner(ladder, Demand()).standalone()
+                inner = standalone(ladder)
             else:
                 is_small = size < ladder.rows
                 inner = ladder.sketched(size) if is_small else ladder.exact()
         else:
-            SA = apply_users_sketch(sketch, scaled.matrix, size, cap)
-            inner = Root(
-                SA, Origin("user", len(SA) // (1 + matrix.is_complex)), scaled.rank_rule
-            )
+            inner = users_sketch(sketch, scaled, size, cap)
         self._adopt(inner, scaled, nu, bool(dual), general)._require_invertible()
 
     def _adopt(
@@ -148,11 +137,8 @@ class SketchedHessianInverse(Inverse):
     ) -> Self:
         """Wrap a preconditioner of a scaled matrix. Pickles store this dict."""
         origin, matrix = inner.origin, scaled.matrix
-        rows = (
-            matrix.shape[0] // (1 + matrix.is_complex)
-            if origin.is_exact
-            else origin.sketch_size or 0
-        )
+        all_rows = matrix.shape[0] // matrix.parts
+        rows = all_rows if origin.is_exact else origin.sketch_size or 0
         if matrix.is_complex and origin.is_exact and isinstance(inner, Root):
             inner = Root(complex_linear(inner.array), origin, inner.rank_rule)
         self._restore(
@@ -299,10 +285,8 @@ def unwrap(
     M: Any, scaled: Normalised, penalty: Penalty, units: Array | None
 ) -> Preconditioner:
     """Return the user's M for a solver. One of ours is factored for the solver's ν."""
-    is_ours = (
-        isinstance(M, SketchedHessianInverse)
-        and is_complex(M) == scaled.matrix.is_complex
-    )
+    is_ours = isinstance(M, SketchedHessianInverse)
+    is_ours = is_ours and is_complex(M) == scaled.matrix.is_complex
     if is_ours and M._exponent == scaled.exponent and units is None:
         is_same = M._inner.penalty.nu == penalty.nu
         if inner := (M._inner if is_same else M._source).factored(penalty):

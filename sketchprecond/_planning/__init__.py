@@ -5,6 +5,7 @@ from .cost_model import CostModel
 from .doubling import DoublingPlanner
 from .ladder import Ladder, SketchSettings
 from .planner import CostPlanner
+from .standalone import standalone
 
 __all__ = [
     "CostModel",
@@ -16,4 +17,5 @@ __all__ = [
     "Planner",
     "SketchSettings",
     "Steps",
+    "standalone",
 ]

@@ -5,6 +5,8 @@ import math
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
+import numpy as np
+
 from .._preconditioners import Preconditioner
 from .._systems import Arithmetic, Iterate
 
@@ -74,3 +76,15 @@ class Planner(ABC):
             self.preconditioner = stronger
             self.climbs += 1
         return stronger is not None
+
+
+def expected_gain(paces: list[Pace]) -> float:
+    """Predict the gain of the coming steps from the later half of those so far."""
+    gains, lengths = np.transpose(paces)
+    first = min(len(paces) // 2, len(paces) - 2)
+    # Records are steadier: an outlying eigenvalue throws CG back for a step at a time.
+    records = np.maximum.accumulate(np.cumsum([0, *gains]))
+    observed = (records[-1] - records[first]) / (len(paces) - first)
+    # The first steps flatter a poor preconditioner. If all are as short as α, the
+    # condition number is at least 1/α, at which CG gains 2√α in a step.
+    return max(min(float(observed), 2 * math.sqrt(lengths[first:].max())), 1e-3)

@@ -8,6 +8,7 @@ import numpy as np
 from .. import _tuning as tuning
 from .._systems import Penalty, Problem
 from .._types import Array
+from .base import Demand
 
 
 def groups(problem: Problem, nus: Array) -> Iterator[Array]:
@@ -15,16 +16,24 @@ def groups(problem: Problem, nus: Array) -> Iterator[Array]:
     is_tiny = problem.scaled.is_singular(problem.penalty(nus).floors)
     # With many columns at each ν, solves by an eigendecomposition would dominate.
     distinct = len(np.unique(nus))
-    is_alone = is_tiny | (
-        distinct <= min(tuning.MAX_GROUPS, len(nus) // tuning.MIN_GROUP_COLUMNS)
-    )
+    most = min(tuning.MAX_GROUPS, len(nus) // tuning.MIN_GROUP_COLUMNS)
+    is_alone = is_tiny | (distinct <= most)
     if not is_alone.all():
         yield np.flatnonzero(~is_alone)
     for nu in np.unique(nus[is_alone])[::-1]:
         yield np.flatnonzero(nus == nu)
 
 
-def batch_width(problem: Problem, targets: Array) -> int:
+def demand(
+    problem: Problem, targets: Array, maxiter: float, *, at_once: bool
+) -> Demand:
+    """Describe a group of columns, which come in one batch if `at_once` is set."""
+    width = len(targets) if at_once else _batch_width(problem, targets)
+    counts = len(targets), len(np.unique(targets)), width
+    return Demand(*counts, maxiter=maxiter, may_shift=problem.priors is None)
+
+
+def _batch_width(problem: Problem, targets: Array) -> int:
     """Return how many columns fit in a working memory that is small beside A."""
     (n, d), costs = problem.shape, problem.scaled.matrix.costs
     # A batch holds about ten vectors for each column.

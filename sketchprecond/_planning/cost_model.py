@@ -27,6 +27,11 @@ def divisors(number: int) -> list[int]:
     return sorted({*small, *(number // k for k in small)})
 
 
+def twice(m: int, reserve: int) -> int:
+    """Return about 2m: if possible, a size that can be cut out of the stock."""
+    return min((size for size in divisors(reserve) if size >= 1.9 * m), default=2 * m)
+
+
 def _root_condition(rate: Any) -> Any:
     """Return the root of the condition number that a sketch with d_e / m leaves."""
     return (1 + rate**0.5) / (1 - rate**0.5)
@@ -162,9 +167,8 @@ class CostModel:
         the plan is optimistic.
         """
         if curve is None:
-            root_condition = _root_condition(
-                min(max(dimension / m, tuning.BEST_RATE), 0.999)
-            )
+            rate = min(max(dimension / m, tuning.BEST_RATE), 0.999)
+            root_condition = _root_condition(rate)
         else:
             # A sketch that suits a larger λ loses a factor λ / ν² in condition.
             rates = np.maximum(curve.rate_dimensions, dimension / curve.ratios) / m

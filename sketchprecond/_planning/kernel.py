@@ -13,8 +13,7 @@ from .._preconditioners.nystrom import Nystrom
 from .._preconditioners.symmetric import cholesky
 from .._systems import Arithmetic, Iterate, Penalty
 from .._systems.kernel import INDEFINITE, indefinite_level
-from .base import Pace, Planner, Steps
-from .planner import expected_gain
+from .base import Pace, Planner, Steps, expected_gain
 
 
 def affordable_rank(scaled: Normalised) -> int:
@@ -109,15 +108,10 @@ class KernelPlanner(Planner):
         if self.preconditioner.origin.is_exact:
             return False
         can_grow = nystrom.rank < self._largest and nystrom.level > 0
-        if self._exact_cost < math.inf and self._exact_cost <= min(
-            budget, 4 * self._cost(rank) if can_grow else math.inf
-        ):
+        growing = self._cost(rank) if can_grow else math.inf
+        if self._exact_cost < math.inf and self._exact_cost <= min(budget, 4 * growing):
             return self._move_to(self._exact())
-        return (
-            can_grow
-            and self._cost(rank) <= budget
-            and self._move_to(self._grown(rank, 0))
-        )
+        return can_grow and growing <= budget and self._move_to(self._grown(rank, 0))
 
     def climb(self) -> bool:
         had_copy, self._rough = self._rough is not None, None
@@ -127,10 +121,5 @@ class KernelPlanner(Planner):
         if len(paces) % (2 * tuning.SKETCH_TRIAL_STEPS):
             return False
         # Twice the rank is taken to halve the steps.
-        remaining = gap / expected_gain(paces) * self._step
-        return self._stronger(
-            min(
-                0.5 * tuning.CLIMB_MARGIN * remaining,
-                tuning.OUTLAY * len(paces) * self._step,
-            )
-        )
+        saving = 0.5 * tuning.CLIMB_MARGIN * gap / expected_gain(paces)
+        return self._stronger(min(saving, tuning.OUTLAY * len(paces)) * self._step)

@@ -71,7 +71,7 @@ class Ladder:
 
         (n, d), cap = matrix.shape, settings.cap
         #: The rows of the user's own matrix. A complex row counts once.
-        self.rows = n // (1 + matrix.is_complex)
+        self.rows = n // matrix.parts
         budget = min(max(matrix.costs.storage, GIB), total_memory() / 2)
         exact_rows = 2 * min(n, d) if matrix.has_entries else n + d
         #: Whether S = I is allowed, and the largest size of any other sketch.
@@ -85,7 +85,7 @@ class Ladder:
     def rows_within(self, budget: float) -> int:
         """Return the largest m whose sketch and factor fit in `budget` bytes."""
         d = self.matrix.shape[1]
-        entries = budget / (self.dtype.itemsize * (1 + self.matrix.is_complex))
+        entries = budget / (self.dtype.itemsize * self.matrix.parts)
         if entries >= 2 * d * d:
             return int(entries / d - d)
         return max(1, int(((d * d + 4 * entries) ** 0.5 - d) / 2))
@@ -173,9 +173,7 @@ class Ladder:
     ) -> Preconditioner | None:
         """Return the first usable rung of m, 2m, 4m, ... rows, or else S = I."""
         # The size that the user starts from may exceed our own budget.
-        limit = (
-            self.max_size if m != self.settings.first_size else max(self.max_size, m)
-        )
+        limit = max(self.max_size, m if m == self.settings.first_size else 0)
         while m <= limit or not self.allows_exact:
             m = min(m, limit)
             if m < 1:
@@ -188,24 +186,17 @@ class Ladder:
 
     def usable(self, rung: Preconditioner | None) -> Preconditioner | None:
         """Return the rung, unless it is a sketch that lost rank which A has."""
-        is_sketch = rung and rung.origin.sketch_size
-        return (
-            None
-            if rung and is_sketch and not keeps_rank(rung.factorization, self.scaled)
-            else rung
-        )
+        if rung and rung.origin.sketch_size:
+            return rung if keeps_rank(rung.factorization, self.scaled) else None
+        return rung
 
     def carry_over(self, rung: Preconditioner) -> Preconditioner | None:
         """Factor the rung of other values of ν for these, if it can serve."""
         size, distortion = rung.origin.sketch_size, rung.distortion
         is_too_small = self.is_singular and size and size < 2 * self.matrix.shape[1]
         is_too_rough = distortion.rounding > tuning.MAX_COPY_ERROR * self.penalty.floor
-        if (
-            is_too_small
-            or is_too_rough
-            or not (size or rung.origin.is_exact)
-            or not rung.certifies
-        ):
+        is_sound = (size or rung.origin.is_exact) and rung.certifies
+        if is_too_small or is_too_rough or not is_sound:
             return None
         return self.usable(rung.factored(self.penalty))
 
@@ -219,9 +210,16 @@ class Ladder:
         eigenvalues = (
             with_serial_blas(measure) if m <= tuning.SERIAL_PILOT else measure()
         )
-        parts = 1 + self.matrix.is_complex  # complex eigenvalues come in pairs
+        parts = self.matrix.parts  # complex eigenvalues come in pairs
         rank = min(self.matrix.shape) // parts
         return DimensionCurve(eigenvalues[::parts], m, rank, self.penalty.alpha)
+
+    def calibration_rank(self, curve: DimensionCurve | None) -> int:
+        """Return the directions that a pilot shows to be worth calibrating, if any."""
+        is_real_and_dense = self.matrix.is_dense and not self.matrix.is_complex
+        if not (curve and is_real_and_dense and self.is_benign):
+            return 0
+        return curve.calibration_rank(self.matrix.shape[1]) or 0
 
     def stock_for(self, m: int) -> Array | None:
         """Return the stock, if a sketch of m rows can be cut out of it."""

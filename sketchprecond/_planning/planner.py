@@ -6,13 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from .. import _tuning as tuning
-from .._matrices import Dense
-from .._matrices.products import row_dots
 from .._preconditioners import Diagonal, Preconditioner, exact_hessian
 from .._preconditioners.dimension import plain_dimension
 from .._systems import Arithmetic, Iterate
-from .base import Demand, Pace, Planner, Steps
-from .cost_model import CostModel, Plan, divisors
+from .base import Demand, Pace, Planner, Steps, expected_gain
+from .cost_model import CostModel, Plan, divisors, twice
 from .ladder import Ladder
 from .pilot import DimensionCurve
 
@@ -61,22 +59,14 @@ class CostPlanner(Planner):
         if ladder.matrix.is_dense or ladder.penalty.floor > 0:
             return None
         # Without a pilot, only the plans that need all of the rank can be priced.
-        plans = (
-            self._plans(0, 0)
-            if ladder.is_singular
-            else [self._costs.exact_plan()] * ladder.allows_exact
-        )
-        factoring = (
-            min((plan.total for plan in plans), default=math.inf) / self._costs.step
-        )
+        plans = [self._costs.exact_plan()] if ladder.allows_exact else []
+        if ladder.is_singular:
+            plans = self._plans(0, 0)
+        factoring = min(plans).total / self._costs.step if plans else math.inf
         if factoring < tuning.PROBE_STEPS:
             return None
-        limits = (
-            tuning.PROBE_OUTLAY * factoring,
-            tuning.MAX_PROBE_STEPS,
-            3 * self._demand.maxiter,
-        )
-        return ladder.probed(min(limits))
+        limit = min(tuning.MAX_PROBE_STEPS, 3 * self._demand.maxiter)
+        return ladder.probed(min(tuning.PROBE_OUTLAY * factoring, limit))
 
     def _shifting_pays(self) -> bool:
         """Say whether one product for all ν saves more than the diagonal could."""
@@ -87,12 +77,9 @@ class CostPlanner(Planner):
         spread = (
             diagonal.max() / np.median(diagonal) if ladder.matrix.has_entries else 1
         )
+        shifted = self._costs.shifted_step(demand.targets, demand.columns)
         # On average a column takes part in half of the steps.
-        saving = (
-            0.5
-            * self._costs.step
-            / self._costs.shifted_step(demand.targets, demand.columns)
-        )
+        saving = 0.5 * self._costs.step / shifted
         return bool(spread < max(saving**2, 2))
 
     def steps(self, iterate: Iterate) -> Steps:
@@ -197,32 +184,28 @@ class CostPlanner(Planner):
         has_entries = ladder.matrix.has_entries
         outlay = spent * (tuning.OUTLAY if has_entries else tuning.OPERATOR_OUTLAY)
         pilot_outlay = outlay / 3 if is_dense else tuning.PILOT_OUTLAY * spent
-        while (
-            best := min(self._plans(size, dimension), default=None)
-        ) and best.total <= remaining:
+        while True:  # each pilot sharpens the plans
+            best = min(self._plans(size, dimension), default=None)
+            if best is None or best.total > remaining:
+                return None
             m = None if size else self._next_pilot(best, pilot_outlay)
-            if m and costs.drawing(m) + costs.pilot(m) <= min(
-                pilot_outlay, remaining - best.total
-            ):
-                self._curve = ladder.pilot(m, self._reserve)
-                continue
-            is_proven = is_dense or (self._curve and self._curve.is_resolved)
-            if not m and best.setup <= (
-                outlay if is_proven else tuning.UNPROVEN_OUTLAY * spent
-            ):
-                stronger = ladder.at_least(best.size, rank=best.rank)
-                if ladder.round_error < 1 and not best.steps_on_copy:
-                    self._repriced(ladder.drop_copy())
-                return stronger
-            exact = costs.exact_plan()  # it needs no proof
-            is_allowed = ladder.allows_exact and not ladder.settings.is_required
-            if (
-                is_allowed
-                and exact.total <= remaining
-                and exact.setup <= (outlay if exact == best else spent)
-            ):
-                return ladder.exact()
-            break
+            allowance = min(pilot_outlay, remaining - best.total)
+            if not m or costs.drawing(m) + costs.pilot(m) > allowance:
+                break
+            self._curve = ladder.pilot(m, self._reserve)
+
+        is_proven = is_dense or (self._curve and self._curve.is_resolved)
+        allowance = outlay if is_proven else tuning.UNPROVEN_OUTLAY * spent
+        if not m and best.setup <= allowance:
+            stronger = ladder.at_least(best.size, rank=best.rank)
+            if ladder.round_error < 1 and not best.steps_on_copy:
+                self._repriced(ladder.drop_copy())
+            return stronger
+        exact = costs.exact_plan()  # it needs no proof
+        is_allowed = ladder.allows_exact and not ladder.settings.is_required
+        is_affordable = exact.setup <= (outlay if exact == best else spent)
+        if is_allowed and is_affordable and exact.total <= remaining:
+            return ladder.exact()
         return None
 
     @cached_property
@@ -237,11 +220,9 @@ class CostPlanner(Planner):
         ladder, costs, largest = self._ladder, self._costs, self._ladder.max_size
         rank = min(ladder.matrix.shape)
         dimension = rank if ladder.is_singular else min(dimension, rank)
-        least = (
-            2 * ladder.matrix.shape[1]
-            if ladder.is_singular
-            else max(2 * size, tuning.MIN_SKETCH)
-        )
+        least = max(2 * size, tuning.MIN_SKETCH)
+        if ladder.is_singular:
+            least = 2 * ladder.matrix.shape[1]
         sizes = set()
         is_near_top = size and ladder.allows_exact and max(least, 2 * size) > largest
         # Fewer rows than the rank cannot make up for the lack of a ν.
@@ -259,7 +240,7 @@ class CostPlanner(Planner):
         plans = [
             costs.sketch_plan(m, self._demand.gap, dimension, curve) for m in sizes
         ]
-        if not size and (rank := self._calibration_rank()):
+        if not size and (rank := ladder.calibration_rank(self._curve)):
             plans += [
                 costs.calibrated_plan(m, self._demand.gap, rank)
                 for m in sizes
@@ -269,100 +250,20 @@ class CostPlanner(Planner):
             plans.append(costs.exact_plan())
         return plans
 
-    def _calibration_rank(self) -> int:
-        matrix = self._ladder.matrix
-        is_real_and_dense = matrix.is_dense and not matrix.is_complex
-        if not (self._curve and is_real_and_dense and self._ladder.is_benign):
-            return 0
-        return self._curve.calibration_rank(matrix.shape[1]) or 0
-
     def _next_pilot(self, best: Plan, outlay: float) -> int | None:
         """Return the size of a pilot sketch that is worth its cost, if there is one."""
-        ladder, costs = self._ladder, self._costs
+        ladder, costs, curve = self._ladder, self._costs, self._curve
         if ladder.is_singular or ladder.max_size < 1:
             return None
-        if self._curve is None:
+        if curve is None:
             if best.size > ladder.max_size:
                 return None
-            sizes = divisors(self._reserve)
             cheap = tuning.PILOT_STEPS * costs.single_step
-            affordable = (m for m in sizes if costs.pilot(m) < cheap)
-            return max(max(affordable, default=1), min(sizes[-1], tuning.MIN_PILOT))
-        m = _twice(self._curve.m, self._reserve)
+            affordable = (m for m in divisors(self._reserve) if costs.pilot(m) < cheap)
+            return max(max(affordable, default=1), min(self._reserve, tuning.MIN_PILOT))
+        m = twice(curve.m, self._reserve)
         price = costs.drawing(m) + costs.pilot(m)
-        is_worth_it = price < min(tuning.PILOT_SHARE * best.total, 0.75 * outlay)
+        is_cheap = price < min(tuning.PILOT_SHARE * best.total, 0.75 * outlay)
         return (
-            m
-            if is_worth_it and m <= ladder.max_size and not self._curve.is_resolved
-            else None
+            m if is_cheap and m <= ladder.max_size and not curve.is_resolved else None
         )
-
-    def standalone(self) -> Preconditioner:
-        """Return a rung that suits any solver, with no steps to judge it by."""
-        ladder, costs = self._ladder, self._costs
-        dimension, sizes = float(ladder.matrix.shape[1]), []
-        if ladder.max_size >= 1 and not ladder.is_singular:
-            reserve = costs.reserve(tuning.STANDALONE_RESERVE_STEPS * costs.exact_step)
-            sizes = divisors(reserve)
-            m = min(
-                (size for size in sizes if size >= tuning.MIN_PILOT), default=reserve
-            )
-            while True:
-                self._curve = curve = ladder.pilot(m, reserve)
-                dimension = curve.effective_dimension
-                is_accurate = curve.is_resolved and dimension <= tuning.PILOT_FILL * m
-                if is_accurate or 2 * m > min(tuning.MAX_PILOT, ladder.max_size):
-                    break
-                m = _twice(m, reserve)
-        wanted = int(tuning.ROWS_PER_DIMENSION * dimension) + tuning.EXTRA_ROWS
-        m = min(
-            (size for size in sizes if wanted <= size <= 1.7 * wanted), default=wanted
-        )
-        while True:
-            rank = self._calibration_rank()
-            pays = (
-                costs.calibration(m, rank) < tuning.CALIBRATION_STEPS * costs.exact_step
-            )
-            is_deep = min(m, ladder.max_size) >= tuning.ROWS_PER_RANK * rank
-            rung = ladder.at_least(m, rank=rank if pays and is_deep else 0)
-            if rung is None:  # it lost rank at the cap, which the caller reports
-                return (
-                    ladder.sketched(ladder.max_size)
-                    if ladder.max_size
-                    else ladder.exact()
-                )
-            m = rung.drawn_rows
-            is_last = rung.drawn_rows == ladder.max_size and not ladder.allows_exact
-            # The pilot's estimate may have been an extrapolation.
-            if (
-                not m
-                or is_last
-                or tuning.MIN_ROWS_PER_DIMENSION * _own_dimension(rung)
-                <= len(rung.array)
-            ):
-                return rung
-            m *= 2
-
-
-def _twice(m: int, reserve: int) -> int:
-    """Return about 2m: if possible, a size that can be cut out of the stock."""
-    return min((size for size in divisors(reserve) if size >= 1.9 * m), default=2 * m)
-
-
-def _own_dimension(sketch: Preconditioner) -> float:
-    """Estimate tr(SA H_S⁻¹ SAᵀ) from a few random vectors."""
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], (8, len(sketch.array)))
-    probes = Dense(sketch.array).apply_adjoint(signs)
-    return float(row_dots(probes, sketch.solve(probes, sketch.penalty)).mean())
-
-
-def expected_gain(paces: list[Pace]) -> float:
-    """Predict the gain of the coming steps from the later half of those so far."""
-    gains, lengths = np.transpose(paces)
-    first = min(len(paces) // 2, len(paces) - 2)
-    # Records are steadier: an outlying eigenvalue throws CG back for a step at a time.
-    records = np.maximum.accumulate(np.cumsum([0, *gains]))
-    observed = (records[-1] - records[first]) / (len(paces) - first)
-    # The first steps flatter a poor preconditioner. If all are as short as α, the
-    # condition number is at least 1/α, at which CG gains 2√α in a step.
-    return max(min(float(observed), 2 * math.sqrt(lengths[first:].max())), 1e-3)

@@ -14,6 +14,7 @@ from .._types import Array
 from .._validation import as_operator, numeric_array, real_array, require_finite
 from .base import Origin, Preconditioner
 from .factorizations import Factorization
+from .root import Root
 
 
 class _Applied(Factorization):
@@ -33,10 +34,8 @@ class _Applied(Factorization):
         ]
         if self._is_complex:
             images = list(numeric_array(images, "M").astype(complex).view(float))
-        return (
-            np.ldexp(real_array(images, "M").astype(np.float64), self._last_exponent)
-            / self._units
-        )
+        out = real_array(images, "M").astype(np.float64)
+        return np.ldexp(out, self._last_exponent) / self._units
 
 
 class UsersOperator(Preconditioner):
@@ -67,12 +66,20 @@ class UsersOperator(Preconditioner):
         return self.factorization
 
 
-def apply_users_sketch(
+def users_sketch(
+    sketch: Any, scaled: Normalised, size: int | None, cap: int | None
+) -> Root:
+    """Return the preconditioner of the user's own S, not yet factored."""
+    SA = _apply_sketch(sketch, scaled.matrix, size, cap)
+    return Root(SA, Origin("user", len(SA) // scaled.matrix.parts), scaled.rank_rule)
+
+
+def _apply_sketch(
     sketch: Any, matrix: Matrix, size: int | None, cap: int | None
 ) -> Array:
     """Return SA in float64."""
     S = as_operator(sketch, "sketch")
-    (n, d), m, parts = matrix.shape, S.shape[0], 1 + matrix.is_complex
+    (n, d), m, parts = matrix.shape, S.shape[0], matrix.parts
     if S.shape[1] != n // parts or m < 1:
         raise ValueError(f"sketch must have shape (m, {n // parts}), not {S.shape}.")
     if size not in (None, m) or m > (cap or m):

@@ -13,7 +13,8 @@ from .._planning import Ladder
 from .._preconditioners import Root
 from .._preconditioners.dimension import sketched_dimension
 from .._solvers.options import Options
-from .._solvers.solve import Solved, solve_columns
+from .._solvers.outcome import Solved
+from .._solvers.solve import solve_columns
 from .._systems import Problem, Roughness
 from .._types import Array
 from .base import Smoother

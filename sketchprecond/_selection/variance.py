@@ -99,7 +99,7 @@ def posterior_variance(
     options = check_options(
         problem, dual=False, low_memory=low_memory, progress=progress, rng=rng
     )
-    parts = 1 + matrix.is_complex  # both real rows of a complex one have its variance
+    parts = matrix.parts  # both real rows of a complex one have its variance
     if samples is None:
         options = replace(options, rtol=_EXACT_RTOL)
         variances = np.concatenate(list(_exact(problem, options, nu, rows, parts)))
@@ -115,7 +115,7 @@ def posterior_variance(
 
 def _rows(X: Any, matrix: Matrix, roughness: Roughness) -> Matrix:
     """Return X, checked, in the solver's variables."""
-    d = matrix.shape[1] // (1 + matrix.is_complex)
+    d = matrix.shape[1] // matrix.parts
     rows = as_matrix(
         sp.eye_array(d) if X is None else X, "X", may_be_complex=matrix.is_complex
     )

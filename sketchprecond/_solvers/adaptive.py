@@ -10,8 +10,9 @@ from .._types import Array
 from .._validation import check_callback, check_non_negative
 from .data import Data
 from .options import Options, check_options, may_copy
+from .outcome import Outcome
 from .results import RidgeResult
-from .solve import Outcome, solve_columns
+from .solve import solve_columns
 
 
 def adaptive_ihs(

@@ -36,7 +36,7 @@ class Data:
     ) -> Self:
         """Check the data of a solve at these ν."""
         matrix, weights, roughness = check_model(A, weights, L)
-        n, d = (size // (1 + matrix.is_complex) for size in matrix.shape)
+        n, d = (size // matrix.parts for size in matrix.shape)
         b = check_vectors(b, n, "b", may_be_complex=True)
         shape = d, *b.shape[1:]
         if prior is not None:

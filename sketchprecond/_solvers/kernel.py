@@ -25,8 +25,9 @@ from .._validation import (
 from . import loop
 from .monitor import monitored
 from .options import Options, check_options
+from .outcome import Outcome
 from .results import RidgeResult
-from .solve import Outcome, step_rule
+from .solve import step_rule
 from .stopping import Solutions, StoppingTest
 
 

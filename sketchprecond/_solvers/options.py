@@ -74,7 +74,7 @@ def check_options(
             "rho and eta belong to method='polyak' and 'gradient', not 'cg'."
         )
 
-    n, d = (size // (1 + problem.scaled.matrix.is_complex) for size in problem.shape)
+    n, d = (size // problem.scaled.matrix.parts for size in problem.shape)
     has_dual = problem.roughness.general is None and problem.forces is None
     is_dual = n < d and has_dual if dual is None else check_flag(dual, "dual")
     if is_dual:

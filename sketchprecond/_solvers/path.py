@@ -8,8 +8,9 @@ import numpy as np
 from .._validation import check_non_negative
 from .data import Data
 from .options import check_options, may_copy
+from .outcome import Solved
 from .results import PathResult
-from .solve import Solved, solve_columns
+from .solve import solve_columns
 
 
 def ridge_path(

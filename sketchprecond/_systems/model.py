@@ -22,6 +22,6 @@ def check_model(
             raise TypeError("L is complex; only real data is supported here.")
         matrix = realified(matrix)
     if weights is not None:
-        parts = 1 + matrix.is_complex
+        parts = matrix.parts
         weights = check_weights(weights, matrix.shape[0] // parts).repeat(parts)
     return weighted(matrix, weights), weights, Roughness.checked(L, matrix)

@@ -29,7 +29,7 @@ class Roughness:
         if L is None:
             return cls()
         L = L if hasattr(L, "shape") else numeric_array(L, name)
-        parts = 1 + matrix.is_complex
+        parts = matrix.parts
         d = matrix.shape[1] // parts
         if len(L.shape) not in (1, 2) or L.shape[-1] != d:
             raise ValueError(

@@ -17,7 +17,8 @@ from sklearn.utils.validation import column_or_1d
 
 from .._matrices import Matrix
 from .._solvers.options import Options, may_copy
-from .._solvers.solve import Solved, solve_columns
+from .._solvers.outcome import Solved
+from .._solvers.solve import solve_columns
 from .._systems import Problem
 from .._types import Array
 from .._validation import (

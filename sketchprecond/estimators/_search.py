@@ -18,7 +18,7 @@ from .._selection.exact import (
 from .._selection.folds import DowndatedGram
 from .._selection.route import best_smoother
 from .._solvers.options import Options
-from .._solvers.solve import Solved
+from .._solvers.outcome import Solved
 from .._types import Array
 from ._design import Design
 from ._scoring import Folds, FoldScorer

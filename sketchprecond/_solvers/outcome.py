@@ -1,0 +1,88 @@
+"""What a solve hands back to its entry point."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+from .._preconditioners import Origin
+from .._types import Array
+from .options import Options
+from .results import (
+    SOLVER_TERMS,
+    ConvergenceWarning,
+    History,
+    RidgeResult,
+    Status,
+    Terms,
+    explain,
+)
+
+
+class Solved(NamedTuple):
+    """The solutions of some columns, in the user's units."""
+
+    indices: Array
+    x: Array  # one row for each column
+    estimate: Array
+    size: Array
+    residual_norm: Array
+    steps: int
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """How a whole solve went."""
+
+    options: Options
+    status: Status
+    error_estimate: float
+    history: History
+    climbs: int
+    is_dual: bool
+    origin: Origin  # of the last preconditioner
+    operator: Callable[[], Any]  # returns that preconditioner for the user
+
+    def allowing_for(self, estimate: float) -> "Outcome":
+        """Count an error that the caller's own rounding has raised."""
+        estimate = max(estimate, self.error_estimate)
+        is_spoilt = self.status is Status.CONVERGED and estimate > self.options.rtol
+        return replace(
+            self,
+            error_estimate=estimate,
+            status=Status.STALLED if is_spoilt else self.status,
+        )
+
+    def warn(
+        self,
+        category: type[Warning] = ConvergenceWarning,
+        terms: Terms = SOLVER_TERMS,
+        depth: int = 1,
+    ) -> None:
+        """Warn of a missed tolerance, at the user's call `depth` frames further up."""
+        if self.status in (Status.CONVERGED, Status.CALLBACK):
+            return
+        message = explain(self.status, self.error_estimate, self.options.rtol, terms)
+        if (
+            self.status is Status.STALLED
+            and self.is_dual
+            and not self.options.may_change_form
+        ):
+            message += " With dual=None the solver may finish in the primal form."
+        warnings.warn(message, category, stacklevel=2 + depth)
+
+    def result(self, x: Array) -> RidgeResult:
+        """Return the public result."""
+        return RidgeResult(
+            x=x,
+            error_estimate=self.error_estimate,
+            converged=self.status is Status.CONVERGED,
+            status=self.status,
+            iterations=len(self.history),
+            rejections=self.climbs,
+            dual=self.is_dual,
+            sketch_size=self.origin.sketch_size,
+            preconditioner_kind=self.origin.label,
+            preconditioner=self.operator(),
+            history=self.history,
+        )
