@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from sklearn.kernel_ridge import KernelRidge
 from sklearn.linear_model import LogisticRegression, RidgeCV
 
-from sketchprecond import adaptive_ihs, choose_nu, ridge_path
+from sketchprecond import RidgeHessian, adaptive_ihs, choose_nu, ridge_path
 from sketchprecond.estimators import (
     SketchedKernelRidge,
     SketchedLogisticRegression,
@@ -76,6 +76,30 @@ def gradient(folder: Path) -> list[Row]:
         {"regularized_inversion": partial(peer, 1e-10)},
         lambda x: _relative(x, best, A.matvec, lambda v: nu * L.matvec(v)),
     )
+
+
+def complex_step(_: Path) -> list[Row]:
+    """Time a product with the Hessian of a complex matrix, and of its real part."""
+    rng, rows = np.random.default_rng(0), []
+    dense = rng.standard_normal((16384, 4096)).view(complex)
+    kinds = {
+        "C order": dense,
+        "Fortran order": np.asfortranarray(dense),
+        "complex64": dense.astype(np.complex64),
+        "sparse": datasets.scattered() * (1 + 1j),
+    }
+    for kind, A in kinds.items():
+        real = A.real.copy("K") if isinstance(A, np.ndarray) else A.real.copy()
+        timers = {}
+        for name, matrix in {"complex": A, "real": real}.items():
+            x = np.ones(A.shape[1], matrix.dtype)
+            step = partial(RidgeHessian(matrix, 1).matvec, x)
+            step()  # compiles
+            timers[name] = partial(time_call, step)
+        seconds = {name: timing.seconds for name, timing in race(timers, 7).items()}
+        ratio = seconds["complex"] / seconds["real"]
+        rows.append(Row(f"complex step, {kind}", "real steps", ratio, 5, True, seconds))
+    return rows
 
 
 def gcv(folder: Path) -> list[Row]:
@@ -215,6 +239,7 @@ MODELS = {
     for f in (
         difference,
         gradient,
+        complex_step,
         gcv,
         leave_one_out,
         logistic,

@@ -4,14 +4,19 @@ Real and imaginary parts take turns in vectors, as they do in memory. An entry a
 is then the block [[a, -b], [b, a]], and the transpose is the adjoint.
 """
 
+import math
+import operator
+from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, reduce
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from .._kernels import twofold
+from .._kernels.threads import slices
 from .._types import Array
 from .._validation import check_shape, check_sparse, float_type, in_memory
 from .base import ALL, Matrix, Rows
@@ -19,6 +24,8 @@ from .costs import Costs
 from .dense import Dense
 from .matrix_free import MatrixFree
 from .sparse import Sparse
+
+_SLICE_BYTES, _MAX_SLICES = 1 << 20, 32
 
 
 def _turned(X: Array, sign: int) -> Array:
@@ -150,17 +157,25 @@ class Complex(Matrix):
     def toarray(self, dtype: Any = np.float64) -> Array:
         return self.block(ALL).toarray(dtype)
 
+    def _sparse_slices(self) -> Iterator[slice]:
+        """Cut the rows so that the real copy of a slice is small beside the matrix."""
+        count = min(1 + self._pairs.costs.storage // _SLICE_BYTES, _MAX_SLICES)
+        return slices(self.shape[0], 2 * math.ceil(self.shape[0] / (2 * count)))
+
     def gram(self, left: Array, dtype: Any = np.float64) -> Array:
-        return (
-            self.block(ALL).gram(left) if self.is_sparse else super().gram(left, dtype)
-        )
+        if not self.is_sparse:
+            return super().gram(left, dtype)
+        parts = (self.block(rows).gram(left[rows]) for rows in self._sparse_slices())
+        return reduce(operator.iadd, parts)
 
     def precise_adjoint(self, Y: Array) -> Array:
-        return (
-            self.block(ALL).precise_adjoint(Y)
-            if self.is_sparse
-            else super().precise_adjoint(Y)
+        if not self.is_sparse:
+            return super().precise_adjoint(Y)
+        parts = (
+            self.block(rows).precise_adjoint(Y[:, :, rows])
+            for rows in self._sparse_slices()
         )
+        return reduce(twofold.add, parts)
 
 
 def from_array(array: Array) -> Complex:

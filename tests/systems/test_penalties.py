@@ -9,6 +9,9 @@ from scipy.sparse.linalg import aslinearoperator, cg, lsqr
 from sklearn.linear_model import Ridge
 
 import sketchprecond as skp
+from sketchprecond._matrices import as_matrix
+from sketchprecond._matrices import complex as complex_adapter
+from sketchprecond._matrices.products import gram, precise_product
 from sketchprecond.estimators import SketchedRidge, SketchedRidgeCV
 from tests.hard_problems import Reference, hard_cases
 from tests.helpers import SKETCH_KINDS, as_array, decaying_problem
@@ -207,7 +210,9 @@ def test_the_hard_set(kind):
         if kind == "complex":  # a factor of i changes no digit
             result = skp.adaptive_ihs(1j * A, -b, nu, rng=0)
             wrong = reference.error(result.x.imag)
-        elif A.shape[1] == 16:
+        elif A.shape[1] != 16:
+            continue
+        else:
             nu = nu and 2.0 ** np.round(np.log2(nu))  # so that nu L is exact
             result = skp.adaptive_ihs(A, b, nu, L=difference(16), rng=0)
             stacked = np.vstack([A, nu * difference(16)])
@@ -246,3 +251,16 @@ def test_penalty_factors_in_the_estimators(free, rng):
 def test_bad_arguments(options, message):
     with pytest.raises(ValueError, match=message):
         skp.adaptive_ihs(np.ones((3, 2)), [1, 2, 3], 1, **options)
+
+
+@pytest.mark.parametrize("store", [sp.csr_array, sp.csc_array])
+def test_a_sparse_complex_matrix_is_made_real_a_slice_at_a_time(store, monkeypatch):
+    monkeypatch.setattr(complex_adapter, "_SLICE_BYTES", 10_000)
+    A, B = complex_problem(False, np.random.default_rng(0))
+    matrix = as_matrix(store(A), may_be_complex=True)
+    real = matrix.toarray()
+    assert len(list(matrix._sparse_slices())) > 4
+    np.testing.assert_allclose(gram(matrix), np.triu(real.T @ real), atol=1e-13)
+    y = B[:, 0].copy().view(float)[None]
+    image = precise_product(matrix.T, y)[0]
+    np.testing.assert_allclose(image, y @ real, atol=1e-13)
