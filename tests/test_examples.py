@@ -3,6 +3,7 @@
 import doctest
 import inspect
 import re
+import runpy
 
 import matplotlib.pyplot as plt
 import pytest
@@ -17,6 +18,7 @@ PAGES = {
     for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
     if (blocks := PYTHON_BLOCK.findall(path.read_text(encoding="utf-8")))
 }
+SCRIPTS = sorted(path.name for path in (ROOT / "docs" / "examples").glob("*.py"))
 PUBLIC = {
     f"{module.__name__}.{name}": getattr(module, name)
     for module in (sketchprecond, estimators, plot)
@@ -39,14 +41,14 @@ def test_the_code_on_a_page(page):
     exec("\n".join(PAGES[page]), {})
 
 
-@pytest.mark.parametrize(
-    "script", sorted(path.name for path in (ROOT / "docs" / "examples").glob("*.py"))
-)
+@pytest.mark.filterwarnings("ignore:.*non-interactive")
+@pytest.mark.parametrize("script", SCRIPTS)
 def test_an_example_script(script):
-    code = (
-        f"import runpy; runpy.run_path('docs/examples/{script}', run_name='__main__')"
-    )
-    run_python(code, MPLBACKEND="Agg")
+    path = str(ROOT / "docs" / "examples" / script)
+    if script == "dask_cluster.py":  # its workers import the main module
+        run_python(f"import runpy; runpy.run_path({path!r}, run_name='__main__')")
+    else:
+        runpy.run_path(path, run_name="__main__")
 
 
 @pytest.mark.parametrize("name", [*PUBLIC, *METHODS])

@@ -34,7 +34,9 @@ def package(warm_package, tmp_path):
 
 
 def run(folder, prelude=""):
-    return run_python(prelude + TRANSFORM, path=folder, NUMBA_CACHE_DIR="")
+    # Optimising would take most of the time, and the cache does not depend on it.
+    settings = {"NUMBA_CACHE_DIR": "", "NUMBA_OPT": "1"}
+    return run_python(prelude + TRANSFORM, path=folder, **settings)
 
 
 def test_a_second_process_finds_the_cache(package):

@@ -81,7 +81,9 @@ def test_working_memory_does_not_grow_with_the_targets():
         assert true_error(A, B, 0.1, result.x) <= 1e-8
         return peak - result.x.nbytes
 
-    assert extra_memory(6000) < 1.1 * extra_memory(600)
+    extra_memory(600)  # compiles
+    # A target takes 8000 bytes. Only a few indices may be kept for each.
+    assert extra_memory(6000) - extra_memory(600) < 5400 * 80
 
 
 @each_method
