@@ -1,7 +1,6 @@
 """Step rules. Each step costs one product with FᵀF, for all its columns together."""
 
 from abc import ABC, abstractmethod
-from functools import reduce
 
 import numpy as np
 from scipy.linalg import eigh
@@ -167,8 +166,7 @@ class SharedSpace(StepRule):
 
     def __init__(self, system: System, planner: Planner, iterate: Iterate) -> None:
         super().__init__(system, planner, iterate)
-        self._blocks: list[Move] = []
-        self._basis = np.empty((0, iterate.point.shape[1]))
+        self._basis = self._images = np.empty((0, iterate.point.shape[1]))
         self._gram = np.empty((0, 0))  # FᵀF in that basis: the lower triangle
 
     def _new_directions(self) -> Array:
@@ -189,7 +187,7 @@ class SharedSpace(StepRule):
         if not 0 < len(fresh) <= MAX_SHARED_DIMENSION - len(self._basis):
             return None
         block, _ = self.system.product(fresh, self.arithmetic)
-        self._blocks.append(block)
+        self._images = np.vstack([self._images, block.change])
         self._basis = np.vstack([self._basis, block.v])
         basis = Dense(self._basis)
         self._gram = np.pad(self._gram, (0, len(fresh)))
@@ -198,17 +196,8 @@ class SharedSpace(StepRule):
         squares, vectors = eigh(self._gram, driver="evd", check_finite=False)
         slopes = matmul(basis.apply(self.iterate.gradient), vectors)
         lengths = -slopes / (squares.clip(0) + self.penalty.alphas[:, None])
-        edges = np.cumsum([len(block.v) for block in self._blocks])[:-1]
-        weights = np.split(matmul(lengths, vectors.T), edges, axis=1)
-        move = Move(
-            *(_mix(weights, parts) for parts in zip(*self._blocks, strict=True))
-        )
+        weights = matmul(lengths, vectors.T)
+        parts = (span.apply_adjoint(weights) for span in (basis, Dense(self._images)))
+        move = Move(*map(np.ascontiguousarray, parts))
         self.penalty.add_product(move.v, move.change)
         return self._advance(move, np.ones(len(slopes)), -row_dots(slopes, lengths))
-
-
-def _mix(weights: list[Array], blocks: tuple[Array, ...]) -> Array:
-    pairs = zip(weights, blocks, strict=True)
-    return np.ascontiguousarray(
-        reduce(np.add, (Dense(block).apply_adjoint(w) for w, block in pairs))
-    )
