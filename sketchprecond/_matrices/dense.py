@@ -24,7 +24,7 @@ from .tiles import sum_over_tiles
 # A converted piece of this many entries is still in cache for the kernel.
 _PIECE_ENTRIES = 1 << 17
 # From this many vectors on, BLAS beats the kernels although it reads A twice.
-BLAS_VECTORS = 49
+BLAS_VECTORS, _FLAT_BLAS_VECTORS = 49, 16
 # Optimised BLAS libraries sum at most this many terms in a row, to fit their cache.
 _BLAS_RUN = 512
 # BLAS shares a product with fewer entries than this badly among its threads.
@@ -59,9 +59,14 @@ class Dense(Stored):
         height = max(_MIN_RUN_HEIGHT, _RUN_ENTRIES // self._stored_shape[1])
         return height * dense.GROUPS if vectors == 1 else height
 
+    def _suits_blas(self, vectors: int) -> bool:
+        # With few stored rows, the kernels would spend their time on the result.
+        is_flat = not self._by_rows and self.shape[1] <= _BLAS_RUN < self.shape[0]
+        return vectors >= (_FLAT_BLAS_VECTORS if is_flat else BLAS_VECTORS)
+
     def additions(self, vectors: int) -> float:
         terms = self.shape[1]
-        if vectors >= BLAS_VECTORS:
+        if self._suits_blas(vectors):
             return min(terms, _BLAS_RUN + 2 * terms / _BLAS_RUN)
         if self._by_rows:  # a stretch is summed in at least four lanes, or in quarters
             return min(terms, dense.STRETCH) / 4 + 4 * terms / dense.STRETCH
@@ -117,7 +122,7 @@ class Dense(Stored):
             return super().apply(X)
         if not k:
             return np.empty((0, n), X.dtype)
-        if k >= BLAS_VECTORS:
+        if self._suits_blas(k):
             return self._apply_by_blas(X)
         return self._apply_in_panels(X)
 
