@@ -10,7 +10,7 @@ from scipy.sparse import csc_array
 
 from .._kernels import dense, dense_block, sparse_sign
 from .._kernels.blas import matmul
-from .._kernels.jit import frozen
+from .._kernels.jit import Kernel, frozen
 from .._kernels.simd import LANES
 from .._kernels.threads import in_parallel, slices
 from .._types import Array
@@ -22,7 +22,7 @@ from .stored import Stored
 from .tiles import sum_over_tiles
 
 # A converted piece of this many entries is still in cache for the kernel.
-_PIECE_ENTRIES = 1 << 17
+_PIECE_ENTRIES, _MIN_TURN_HEIGHT = 1 << 17, 32
 # From this many vectors on, BLAS beats the kernels although it reads A twice.
 BLAS_VECTORS, _FLAT_BLAS_VECTORS = 49, 16
 # Optimised BLAS libraries sum at most this many terms in a row, to fit their cache.
@@ -122,6 +122,13 @@ class Dense(Stored):
             return super().apply(X)
         if not k:
             return np.empty((0, n), X.dtype)
+        if k == 2:
+            X, shape = frozen(np.ascontiguousarray(X)), (k, n)
+            if self._by_rows:
+                return self._fill(
+                    _in_turns(dense.multiply), X, np.empty(shape, X.dtype)
+                )
+            return self._sum(_in_turns(dense.add_adjoint), shape, X)
         if self._suits_blas(k):
             return self._apply_by_blas(X)
         return self._apply_in_panels(X)
@@ -160,6 +167,9 @@ class Dense(Stored):
     def normal(self, X: Array, left: Array, Y: Array) -> Array:
         if len(X) == 1 or not self._by_rows:
             return super().normal(X, left, Y)
+        if len(X) == 2 and Y.flags.c_contiguous:
+            X = frozen(np.ascontiguousarray(X))
+            return self._sum(_in_turns(dense.add_normal), X.shape, X, frozen(left), Y)
         if len(X) >= BLAS_VECTORS:
             return self._normal_by_blas(X, left, Y)
         return self._normal_in_panels(X, left, Y)
@@ -195,6 +205,22 @@ class Dense(Stored):
 
         in_parallel(run, -(-d // LANES), self._entries)
         return out
+
+
+def _in_turns(kernel: Kernel) -> Kernel:
+    """Run a kernel of one vector for each, on rows that are still in cache.
+
+    Two vectors, as of a complex product, would leave most lanes of a panel empty.
+    """
+
+    def run(piece: Array, first: int, *arrays: Array) -> None:
+        height = max(_MIN_TURN_HEIGHT, _PIECE_ENTRIES // piece.shape[1])
+        for rows in slices(len(piece), height):
+            for c in range(len(arrays[0])):
+                own = (a[c : c + 1] if a.ndim == 2 else a for a in arrays)
+                kernel(piece[rows], first + rows.start, *own)
+
+    return run
 
 
 def _add_rows(S: csc_array, piece: Array, out: Array) -> None:
