@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -164,16 +165,22 @@ def logistic_error(X: Any, y: np.ndarray, C: float) -> Callable[[Any], float]:
 def _logistic(
     name: str, target: float, X: Any, y: np.ndarray, C: float, solvers: list[str]
 ) -> list[Row]:
-    """Race. A peer gets the loosest tolerance that reaches an error of 1e-6."""
+    """Race. A peer gets the loosest tolerance that reaches an error of 1e-6.
+
+    It is cut off once it has lost by more than the target, still short of that.
+    """
     error = logistic_error(X, y, C)
     ours = partial(SketchedLogisticRegression(C).fit, X, y)
     timings = race({"sketchprecond": partial(time_call, ours, error)})
     for solver in solvers:
         fit = _glum if solver == "glum" else partial(_scikit_learn, solver)
-        for tol in 10.0 ** -np.arange(7, 15):
+        for tol in 10.0 ** -np.arange(5, 15):
             with warnings.catch_warnings(action="ignore"):
-                timings[solver] = time_call(partial(fit, C, tol, X, y), error)
-            if timings[solver].error <= 1e-6:
+                timing = timings[solver] = time_call(partial(fit, C, tol, X, y), error)
+            if timing.error <= 1e-6:
+                break
+            if timing.seconds > 1.2 * target * timings["sketchprecond"].seconds:
+                timings[solver] = replace(timing, was_cut_off=True)
                 break
     rows = [speedup(f"logistic, {name}", timings, target)]
     if isinstance(X, np.ndarray) and len(np.unique(y)) == 2:
