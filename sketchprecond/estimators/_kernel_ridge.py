@@ -29,7 +29,7 @@ _LEAST_ALPHA = 1e-10
 class SketchedKernelRidge(MultiOutputMixin, RegressorMixin, Estimator):
     """The model of `sklearn.kernel_ridge.KernelRidge`, in less than cubic time.
 
-    It computes one triangle of K, in tiles. If that does not fit in 45% of the free
+    It computes one triangle of K, in tiles. If that does not fit in 67% of the free
     memory, it keeps it in float32, or computes tiles again, and still certifies on K.
 
     Parameters
