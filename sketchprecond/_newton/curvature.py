@@ -36,6 +36,10 @@ class Curvature:
     def _centred(self, U: Array) -> Array:
         return U - np.einsum("kn,kn->n", self._p, U) if self.is_coupled else U
 
+    def without_common_part(self, V: Array) -> Array:
+        """Take off what all classes share. Only rounding puts it there."""
+        return V - V.mean(axis=0) if self.is_coupled else V
+
     def apply(self, U: Array) -> Array:
         """Return W times changes in the scores."""
         return self._weights * self._p * self._centred(U)
@@ -63,4 +67,4 @@ class Curvature:
         if not self.has_intercept:
             return np.zeros((len(R), 1))
         step = -self._intercept_inverse @ R.sum(axis=1, keepdims=True)
-        return step - step.mean() if self.is_coupled else step
+        return self.without_common_part(step)

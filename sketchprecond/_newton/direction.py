@@ -117,6 +117,7 @@ class Directions:
     ) -> Direction:
         """Solve to about `rtol`. With `bounding`, the decrement is an upper bound."""
         stretch, weights = self._stretch_by_copy(curvature), curvature.diagonal
+        G = curvature.without_common_part(G)
         scale = 2.0 ** np.frexp(np.abs(G).max())[1]
         force = -G.reshape(1, -1) / scale
         is_stale = self._is_stale(weights) or (bounding and not self._penalty.floor)
@@ -153,7 +154,8 @@ class Directions:
                 if best.estimate[0] < 1
                 else np.inf
             )
-        return Direction(scale * best.x.reshape(G.shape), float(decrement))
+        v = curvature.without_common_part(scale * best.x.reshape(G.shape))
+        return Direction(v, float(decrement))
 
     def _run(self, system: System, planner: Planner, rtol: float) -> Solutions:
         assert system.batch.forces is not None

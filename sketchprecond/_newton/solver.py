@@ -222,11 +222,9 @@ def fit(
     ):
         monitor.begin_batch(callback)
         x = np.zeros((k, d)) if start is None else batch.from_user(start, index)
-        intercept = (
-            np.zeros((k, 1))
-            if first_intercept is None
-            else first_intercept.reshape(k, 1)
-        )
+        intercept = np.zeros((k, 1))
+        if first_intercept is not None:
+            intercept += first_intercept.reshape(k, 1)
         if k > 1:  # steps never change what all classes have in common
             x, intercept = x - x.mean(axis=0), intercept - intercept.mean()
         found = minimise(objective, directions, (x, intercept), options.rtol, monitor)

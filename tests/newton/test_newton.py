@@ -9,6 +9,7 @@ from sklearn import datasets, linear_model
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from sketchprecond import ConvergenceWarning, Status, _tuning, newton_sketch
+from sketchprecond._planning import copying
 from sketchprecond.estimators import (
     SketchedLogisticRegression,
     SketchedPoissonRegressor,
@@ -179,3 +180,11 @@ def test_matches_the_poisson_regressor(store, rng):
 @parametrize_with_checks([SketchedLogisticRegression(), SketchedPoissonRegressor()])
 def test_conformance(estimator, check):
     check(estimator)
+
+
+def test_rounding_common_to_all_classes_does_not_hold_up_a_tight_fit(monkeypatch):
+    monkeypatch.setattr(copying, "_looks_worth_it", lambda *_: True)
+    X, y = datasets.load_digits(return_X_y=True)
+    result = newton_sketch(X / 16, np.eye(10)[y], 1, loss="multinomial", rtol=1e-11)
+    assert result.converged
+    assert np.abs(result.x.sum(axis=1)).max() < 1e-13
