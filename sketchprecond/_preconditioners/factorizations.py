@@ -3,6 +3,7 @@
 As everywhere, vectors are rows.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -140,6 +141,27 @@ class Spectral(Factorization):
         W, nus = Dense(self._W), self._penalty.nus[:, None]
         norms = np.sqrt(self._squares + self._penalty.alphas[:, None])
         return (X - W.apply_adjoint(W.apply(X) / (norms * (norms + nus)))) / nus
+
+
+class Subspace(Factorization):
+    """H is `inner` in the span of the orthonormal rows Q, and ν² outside it.
+
+    It is as stable as `Spectral`, and takes no SVD, but serves one ν alone.
+    """
+
+    def __init__(self, Q: Array, inner: Triangular, nu: float) -> None:
+        self._Q, self._inner, self._nu = Dense(Q), inner, nu
+
+    def _applied(self, within: Callable[[Array], Array], X: Array) -> Array:
+        inside = self._Q.apply(X)
+        change = within(inside) - inside / self._nu
+        return X / self._nu + self._Q.apply_adjoint(change)
+
+    def root(self, X: Array) -> Array:
+        return self._applied(self._inner.root, X)
+
+    def root_adjoint(self, G: Array) -> Array:
+        return self._applied(self._inner.root_adjoint, G)
 
 
 class Truncated(Factorization):

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.linalg import eigvalsh, svd, svdvals
+from scipy.linalg import eigvalsh, qr, svd, svdvals
 
 from .._guarantees import EPS, GRAM_LIMIT, QR_LIMIT, SVD_LIMIT
 from .._kernels.blas import matmul, upper_gram
@@ -14,7 +14,14 @@ from .._systems import GeneralPenalty, Penalty
 from .._tuning import SERIAL_FACTOR
 from .._types import Array
 from .base import Preconditioner
-from .factorizations import Factorization, Spectral, Triangular, Woodbury, amplification
+from .factorizations import (
+    Factorization,
+    Spectral,
+    Subspace,
+    Triangular,
+    Woodbury,
+    amplification,
+)
 from .rank import factor_unregularised
 from .symmetric import cholesky, eigenpairs, resolves, sound_cholesky, sound_spectrum
 from .whitening import Whitened, Whitening
@@ -61,8 +68,10 @@ class Root(Preconditioner):
         elif isinstance(penalty, GeneralPenalty):
             whitened, whitening = self._whitened(penalty)
             # Woodbury's formula would square the huge singular values of the shift.
-            spectral = whitened.by_singular_vectors(Penalty(penalty.nus))
-            factorization = Whitened(spectral, whitening)
+            # Only the root by singular vectors is unique, and so complex-linear.
+            is_complex = penalty.L.matrix.is_complex
+            factor = whitened.by_singular_vectors if is_complex else whitened._by_span
+            factorization = Whitened(factor(Penalty(penalty.nus)), whitening)
             # The exact Hessian must certify, which by QR it does.
             if np.isfinite(factorization.slack) or not (
                 self.origin.is_exact and 32.0 * d * d < total_memory()
@@ -95,6 +104,12 @@ class Root(Preconditioner):
         _, values, vectors = svd(self.array, full_matrices=False, check_finite=False)
         return Spectral(values[:, None] * vectors, values**2, penalty)
 
+    def _by_span(self, penalty: Penalty) -> Subspace:
+        """Factor a wide R by two QR factorizations, for one plain penalty."""
+        Q, T = qr(self.array.T, mode="economic", check_finite=False)
+        inner = Triangular(stacked_r(T.T, penalty.root(len(T))))
+        return Subspace(Q.T, inner, penalty.nu)
+
     def by_qr(self, penalty: Penalty) -> Factorization:
         """Factor by QR, the most stable way, at the numerical rank."""
         (m, d), rule, nu = self.array.shape, self.rank_rule, penalty.nu
@@ -102,9 +117,8 @@ class Root(Preconditioner):
             8.0 * (m + 3 * d) * d, f"At so small a nu, a sketch of shape {(m, d)}"
         )
         R = stacked_r(self.array, penalty.root(d) if nu else np.empty((0, d)))
-        R *= np.where(R.diagonal() < 0, -1, 1)[
-            :, None
-        ]  # unique, so complex-linear if H is
+        # With a positive diagonal R is unique, and so complex-linear if H is.
+        R *= np.where(R.diagonal() < 0, -1, 1)[:, None]
         if not penalty.floor:
             return factor_unregularised(R, rule)
         triangular, norms = Triangular(R), np.linalg.norm(R, axis=0)
