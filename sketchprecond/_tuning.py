@@ -52,6 +52,8 @@ EXACT_DISCOUNT = 0.8
 DIRECT_STEPS, OPERATOR_DIRECT_STEPS = 17, 4
 #: Steps on the diagonal, and on a sketch, before their rate is believed.
 TRIAL_STEPS, SKETCH_TRIAL_STEPS = 2, 4
+#: There is no trial if a sample of rows foretells more steps than this.
+HARD_STEPS = 50
 #: The rate is reviewed whenever the steps have grown by this factor.
 REVIEW_GROWTH = 1.15
 #: A climb must cost at most this share of the steps that it saves.

@@ -54,6 +54,8 @@ class Normalised:
     uncertainty: tuple[Array, Array] | None = None
     #: A rough copy of `matrix`, if one was written while it was checked.
     copy: WorkingCopy | None = None
+    #: The least steps that CG would take on the diagonal, if a sample has shown that.
+    plain_steps: float = 0.0
 
     @classmethod
     def of(
@@ -110,7 +112,8 @@ class Normalised:
         copy = self.copy and self.copy.T
         squares = copy.squares[0] if copy else squared_norms(self.matrix.T)
         uncertainty = self.uncertainty and self.uncertainty[::-1]
-        return Normalised(self.matrix.T, self.exponent, squares, uncertainty, copy)
+        facts = uncertainty, copy, self.plain_steps
+        return Normalised(self.matrix.T, self.exponent, squares, *facts)
 
     def after_centring(self, means: Array, weights: Array | None) -> "Normalised":
         """Note that entries are known only as well as the means that were taken off."""

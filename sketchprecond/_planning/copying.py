@@ -1,6 +1,7 @@
-"""Whether to write a working copy of A."""
+"""Whether to write a working copy of A, judged by a few of its rows."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,13 @@ from .._matrices.working_copy import WorkingCopy, can_copy, sample_rows
 from .._systems import Penalty
 
 
+class _Outlook(NamedTuple):
+    """What a few rows foretell."""
+
+    suits_copy: bool = False
+    plain_steps: float = 0.0
+
+
 def checked(
     matrix: Matrix,
     nu: float,
@@ -21,18 +29,18 @@ def checked(
     squares: np.ndarray | None = None,
 ) -> Normalised:
     """Check a matrix. If it looks hard to solve with, copy it in the same pass."""
+    copy, outlook = None, _Outlook()
     with np.errstate(all="ignore"):
-        copy = (
-            _written(matrix)
-            if may_copy and _looks_worth_it(matrix, Penalty.of(nu), vectors)
-            else None
-        )
-    if copy is None or not (
-        1e-150 < copy.squares[0].max() < 1e150 and copy.error < np.inf
-    ):
-        return Normalised.of(matrix, nu, name, squares)
-    scaled = Normalised.of(matrix, nu, name, copy.squares[0])
-    return replace(scaled, copy=copy.times(2.0**-scaled.exponent))
+        if may_copy and _is_allowed(matrix):
+            outlook = _outlook(matrix, Penalty.of(nu), vectors)
+        if outlook.suits_copy:
+            copy = _written(matrix)
+    if copy and 1e-150 < copy.squares[0].max() < 1e150 and copy.error < np.inf:
+        scaled = Normalised.of(matrix, nu, name, copy.squares[0])
+        scaled = replace(scaled, copy=copy.times(2.0**-scaled.exponent))
+    else:
+        scaled = Normalised.of(matrix, nu, name, squares)
+    return replace(scaled, plain_steps=outlook.plain_steps)
 
 
 def late_copy(scaled: Normalised, nu: float) -> WorkingCopy | None:
@@ -73,26 +81,27 @@ def _written(matrix: Matrix) -> WorkingCopy | None:
         return None
 
 
-def _looks_worth_it(matrix: Matrix, penalty: Penalty, vectors: int) -> bool:
+def _outlook(matrix: Matrix, penalty: Penalty, vectors: int) -> _Outlook:
     """Judge by a few rows whether the solve will take many steps, or a sketch."""
-    if not _is_allowed(matrix):
-        return False
     tall = matrix if matrix.shape[0] >= matrix.shape[1] else matrix.T
     n, d = tall.shape
     direct = tuning.EXACT_DISCOUNT * (tall.costs.gram + tuning.CHOLESKY * d**3)
     if direct < tuning.DIRECT_STEPS * tall.costs.step(vectors):
-        return False
+        return _Outlook()
     sample = sample_rows(tall, tuning.SAMPLE_ROWS)
     s = len(sample)
     squares = n / s * np.sum(sample**2, axis=0)
-    if not _is_fine(matrix, np.sqrt(squares.sum()), penalty.nu):
-        return False
+    if not (penalty.nu > 0 and np.isfinite(squares + penalty.alpha).all()):
+        return _Outlook()
     # The spectrum that CG would meet on the diagonal. Were it flat, the sample's
     # would end at the Marchenko-Pastur edge.
     diagonal = squares + penalty.alpha
-    rows = sample / np.sqrt(diagonal)
+    rows = sample / np.sqrt(diagonal + np.finfo(float).tiny)
     values = n / s * with_serial_blas(lambda: np.linalg.eigvalsh(rows @ rows.T))
-    edge = np.median(values) * (1 + (s / d) ** 0.5) ** 2 + np.mean(
-        penalty.alpha / diagonal
-    )
-    return bool(np.sum(values > tuning.OUTLIER_FACTOR * edge) > tuning.MAX_OUTLIERS)
+    bulk = np.median(values) * (1 + (s / d) ** 0.5) ** 2
+    heights = values[::-1].clip(0) / (bulk + np.mean(penalty.alpha / diagonal))
+    is_hard = np.sum(heights > tuning.OUTLIER_FACTOR) > tuning.MAX_OUTLIERS
+    is_fine = _is_fine(matrix, np.sqrt(squares.sum()), penalty.nu)
+    # CG takes two steps for an outlier, and about 10√κ for the rest.
+    steps = np.min(2 * np.arange(s) + 10 * np.sqrt(heights))
+    return _Outlook(bool(is_hard and is_fine), float(steps))

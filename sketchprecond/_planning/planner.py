@@ -47,6 +47,9 @@ class CostPlanner(Planner):
             first = self._probed() or self._stronger(0)
         elif first is None and ladder.allows_exact:
             first = ladder.exact() if costs.is_direct_cheap else None
+        if first is None and (steps := ladder.scaled.plain_steps) > tuning.HARD_STEPS:
+            trial = tuning.TRIAL_STEPS * costs.step  # it would only confirm the sample
+            first = self._stronger(0, 0, steps * costs.step, trial)
         if first is None:
             self._may_shift = self._shifting_pays()
             self._may_scout = not self._may_shift and self._demand.width > 2

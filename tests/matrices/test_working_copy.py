@@ -99,7 +99,7 @@ def spoil(X, weights, kind, rng):
     ],
 )
 def test_awkward_data_is_still_solved(kind, monkeypatch, copies, rng):
-    monkeypatch.setattr(copying, "_looks_worth_it", lambda *_: True)
+    monkeypatch.setattr(copying, "_outlook", lambda *_: copying._Outlook(True))
     X, weights = A.copy(), np.ones(len(A))
     spoil(X, weights, kind, rng)
     result = adaptive_ihs(X, B[:, 0], 0.03, weights=weights, rng=0)

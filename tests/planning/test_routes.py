@@ -170,3 +170,12 @@ def test_the_callback_is_called_once_for_each_iteration(nu):
     result = adaptive_ihs(A, B, nu, sketch="sparse_sign", callback=seen.append, rng=0)
     assert len(seen) == result.iterations
     np.testing.assert_array_equal(seen[-1], result.x)
+
+
+@pytest.mark.parametrize(("decay", "is_hard"), [(0.9, True), (1.0, False)])
+def test_a_sample_that_looks_hard_saves_the_trial(decay, is_hard, monkeypatch):
+    monkeypatch.setattr(_tuning, "MIN_COPY_ENTRIES", 0)
+    A, b = decaying_problem(3000, 900, decay)
+    result = adaptive_ihs(A, b, 1e-3, rng=0)
+    assert (result.history.sketch_size[0] > 0) == is_hard
+    assert true_error(A, b, 1e-3, result.x) <= 1e-8
