@@ -13,6 +13,8 @@ class DoublingPlanner(Planner):
 
     def __init__(self, ladder: Ladder, first: Preconditioner | None) -> None:
         self._ladder, self._costs = ladder, CostModel(ladder)
+        if first is None and (size := ladder.settings.first_size):
+            first = ladder.exact() if size >= ladder.rows else self._with_reserve(size)
         self.preconditioner = first or self._doubled(0) or ladder.diagonal()
 
     @property
@@ -23,13 +25,17 @@ class DoublingPlanner(Planner):
         return Steps.PAPER
 
     def _doubled(self, size: int) -> Preconditioner | None:
-        ladder, costs = self._ladder, self._costs
+        ladder = self._ladder
         if size >= ladder.max_size and not ladder.allows_exact:
             return None
         m = max(2 * size, ladder.matrix.shape[1] if ladder.is_singular else 1)
-        generous = costs.reserve(DOUBLING_RESERVE_STEPS * costs.single_step)
+        return self._with_reserve(m)
+
+    def _with_reserve(self, m: int) -> Preconditioner | None:
+        """Draw enough for the next doublings too, since reading A is the main cost."""
+        generous = self._costs.reserve(DOUBLING_RESERVE_STEPS * self._costs.single_step)
         doublings = (generous // m).bit_length() - 1
-        return ladder.at_least(m, reserve=m << doublings if m <= generous else 1)
+        return self._ladder.at_least(m, reserve=m << doublings if m <= generous else 1)
 
     def climb(self) -> bool:
         current = self.preconditioner

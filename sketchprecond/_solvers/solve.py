@@ -155,10 +155,10 @@ class _Group:
         if first is None and self.penalty.nu > 0 and dual == options.dual:
             units = None if dual else problem.roughness.units
             first = _users_own(ladder, options, units)
-        if first is None and (size := options.sketch.first_size):
-            first = ladder.exact() if size >= ladder.rows else ladder.at_least(size)
         if options.constants is not None:
             return DoublingPlanner(ladder, first)
+        if first is None and (size := options.sketch.first_size):
+            first = ladder.exact() if size >= ladder.rows else ladder.at_least(size)
         gap = batching.gap(problem, self.penalty, options.rtol, dual)
         return CostPlanner(ladder, self.demand._replace(gap=gap)).begin(first)
 
