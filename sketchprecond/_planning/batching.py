@@ -13,6 +13,9 @@ from .base import Demand
 
 def groups(problem: Problem, nus: Array) -> Iterator[Array]:
     """Yield the columns that can share a factorization, by decreasing ν."""
+    if len(nus) == 1:
+        yield np.zeros(1, int)
+        return
     is_tiny = problem.scaled.is_singular(problem.penalty(nus).floors)
     # With many columns at each ν, solves by an eigendecomposition would dominate.
     distinct = len(np.unique(nus))

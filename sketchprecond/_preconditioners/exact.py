@@ -62,17 +62,17 @@ def exact_hessian(
     n, d = scaled.matrix.shape
     require_memory(16.0 * min(n, d) * d, f"The exact Hessian of size {d}")
     facts = Origin("exact", is_exact=True), scaled.rank_rule
-    for attempt in (
-        dict.fromkeys([np.dtype(dtype), np.dtype(np.float64)]) if n >= d else ()
-    ):
-        upper = gram(scaled.matrix, attempt)
+    if n >= d and dtype == np.float32:
+        upper = gram(scaled.matrix, dtype)
+        stretch = 1.0 if upper.dtype == np.float64 else SINGLE_GRAM_STRETCH
         # Weights and entries can each lie outside float32 while their products do not.
         is_whole = np.allclose(upper.diagonal(), scaled.squared_norms, rtol=0.1, atol=0)
-        stretch = 1.0 if upper.dtype == np.float64 else SINGLE_GRAM_STRETCH
-        if (upper.dtype == np.float64 or is_whole) and (
-            factored := Gram(upper, *facts, Distortion(stretch)).factored(penalty)
-        ):
+        single = Gram(upper, *facts, Distortion(stretch))
+        if is_whole and (factored := single.factored(penalty)):
             return factored
-    return Root(gram_root(scaled.matrix), *facts, Distortion(1.0)).surely_factored(
-        penalty
-    )
+    if n >= d:
+        double = Gram(gram(scaled.matrix), *facts, Distortion(1.0))
+        if factored := double.factored(penalty):
+            return factored
+    root = Root(gram_root(scaled.matrix), *facts, Distortion(1.0))
+    return root.surely_factored(penalty)

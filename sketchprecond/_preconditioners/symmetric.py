@@ -14,6 +14,9 @@ from .._tuning import SERIAL_FACTOR
 from .._types import Array
 from .factorizations import Spectral, Triangular, amplification
 
+# LAPACK factors a matrix of this size on one thread anyway.
+_UNTHREADED = 48
+
 
 def eigenpairs(upper: Array) -> tuple[Array, Array]:
     """Return the eigenvalues, in increasing order, and the eigenvectors as columns."""
@@ -40,7 +43,8 @@ def cholesky(upper: Array, penalty: Penalty) -> Array | None:
     penalty.add_to(upper)
     potrf: Any = get_lapack_funcs("potrf", (upper,))
     factor = partial(potrf, upper, overwrite_a=True, clean=False)
-    R, failed = with_serial_blas(factor) if len(upper) <= SERIAL_FACTOR else factor()
+    needs_holding = _UNTHREADED < len(upper) <= SERIAL_FACTOR
+    R, failed = with_serial_blas(factor) if needs_holding else factor()
     return None if failed else R
 
 

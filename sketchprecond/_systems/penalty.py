@@ -69,7 +69,7 @@ class Penalty:
 
     def distinct(self) -> Self:
         """Return each ν once, in increasing order."""
-        return replace(self, nus=np.unique(self.nus))
+        return self if len(self) == 1 else replace(self, nus=np.unique(self.nus))
 
     def diagonal(self) -> Array:
         """Return the diagonal of the penalty's Hessian, as rows that broadcast."""
