@@ -87,7 +87,7 @@ SERIAL_PILOT, SERIAL_FACTOR = 768, 1024
 RESOLVED_SHARE = 0.8
 #: The sketch that others are cut from could be factored in this many steps: for a
 #: solve, for a preconditioner that stands alone, and for the paper's doubling.
-RESERVE_STEPS, STANDALONE_RESERVE_STEPS, DOUBLING_RESERVE_STEPS = 17, 40, 250
+RESERVE_STEPS, STANDALONE_RESERVE_STEPS, DOUBLING_RESERVE_STEPS = 17, 40, 100
 #: It has at most this many rows for each column, and costs this many single rows.
 RESERVE_ROWS, RESERVE_READING = 16, 1.5
 #: It and its factor take this share of A's storage, or this many bytes.
