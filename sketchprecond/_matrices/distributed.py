@@ -30,6 +30,7 @@ from .._validation import (
 )
 from .base import Matrix, Result
 from .costs import Costs, dense_costs
+from .dense import BLAS_VECTORS
 from .products import side_by_side
 
 # Joining the chunks of a row block must not make a task much larger than this.
@@ -140,7 +141,10 @@ class Distributed(Matrix):
         adapt: Callable[..., Matrix],
         shift: Array | None = None,
         transposed: bool = False,
+        seen: dict[str, Array] | None = None,
     ) -> None:
+        #: What the blocks have told of themselves. Transposes and shifts share it.
+        self._seen = {} if seen is None else seen
         self._array, self._adapt = array, adapt
         self._shift, self._transposed = shift, transposed
         self.shape = array.shape[::-1] if transposed else array.shape
@@ -151,10 +155,14 @@ class Distributed(Matrix):
     @cached_property
     def T(self) -> "Distributed":
         shift = None if self._shift is None else self._shift.T
-        return Distributed(self._array, self._adapt, shift, not self._transposed)
+        return Distributed(
+            self._array, self._adapt, shift, not self._transposed, self._seen
+        )
 
     def shifted(self, shift: Array) -> Matrix:
-        return Distributed(self._array, self._adapt, shift, self._transposed)
+        return Distributed(
+            self._array, self._adapt, shift, self._transposed, self._seen
+        )
 
     @property
     def costs(self) -> Costs:
@@ -168,11 +176,12 @@ class Distributed(Matrix):
         return replace(local, sketch_row=sketch_row, storage=0.0, latency=latency)
 
     def additions(self, vectors: int) -> float:
-        # Nothing is known of the blocks but their size.
         if not self._is_wide:
             return self.shape[1]
         blocks = self.T.blocks
         tree = _FAN_IN * math.log(len(blocks), _FAN_IN)
+        if "additions" in self._seen:
+            return tree + self._seen["additions"][int(vectors > 1)]
         return tree + max(block.rows.stop - block.rows.start for block in blocks)
 
     def _is_in_memory(self) -> bool:
@@ -261,7 +270,9 @@ class Distributed(Matrix):
     def squared_norms(self, left: Array) -> Array:
         if self._is_wide:
             return self.T.map_blocks(partial(_row_norms_block, left), (), side_by_side)
-        return self.map_blocks(_norms_block, (left[None],))
+        squares, additions = self.map_blocks(_norms_block, (left[None],), _join_norms)
+        self._seen["additions"] = additions  # a pass of their own would cost too much
+        return squares
 
 
 def _key(label: str) -> str:
@@ -321,8 +332,17 @@ def _adjoint_block(block: Matrix, _: int, Y: Array) -> Array:
     return block.apply_adjoint(Y)
 
 
-def _norms_block(block: Matrix, _: int, left: Array) -> Array:
-    return block.squared_norms(np.ascontiguousarray(left[0]))
+def _norms_block(block: Matrix, _: int, left: Array) -> tuple[Array, Array]:
+    """Also return the additions in the adjoint: for one vector, and for any more."""
+    one, *more = map(block.T.additions, (1, 2, BLAS_VECTORS))
+    squares = block.squared_norms(np.ascontiguousarray(left[0]))
+    return squares, np.array([one, max(more)])
+
+
+def _join_norms(
+    first: tuple[Array, Array], second: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    return first[0] + second[0], np.maximum(first[1], second[1])
 
 
 def _row_norms_block(left: Array, block: Matrix, _: int) -> Array:

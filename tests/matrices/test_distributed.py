@@ -279,3 +279,16 @@ def test_tasks_in_other_processes_use_one_thread():
         assert (
             as_matrix(da.ones((4, 2), chunks=2)).map_blocks(threads, combine=max) == 1
         )
+
+
+def test_dense_blocks_are_known_to_sum_in_short_runs(rng):
+    A = rng.standard_normal((8000, 300))
+    dense, sparse = (
+        as_matrix(da.from_array(store(A), (4000, -1), asarray=False))
+        for store in (np.asarray, sp.csr_array)
+    )
+    assert dense.T.additions(1) > 4000  # as long as nothing is known
+    for matrix in dense, sparse:
+        matrix.squared_norms(np.ones(8000))
+    assert as_matrix(A[:4000]).T.additions(1) < dense.T.additions(1) < 100
+    assert sparse.T.additions(1) > 4000
