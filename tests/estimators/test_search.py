@@ -125,3 +125,15 @@ def test_folds_match_ridge_cv_by_either_route(
             for model in (SketchedRidgeCV, linear_model.RidgeCV)
         )
     )
+
+
+@pytest.mark.parametrize("has_a_lone_row", [False, True])
+def test_leave_one_out_of_float32_data_keeps_four_digits(has_a_lone_row, rng):
+    X = rng.standard_normal((600, 20)).astype(np.float32)
+    if has_a_lone_row:  # its leverage is 1 - 1e-6
+        X[:, 0] = 10 * (np.arange(600) == 0)
+    y = (X.sum(axis=1) + rng.standard_normal(600)).astype(np.float32)
+    options = {"alphas": [1e-4, 10], "cv": None, "store_cv_results": True}
+    ours = SketchedRidgeCV(**options).fit(X, y)
+    theirs = linear_model.RidgeCV(**options).fit(X.astype(float), y.astype(float))
+    np.testing.assert_allclose(ours.cv_results_, theirs.cv_results_, 1e-4, 1e-5)
