@@ -116,19 +116,15 @@ class Dense(Stored):
                 np.subtract(stored[part], shift[part], out=piece)
             yield frozen(piece), part.start
 
+    def _for_vectors(self, kernel: Kernel, vectors: int) -> Kernel:
+        return kernel if vectors == 1 else _in_turns(kernel)
+
     def apply(self, X: Array) -> Array:
         k, n = len(X), self.shape[0]
-        if k == 1:
+        if k in (1, 2):
             return super().apply(X)
         if not k:
             return np.empty((0, n), X.dtype)
-        if k == 2:
-            X, shape = frozen(np.ascontiguousarray(X)), (k, n)
-            if self._by_rows:
-                return self._fill(
-                    _in_turns(dense.multiply), X, np.empty(shape, X.dtype)
-                )
-            return self._sum(_in_turns(dense.add_adjoint), shape, X)
         if self._suits_blas(k):
             return self._apply_by_blas(X)
         return self._apply_in_panels(X)
@@ -165,11 +161,9 @@ class Dense(Stored):
         )
 
     def normal(self, X: Array, left: Array, Y: Array) -> Array:
-        if len(X) == 1 or not self._by_rows:
+        is_pair = len(X) == 2 and Y.flags.c_contiguous
+        if len(X) == 1 or is_pair or not self._by_rows:
             return super().normal(X, left, Y)
-        if len(X) == 2 and Y.flags.c_contiguous:
-            X = frozen(np.ascontiguousarray(X))
-            return self._sum(_in_turns(dense.add_normal), X.shape, X, frozen(left), Y)
         if len(X) >= BLAS_VECTORS:
             return self._normal_by_blas(X, left, Y)
         return self._normal_in_panels(X, left, Y)

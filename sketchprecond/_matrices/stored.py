@@ -78,18 +78,24 @@ class Stored(Matrix):
             total += other
         return total
 
+    def _for_vectors(self, kernel: Kernel, vectors: int) -> Kernel:
+        """Return the kernel as it must be called for so many vectors."""
+        return kernel
+
     def apply(self, X: Array) -> Array:
         shape = len(X), self.shape[0]
         if self._by_rows:
-            return self._fill(self._kernels.multiply, X, np.empty(shape, X.dtype))
-        X = frozen(np.ascontiguousarray(X))
-        return self._sum(self._kernels.add_adjoint, shape, X)
+            multiply = self._for_vectors(self._kernels.multiply, len(X))
+            return self._fill(multiply, X, np.empty(shape, X.dtype))
+        add_adjoint = self._for_vectors(self._kernels.add_adjoint, len(X))
+        return self._sum(add_adjoint, shape, frozen(np.ascontiguousarray(X)))
 
     def normal(self, X: Array, left: Array, Y: Array) -> Array:
         if not self._by_rows:
             return super().normal(X, left, Y)
         X = frozen(np.ascontiguousarray(X))
-        return self._sum(self._kernels.add_normal, X.shape, X, frozen(left), Y)
+        add_normal = self._for_vectors(self._kernels.add_normal, len(X))
+        return self._sum(add_normal, X.shape, X, frozen(left), Y)
 
     def _apply_in_panels(self, X: Array) -> Array:
         kernels = self._block_kernels

@@ -10,11 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._kernels.threads import (
-    in_parallel_with_blas,
-    slices,
-    thread_count,
-)
+from .._kernels.threads import in_parallel_with_blas, slices, thread_count
 from .._types import Array
 
 if TYPE_CHECKING:
@@ -31,9 +27,8 @@ def sum_over_tiles(
     """Add up ``task(rows, entries)`` in float64. It does work for `vectors` vectors."""
     n, d = matrix.shape
     height = max(_MIN_TILE_HEIGHT, _TILE_ENTRIES // d)
-    if (
-        dtype == matrix.dtype == np.float64
-    ):  # adding a share to the total takes time too
+    # Adding a share to the total takes time too.
+    if dtype == matrix.dtype == np.float64:
         height = max(height, min(_ROWS_PER_VECTOR * vectors, _MAX_TILE_ENTRIES // d))
 
     def add_up(part: slice) -> Any:
