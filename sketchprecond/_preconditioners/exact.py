@@ -62,17 +62,14 @@ def exact_hessian(
     n, d = scaled.matrix.shape
     require_memory(16.0 * min(n, d) * d, f"The exact Hessian of size {d}")
     facts = Origin("exact", is_exact=True), scaled.rank_rule
-    if n >= d and dtype == np.float32:
-        upper = gram(scaled.matrix, dtype)
-        stretch = 1.0 if upper.dtype == np.float64 else SINGLE_GRAM_STRETCH
+    attempts = dict.fromkeys([np.dtype(dtype), np.dtype(np.float64)]) if n >= d else ()
+    for attempt in attempts:
+        upper = gram(scaled.matrix, attempt)
+        is_double = upper.dtype == np.float64
         # Weights and entries can each lie outside float32 while their products do not.
-        is_whole = np.allclose(upper.diagonal(), scaled.squared_norms, rtol=0.1, atol=0)
-        single = Gram(upper, *facts, Distortion(stretch))
-        if is_whole and (factored := single.factored(penalty)):
-            return factored
-    if n >= d:
-        double = Gram(gram(scaled.matrix), *facts, Distortion(1.0))
-        if factored := double.factored(penalty):
-            return factored
+        if is_double or np.allclose(upper.diagonal(), scaled.squared_norms, 0.1, 0):
+            distortion = Distortion(1.0 if is_double else SINGLE_GRAM_STRETCH)
+            if factored := Gram(upper, *facts, distortion).factored(penalty):
+                return factored
     root = Root(gram_root(scaled.matrix), *facts, Distortion(1.0))
     return root.surely_factored(penalty)
