@@ -7,7 +7,7 @@ from .._solvers.options import Options
 from .._systems import Problem
 from .._types import Array
 from .base import Smoother
-from .exact import exact_cost, exact_fits, exact_smoother, is_wide
+from .exact import exact_cost, exact_fits, exact_smoother
 from .projected import ProjectedSmoother
 from .sampled import SampledSmoother, plain_sketch, sampling_cost
 
@@ -25,10 +25,10 @@ def best_smoother(
         return exact_smoother(problem, nus, intercept)
     if problem.scaled.matrix.is_dense and problem.roughness.general is None:
         rows = min(tuning.PROJECTION_ROWS, min(problem.shape) // 4)
-        SA = plain_sketch(problem, options, nus, max(rows, 1)).array
+        SA = plain_sketch(problem, options, nus, rows).array
         if projected := ProjectedSmoother.from_sketch(problem, SA, nus, intercept):
             return projected
-    sampling = sampling_cost(problem, len(nus), with_leverages, is_wide(problem))
+    sampling = sampling_cost(problem, len(nus), with_leverages)
     if exact < tuning.EXACT_PREMIUM * sampling:
         return exact_smoother(problem, nus, intercept)
     return SampledSmoother(problem, options, intercept)

@@ -18,6 +18,7 @@ from .._solvers.solve import solve_columns
 from .._systems import Problem, Roughness
 from .._types import Array
 from .base import Smoother
+from .exact import is_wide
 
 # The standard deviations that are allowed in d_e and in n - d_e, relative to each.
 _DIMENSION_DEVIATION, _FREEDOM_DEVIATION = 0.015, 0.003
@@ -30,16 +31,14 @@ _LEVERAGE_SAMPLES, _MODERATE_SHARE, _MAX_REPEATS = 32, 0.16, 16
 _PROBE_RTOL, _RESIDUAL_RTOL = 3e-3, 1e-6
 
 
-def sampling_cost(
-    problem: Problem, levels: int, with_leverages: bool, is_wide: bool
-) -> float:
+def sampling_cost(problem: Problem, levels: int, with_leverages: bool) -> float:
     """Return the cost of estimates at so many ν."""
     matrix, targets = problem.scaled.matrix, len(problem.targets)
     steps = tuning.SAMPLING_STEPS if matrix.is_dense else tuning.SPARSE_FOLD_STEPS
     # Residuals and traces share their steps among the ν. Leverages do not.
     step = matrix.costs.step((targets + _MIN_SAMPLES) * min(levels, 4))
     if with_leverages:  # in a wide problem, d_e may well come near n
-        samples = _LEVERAGE_SAMPLES * (_MAX_REPEATS if is_wide else 1)
+        samples = _LEVERAGE_SAMPLES * (_MAX_REPEATS if is_wide(problem) else 1)
         step += levels * matrix.costs.step(samples)
     return steps * step
 

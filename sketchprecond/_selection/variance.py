@@ -119,7 +119,7 @@ def _rows(X: Any, matrix: Matrix, roughness: Roughness) -> Matrix:
     rows = as_matrix(
         sp.eye_array(d) if X is None else X, "X", may_be_complex=matrix.is_complex
     )
-    if (width := rows.shape[1] // (1 + rows.is_complex)) != d:
+    if (width := rows.shape[1] // rows.parts) != d:
         raise ValueError(f"X must have {d} columns, as A has, not {width}.")
     Normalised.of(rows, name="X")  # raises on NaN
     return roughness.folded_into(realified(rows) if matrix.is_complex else rows)
