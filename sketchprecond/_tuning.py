@@ -31,6 +31,8 @@ GRAPH_LATENCY, CHUNK_BYTE, SENT_ENTRY = 2e9, 60.0, 1080.0
 
 #: A sparse sign sketch of a dense and of a sparse matrix, in reads.
 DENSE_MIXING, SPARSE_MIXING = 5.0, 16.0
+#: One whose bands share their buckets, of a dense matrix.
+SHARED_MIXING = 1.7
 #: Drawing a column of a sparse sign sketch, and an entry of a Gaussian one.
 SIGN_COLUMN, GAUSSIAN_ENTRY = 5000.0, 800.0
 #: An entry of A in the SRHT.
@@ -97,6 +99,9 @@ MEMORY_SHARE, MEMORY_FLOOR = 0.19, 1 << 26
 ROWS_PER_DIMENSION, EXTRA_ROWS, MIN_ROWS_PER_DIMENSION = 6, 8, 4.5
 #: A standalone preconditioner's pilot doubles up to this size, until it is this full.
 MAX_PILOT, PILOT_FILL = 1024, 0.7
+#: Bands may share buckets if the median of so many rows has this share of the mean's
+#: weight. Otherwise few rows may carry a direction.
+EVENNESS_ROWS, EVEN_SHARE = 32, 0.6
 #: The rounding errors of a float32 sketch may reach this share of ν.
 ROUNDING_SHARE = 0.2
 
@@ -148,8 +153,8 @@ FOLD_RTOL = 1e-6
 
 #: A product with it, for one vector and for each of a block, against one with A.
 COPY_READ, COPY_BLOCK = 0.28, 0.55
-#: A sparse sign sketch of it, in reads of A.
-COPY_MIXING = 2.2
+#: A sparse sign sketch of it, and one whose bands share buckets, in reads of A.
+COPY_MIXING, COPY_SHARED_MIXING = 2.2, 0.8
 #: A smaller matrix stays in cache, and gains nothing.
 MIN_COPY_ENTRIES = 1 << 23
 #: It may take this share of the free memory.

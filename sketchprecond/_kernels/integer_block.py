@@ -13,7 +13,7 @@ from .simd import (
     broadcast,
     lane_sum,
     load,
-    load_single,
+    load_as,
     prefetch,
     register_lanes,
     store,
@@ -44,13 +44,13 @@ def _multiply_group(a: Array, top: int, x: Array, sums: Array) -> None:
                 ahead += pace
                 p, q = load(x, c0 * d + j, _WIDTH), load(x, c1 * d + j, _WIDTH)
                 r = load(x, c2 * d + j, _WIDTH)
-                e = load_single(a, i0 * d + j, _WIDTH)
+                e = load_as(a, i0 * d + j, _WIDTH, x)
                 p0, q0, r0 = p0 + e * p, q0 + e * q, r0 + e * r
-                e = load_single(a, i1 * d + j, _WIDTH)
+                e = load_as(a, i1 * d + j, _WIDTH, x)
                 p1, q1, r1 = p1 + e * p, q1 + e * q, r1 + e * r
-                e = load_single(a, i2 * d + j, _WIDTH)
+                e = load_as(a, i2 * d + j, _WIDTH, x)
                 p2, q2, r2 = p2 + e * p, q2 + e * q, r2 + e * r
-                e = load_single(a, i3 * d + j, _WIDTH)
+                e = load_as(a, i3 * d + j, _WIDTH, x)
                 p3, q3, r3 = p3 + e * p, q3 + e * q, r3 + e * r
             totals = (
                 (lane_sum(p0), lane_sum(p1), lane_sum(p2), lane_sum(p3)),
@@ -80,7 +80,7 @@ def _add_group(a: Array, top: int, factors: Array, out: Array) -> None:
                 store(
                     tile,
                     i * 4 * _W + at,
-                    load_single(a, (top + i) * d + j + at, _WIDTH),
+                    load_as(a, (top + i) * d + j + at, _WIDTH, out),
                 )
         for c in range(0, k, 3):
             p0 = p1 = p2 = p3 = q0 = q1 = q2 = q3 = r0 = r1 = r2 = r3 = zero
@@ -171,14 +171,14 @@ def add_single_normal(
         s0 = s1 = s2 = s3 = zero
         for j in range(0, body, _W):
             p = load(x, j, _WIDTH)
-            s0 = s0 + load_single(a, i0 + j, _WIDTH) * p
-            s1 = s1 + load_single(a, i1 + j, _WIDTH) * p
-            s2 = s2 + load_single(a, i2 + j, _WIDTH) * p
-            s3 = s3 + load_single(a, i3 + j, _WIDTH) * p
-            total = load(out, j, _WIDTH) + load_single(a, h0 + j, _WIDTH) * f0
-            total = total + load_single(a, h1 + j, _WIDTH) * f1
-            total = total + load_single(a, h2 + j, _WIDTH) * f2
-            store(out, j, total + load_single(a, h3 + j, _WIDTH) * f3)
+            s0 = s0 + load_as(a, i0 + j, _WIDTH, x) * p
+            s1 = s1 + load_as(a, i1 + j, _WIDTH, x) * p
+            s2 = s2 + load_as(a, i2 + j, _WIDTH, x) * p
+            s3 = s3 + load_as(a, i3 + j, _WIDTH, x) * p
+            total = load(out, j, _WIDTH) + load_as(a, h0 + j, _WIDTH, x) * f0
+            total = total + load_as(a, h1 + j, _WIDTH, x) * f1
+            total = total + load_as(a, h2 + j, _WIDTH, x) * f2
+            store(out, j, total + load_as(a, h3 + j, _WIDTH, x) * f3)
         dots = lane_sum(s0), lane_sum(s1), lane_sum(s2), lane_sum(s3)
         for r in range(4):
             dot, row = dots[r], first + rows[r]

@@ -65,6 +65,11 @@ def _shuffle(builder: Any, part: Any, lanes: list[int]) -> Any:
     return builder.shuffle_vector(part, part, ir.VectorType(_INDEX, len(lanes))(lanes))
 
 
+def _repeated(builder: Any, entry: Any, part_type: Any) -> Any:
+    first = builder.insert_element(part_type(None), entry, _INDEX(0))
+    return _shuffle(builder, first, [0] * part_type.count)
+
+
 def _view(array: Array, position: int, count: int, stride: int = 1) -> Array:
     return array.reshape(-1)[int(position) :: stride][:count]
 
@@ -135,28 +140,46 @@ def broadcast(_: Any, number: Any, like: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         parts = args[1].type
         entry = context.cast(builder, args[0], number, like.dtype)
-        first = builder.insert_element(parts.element(None), entry, _INDEX(0))
-        part = _shuffle(builder, first, [0] * parts.element.count)
+        part = _repeated(builder, entry, parts.element)
         return pack_array(builder, [part] * parts.count)
 
     return like(number, like), generate
 
 
-@instruction(lambda array, at, width: _view(array, at, len(width)).astype(np.float32))
-def load_single(_: Any, array: Any, position: Any, width: Any) -> Any:
-    """Read neighbouring integers, as float32."""
+@instruction(lambda a, at, width, like: _view(a, at, len(width)).astype(like.dtype))
+def load_as(_: Any, array: Any, position: Any, width: Any, like: Any) -> Any:
+    """Read neighbouring entries, in the floating-point type of the array `like`."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         parts = context.get_value_type(signature.return_type)
         stored = ir.VectorType(context.get_value_type(array.dtype), parts.element.count)
         start = _address(context, builder, signature, args)
         addresses = _part_addresses(builder, start, ir.ArrayType(stored, parts.count))
+        convert = builder.fpext if array.dtype == types.float32 else builder.fptrunc
+        if isinstance(array.dtype, types.Integer):
+            convert = builder.sitofp
         loaded = (builder.load(at, align=1) for at in addresses)
-        return pack_array(
-            builder, [builder.sitofp(part, parts.element) for part in loaded]
-        )
+        return pack_array(builder, [convert(part, parts.element) for part in loaded])
 
-    return _Vector(types.float32, len(width))(array, types.intp, width), generate
+    return _Vector(like.dtype, len(width))(array, types.intp, width, like), generate
+
+
+@instruction(
+    lambda a, at, v, like: np.outer(_view(a, at, len(like) // len(v)), v).ravel()
+)
+def outer(_: Any, array: Any, position: Any, line: Any, like: Any) -> Any:
+    """Multiply 64 bytes of numbers by neighbouring entries, as many as fill `like`."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        start = _address(context, builder, signature, args)
+        (part,), products = unpack_tuple(builder, args[2]), []
+        for index in range(args[3].type.count):
+            entry = builder.load(builder.gep(start, [_INDEX(index)]))
+            factor = _repeated(builder, entry, part.type)
+            products.append(builder.fmul(factor, part, flags=_FUSE))
+        return pack_array(builder, products)
+
+    return like(array, types.intp, line, like), generate
 
 
 @instruction(np.sum)

@@ -9,8 +9,24 @@ from numpy import uintp
 
 from .._types import Array
 from .jit import kernel, strict_kernel
-from .simd import EIGHT, LANES, broadcast, load, load_strided, store
+from .simd import (
+    EIGHT,
+    LANES,
+    Width,
+    broadcast,
+    load,
+    load_as,
+    load_strided,
+    outer,
+    prefetch,
+    store,
+)
 from .sparse import Compressed, prefetch_rows
+
+#: The bands of a sketch whose bands share their buckets.
+BANDS = 6
+# So many rows stream in together.
+_STREAMS = 6
 
 
 @kernel
@@ -32,6 +48,46 @@ def add_dense_rows(S: Compressed, a: Array, out: Array) -> None:
             i0, v0 = uintp(sources[e]), values[e]
             for j in range(a.shape[1]):
                 out[t, j] += v0 * a[i0, j]
+
+
+@kernel
+def sum_buckets(
+    widths: tuple[Width, Width],
+    members: tuple[Array, Array],
+    factors: Array,
+    a: Array,
+    first: int,
+    out: Array,
+) -> None:
+    """Set ``out[band, bucket]`` to the sum of the bucket's rows times their factors.
+
+    Each row is read once for all bands. `members` lists the rows of each bucket from
+    `first`, in CSR form. `widths` are those of 64 bytes, and of that for each band.
+    """
+    (line, width), (starts, rows), d = widths, members, a.shape[1]
+    w, last = len(line), len(rows) - 1
+    body = d - d % w
+    sums = np.empty((body // w, BANDS, w), out.dtype)
+    for bucket in range(len(starts) - 1):
+        sums[:] = 0
+        out[:, first + bucket, body:] = 0
+        for start in range(starts[bucket], starts[bucket + 1], _STREAMS):
+            stop = min(start + _STREAMS, starts[bucket + 1])
+            for j in range(0, body, w):
+                total = load(sums, j * BANDS, width)
+                for e in range(uintp(start), uintp(stop)):
+                    prefetch(a, rows[min(uintp(e + _STREAMS), uintp(last))] * d + j)
+                    entries = load_as(a, rows[e] * d + j, line, out)
+                    total = total + outer(factors, rows[e] * BANDS, entries, total)
+                store(sums, j * BANDS, total)
+            for i in rows[start:stop]:
+                for j in range(body, d):
+                    for band in range(BANDS):
+                        out[band, first + bucket, j] += factors[i, band] * a[i, j]
+        for band in range(BANDS):
+            target = out[band, first + bucket]
+            for j in range(0, body, w):
+                store(target, j, load(sums, j * BANDS + band * w, line))
 
 
 @kernel

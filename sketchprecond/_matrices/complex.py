@@ -83,6 +83,7 @@ class Complex(Matrix):
             normal=2 * costs.normal,
             vector=2 * costs.vector,
             sparse_sign=2 * costs.sparse_sign,
+            shared_sign=np.inf,
             gram=(8 if self._is_adjoint else 2) * costs.gram,
         )
 

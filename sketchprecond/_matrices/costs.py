@@ -1,5 +1,6 @@
 """What work on a matrix costs, in the units of `_tuning`."""
 
+import math
 from dataclasses import dataclass
 
 from .. import _tuning as tuning
@@ -17,6 +18,7 @@ class Costs:
     gram: float
     storage: float  # bytes that A takes in this process
     latency: float = tuning.STEP_OVERHEAD
+    shared_sign: float = math.inf  # reading A for a sketch whose bands share buckets
 
     def _block(self, vectors: int) -> float:
         return max(self.normal, 2 * vectors * self.vector + self.read)

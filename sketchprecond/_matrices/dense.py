@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy.sparse import csc_array
 
+from .. import _tuning as tuning
 from .._kernels import dense, dense_block, sparse_sign
 from .._kernels.blas import matmul
 from .._kernels.jit import Kernel, frozen
@@ -15,6 +17,7 @@ from .._kernels.simd import LANES
 from .._kernels.threads import in_parallel, slices
 from .._types import Array
 from .._validation import float_type
+from . import mixing
 from .base import ALL, TILE_ENTRIES, Matrix, Rows, weigh
 from .costs import Costs, dense_costs
 from .sparse import compressed
@@ -82,7 +85,13 @@ class Dense(Stored):
 
     @cached_property
     def costs(self) -> Costs:
-        return dense_costs(*self.shape, self.dtype.itemsize, self._by_rows)
+        costs = dense_costs(*self.shape, self.dtype.itemsize, self._by_rows)
+        return replace(costs, shared_sign=self._shared_sign(tuning.SHARED_MIXING))
+
+    def _shared_sign(self, reads: float) -> float:
+        n, d = self.shape
+        cost = reads * tuning.READ * n * d + tuning.SIGN_COLUMN * n
+        return cost if self._by_rows and self._is_native else math.inf
 
     def block(self, rows: Rows, columns: slice = ALL) -> "Dense":
         shift = None if self._shift is None else self._shift[rows, columns]
@@ -173,11 +182,13 @@ class Dense(Stored):
 
     def _mix_rows(self, S: csc_array) -> Array:
         (m, n), d = S.shape, self.shape[1]
+        if self._is_native and mixing.shares_buckets(S):
+            return mixing.sum_buckets(S, self._array)
         out = np.zeros((m, d), S.dtype)
         # Each row is read several times: from cache, if that costs few sweeps of out.
         for rows in slices(n, max(16 * m, (1 << 20) // d)):
             for piece, first in self._pieces(rows, TILE_ENTRIES):
-                _add_rows(S[:, first : first + len(piece)], piece, out)
+                mixing.add_rows(S[:, first : first + len(piece)], piece, out)
         return out
 
     def _mix_columns(self, S: csc_array) -> Array:
@@ -215,12 +226,3 @@ def _in_turns(kernel: Kernel) -> Kernel:
                 kernel(piece[rows], first + rows.start, *own)
 
     return run
-
-
-def _add_rows(S: csc_array, piece: Array, out: Array) -> None:
-    by_rows = S.tocsr()
-
-    def run(targets: slice) -> None:
-        sparse_sign.add_dense_rows(compressed(by_rows, targets), piece, out[targets])
-
-    in_parallel(run, len(out), piece.size)

@@ -118,7 +118,8 @@ class Scaled(_View):
             yield rows, self._scale(tile, rows)
 
     def premultiply(self, S: csc_array) -> Array:
-        data = (S.data * np.repeat(self._rows, np.diff(S.indptr))).astype(S.dtype)
+        data = np.repeat(self._rows.astype(S.dtype), np.diff(S.indptr))
+        data *= S.data
         out = self._base.premultiply(csc_array((data, S.indices, S.indptr), S.shape))
         if self._scales_columns:
             weigh(out, self._columns)

@@ -41,6 +41,7 @@ class Integers(Dense):
             normal=tuning.COPY_READ * exact.normal,
             vector=tuning.COPY_BLOCK * exact.vector,
             sparse_sign=tuning.COPY_MIXING * exact.read + tuning.SIGN_COLUMN * n,
+            shared_sign=self._shared_sign(tuning.COPY_SHARED_MIXING),
         )
 
     def _suits_kernels(self, X: Array) -> bool:

@@ -58,6 +58,15 @@ def round_error(error: float, rows: float, nu: float) -> float:
     return 2 * error / (nu * rows**0.5)
 
 
+def has_even_rows(scaled: Normalised, penalty: Penalty) -> bool:
+    """Say whether a typical row holds its share of the equilibrated columns."""
+    diagonal = scaled.squared_norms + penalty.alpha
+    sample = sample_rows(scaled.matrix, tuning.EVENNESS_ROWS)
+    typical = np.median(np.sum(sample**2 / diagonal, axis=1))
+    mean = np.sum(scaled.squared_norms / diagonal) / scaled.matrix.shape[0]
+    return bool(typical >= tuning.EVEN_SHARE * mean)
+
+
 def _is_allowed(matrix: Matrix) -> bool:
     n, d = matrix.shape
     # A copy of float32 would save too little for its memory.

@@ -5,7 +5,7 @@ read as seldom as possible.
 """
 
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -20,7 +20,7 @@ from .._matrices.working_copy import WorkingCopy
 from .._preconditioners import Diagonal, Origin, Preconditioner, Root, exact_hessian
 from .._preconditioners.calibration import calibrate
 from .._preconditioners.rank import keeps_rank
-from .._sketches import KINDS, Sketch
+from .._sketches import KINDS, SharedSignSketch, Sketch
 from .._systems import Arithmetic, Penalty
 from .._types import Array
 from . import copying
@@ -52,8 +52,7 @@ class Ladder:
     ) -> None:
         self.scaled, self.settings, self.penalty = scaled, settings, penalty.distinct()
         self.matrix = matrix = scaled.matrix
-        self.kind, nu = KINDS[settings.kind], penalty.nu
-        self.is_singular = scaled.is_singular(nu)
+        self.is_singular = scaled.is_singular(penalty.nu)
         self.is_benign = scaled.is_benign(penalty.floor)
         # A sketch is rough anyway, so even that of a float64 A can be in float32.
         suits_single = (
@@ -81,6 +80,16 @@ class Ladder:
         self.max_size = min(cap or self.rows_within(budget), self.rows - 1)
         if not penalty.has_entries and 32.0 * d * d > budget:  # LᵀL cannot be formed
             self.allows_exact, self.max_size = False, 0
+
+    @cached_property
+    def kind(self) -> type[Sketch]:
+        """The kind of sketch: if that is left to us, one that reads each row once."""
+        costs = self.source.costs
+        is_free = not self.settings.is_required and self.is_benign
+        pays = is_free and costs.shared_sign < costs.sparse_sign
+        if pays and copying.has_even_rows(self.scaled, self.penalty):
+            return SharedSignSketch
+        return KINDS[self.settings.kind]
 
     def rows_within(self, budget: float) -> int:
         """Return the largest m whose sketch and factor fit in `budget` bytes."""

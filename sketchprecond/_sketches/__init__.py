@@ -2,6 +2,7 @@
 
 from .base import Sketch
 from .gaussian import GaussianSketch
+from .shared_sign import SharedSignSketch
 from .sparse_sign import SparseSignSketch
 from .srht import SRHT
 from .transform import fwht
@@ -12,4 +13,12 @@ KINDS: dict[str, type[Sketch]] = {
     "gaussian": GaussianSketch,
 }
 
-__all__ = ["KINDS", "SRHT", "GaussianSketch", "Sketch", "SparseSignSketch", "fwht"]
+__all__ = [
+    "KINDS",
+    "SRHT",
+    "GaussianSketch",
+    "SharedSignSketch",
+    "Sketch",
+    "SparseSignSketch",
+    "fwht",
+]
