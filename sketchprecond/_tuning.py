@@ -104,6 +104,9 @@ MAX_PILOT, PILOT_FILL = 1024, 0.7
 EVENNESS_ROWS, EVEN_SHARE = 32, 0.6
 #: The rounding errors of a float32 sketch may reach this share of ν.
 ROUNDING_SHARE = 0.2
+#: Down to this ν, as a share of the Frobenius norm, Woodbury's formula in float32 still
+#: preconditions. Below `GRAM_LIMIT` it certifies nothing, and ν alone must do that.
+ROUGH_LIMIT = 6e-4
 
 # Calibration
 

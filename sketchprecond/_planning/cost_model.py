@@ -49,8 +49,10 @@ class CostModel:
         self.step = self.batches * self._costs.step(width) + vectors
         self.exact_step = self.batches * self._matrix.costs.step(width) + vectors
         self.single_step = self._matrix.costs.step(1)
-        # An operation on a sketch, against one in the type of A.
-        self._speed = ladder.dtype.itemsize / ladder.matrix.dtype.itemsize
+
+    def _speed(self, m: int) -> float:
+        """Return the cost of an operation on a sketch, against one in the type of A."""
+        return self._ladder.dtype_at(m).itemsize / self._matrix.dtype.itemsize
 
     @property
     def is_direct_cheap(self) -> bool:
@@ -82,14 +84,16 @@ class CostModel:
         stock = self._ladder.stock_for(m)
         if stock is None:
             return self._reading(m)
-        return 0.0 if m == len(stock) else tuning.CUT_ENTRY * self._speed * stock.size
+        return (
+            0.0 if m == len(stock) else tuning.CUT_ENTRY * self._speed(m) * stock.size
+        )
 
     def _cholesky(self, m: int) -> float:
         """Return the cost of the Gram matrix of m rows, and of its factor."""
         d = self._matrix.shape[1]
         side = min(m, d)
         factor = (tuning.CHOLESKY * side + tuning.CHOLESKY_OVERHEAD) * side**2
-        return (m * d * side + factor) * self._speed
+        return (m * d * side + factor) * self._speed(m)
 
     def _factoring(self, m: int) -> float:
         ladder, cost, d = self._ladder, self._cholesky(m), self._matrix.shape[1]
@@ -116,7 +120,7 @@ class CostModel:
         d = self._matrix.shape[1]
         entries = d * d if m >= d else 2 * m * d + m * m
         each = tuning.SOLVE_ENTRY + tuning.SOLVE_VECTOR * self._width
-        return self.batches * entries * each * self._speed
+        return self.batches * entries * each * self._speed(m)
 
     def reserve(self, work: float) -> int:
         """Return a size that is cheap to draw and that `work` operations can factor."""

@@ -6,6 +6,7 @@ read as seldom as possible.
 
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -42,6 +43,8 @@ class SketchSettings:
     #: False if the user gets the sketch itself, which is then in float64 throughout.
     may_round: bool = True
     may_copy: bool = False
+    #: Whether a sketch may be too rough to certify, so that ν alone must.
+    may_be_rough: bool = False
 
 
 class Ladder:
@@ -55,13 +58,13 @@ class Ladder:
         self.is_singular = scaled.is_singular(penalty.nu)
         self.is_benign = scaled.is_benign(penalty.floor)
         # A sketch is rough anyway, so even that of a float64 A can be in float32.
-        suits_single = (
-            settings.may_round
-            and matrix.has_entries
-            and penalty.floor > 1.5 * GRAM_LIMIT[_SINGLE] * scaled.frobenius_norm
-            and abs(scaled.exponent) < 50
+        may_round = (
+            settings.may_round and matrix.has_entries and abs(scaled.exponent) < 50
         )
-        self.dtype = _SINGLE if suits_single else _DOUBLE
+        share = may_round * penalty.floor / (scaled.frobenius_norm or 1.0)
+        self.dtype = _SINGLE if share > 1.5 * GRAM_LIMIT[_SINGLE] else _DOUBLE
+        may_be_rough = settings.may_be_rough and len(self.penalty) == 1
+        self._suits_rough = may_be_rough and share > tuning.ROUGH_LIMIT
         self._stock: Array | None = None
         self._rounding = 0.0  # of the stock
         self._copy: WorkingCopy | None = None
@@ -90,6 +93,11 @@ class Ladder:
         if pays and copying.has_even_rows(self.scaled, self.penalty):
             return SharedSignSketch
         return KINDS[self.settings.kind]
+
+    def dtype_at(self, m: int) -> np.dtype[Any]:
+        """Return the type of a sketch of m rows."""
+        is_wide = m < self.matrix.shape[1] // self.matrix.parts
+        return _SINGLE if self._suits_rough and is_wide else self.dtype
 
     def rows_within(self, budget: float) -> int:
         """Return the largest m whose sketch and factor fit in `budget` bytes."""
@@ -242,15 +250,14 @@ class Ladder:
         if (SA := self.stock_for(m)) is None:
             self._stock = None
             rows, n = max(m, reserve - reserve % m), self.matrix.shape[0]
-            SA = self._stock = self._draw(
-                self.kind(rows, n, rng=self.settings.rng), rows > m
-            )
+            sketch = self.kind(rows, n, rng=self.settings.rng)
+            SA = self._stock = self._draw(sketch, self.dtype_at(m), rows > m)
         if m < len(SA):
             SA = self.kind._shrink(SA, m)
-        SA = SA.astype(self.dtype, copy=False)
+        SA = SA.astype(self.dtype_at(m), copy=False)
         return complex_linear(SA) if self.matrix.is_complex else SA
 
-    def _draw(self, sketch: Sketch, is_for_cutting: bool) -> Array:
+    def _draw(self, sketch: Sketch, dtype: Any, is_for_cutting: bool) -> Array:
         """Sketch A: in float32, which halves memory and traffic, if ν allows."""
         matrix, norm = self.source, self.scaled.frobenius_norm
         inherited = self._copy.error if self._copy else 0.0
@@ -259,12 +266,12 @@ class Ladder:
         error = (1 + n / m) ** 0.5 * matrix.epsilon / EPS * SINGLE_EPS * norm
         may_round = self.settings.may_round and sketch._is_sparse and matrix.has_entries
         is_harmless = error < tuning.ROUNDING_SHARE * self.penalty.floor
-        if self.dtype == _SINGLE or (is_for_cutting and may_round and is_harmless):
+        if dtype == _SINGLE or (is_for_cutting and may_round and is_harmless):
             SA = sketch._sketch(matrix, _SINGLE)
             # Weights and entries can each lie outside float32 while their products
             # do not. A sketch keeps the norm of A, unless that has happened.
             if norm / 2 <= frobenius_norm(Dense(SA)) < np.inf:
                 self._rounding = inherited + error
                 return SA
-        self._rounding = inherited + (self.dtype == _SINGLE) * SINGLE_EPS * norm
+        self._rounding = inherited + (self.dtype_at(1) == _SINGLE) * SINGLE_EPS * norm
         return sketch._sketch(matrix, _DOUBLE)

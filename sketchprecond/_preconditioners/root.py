@@ -1,6 +1,7 @@
 """Preconditioners from a root of the Gram matrix: a sketch, or the R factor."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import eigvalsh, qr, svd, svdvals
@@ -11,7 +12,7 @@ from .._matrices import Dense
 from .._matrices.memory import require_memory, total_memory
 from .._matrices.products import frobenius_norm, gram, squared_norms, stacked_r
 from .._systems import GeneralPenalty, Penalty
-from .._tuning import SERIAL_FACTOR
+from .._tuning import ROUGH_LIMIT, SERIAL_FACTOR
 from .._types import Array
 from .base import Preconditioner
 from .factorizations import (
@@ -45,8 +46,14 @@ class Root(Preconditioner):
             self.array.astype(np.float64, copy=False), self.origin, self.rank_rule
         )
 
+    @cached_property
     def _norm(self) -> float:
         return frobenius_norm(Dense(self.array))
+
+    def _suits_gram(self, nu: float) -> bool:
+        """Say whether RRᵀ keeps the digits to precondition, if not to certify."""
+        # The norm of a sketch is only about that of A.
+        return nu > min(GRAM_LIMIT[self.array.dtype], ROUGH_LIMIT / 1.5) * self._norm
 
     def surely_factored(self, penalty: Penalty) -> Preconditioner:
         if self.array.dtype == np.float64:
@@ -77,13 +84,17 @@ class Root(Preconditioner):
                 self.origin.is_exact and 32.0 * d * d < total_memory()
             ):
                 return factorization
-        elif nu > GRAM_LIMIT[R.dtype] * self._norm():
-            inner = cholesky(self._small_gram(), penalty)
-            if inner is not None:
-                return Woodbury(R, inner, penalty)
+        elif (
+            self._suits_gram(nu)
+            and (inner := cholesky(self._small_gram(), penalty)) is not None
+        ):
+            woodbury = Woodbury(R, inner, penalty)
+            if nu <= GRAM_LIMIT[R.dtype] * self._norm:
+                woodbury.slack = np.inf
+            return woodbury
         if R.dtype != np.float64:
             return self._widened()._factor(penalty)
-        if m < d and penalty.floor > SVD_LIMIT * self._norm():
+        if m < d and penalty.floor > SVD_LIMIT * self._norm:
             return self.by_singular_vectors(penalty)
         return self.by_qr(penalty)
 
@@ -138,7 +149,7 @@ class Root(Preconditioner):
     def eigenvalues(self, penalty: Penalty) -> Array:
         if isinstance(penalty, GeneralPenalty):
             return self._whitened(penalty)[0].eigenvalues(Penalty(penalty.nus))
-        if penalty.nu > GRAM_LIMIT[self.array.dtype] * self._norm():
+        if self._suits_gram(penalty.nu):
             squares = eigvalsh(self._small_gram(), lower=False, check_finite=False)
             return squares.clip(0).astype(np.float64)
         return svdvals(self._widened().array, check_finite=False) ** 2

@@ -92,6 +92,7 @@ def check_options(
             check_rng(rng),
             sketch != "auto" or method != "cg",
             may_copy=may_copy(low_memory, method),
+            may_be_rough=method == "cg",
         ),
         users_sketch=users_sketch,
         has_momentum=method == "polyak",

@@ -50,3 +50,17 @@ def test_a_stock_is_rounded_only_as_far_as_nu_allows(nu, is_rounded):
     assert rough.array.dtype == np.float64
     assert la.norm(rough.array - exact.array) <= rough.distortion.rounding <= 0.2 * nu
     assert np.any(rough.array != exact.array) == is_rounded
+
+
+@pytest.mark.parametrize("wide", [False, True])
+def test_a_float32_factor_below_its_limit_steps_but_does_not_certify(wide, rng):
+    A, b = decaying_problem(3000, 400, 0.9, wide=wide)
+    nu, size = 1e-3 * la.norm(A), {"sketch_size": 300, "max_sketch_size": 300}
+    settings = SketchSettings("sparse_sign", None, None, rng, may_be_rough=True)
+    scaled = Normalised.of(as_matrix(A.T if wide else A))
+    rung = Ladder(scaled, Penalty.of(nu), settings).sketched(300)
+    assert (rung.array.dtype, rung.certifies) == (np.float32, False)
+
+    result = adaptive_ihs(A, b, nu, rng=0, **size)
+    assert true_error(A, b, nu, result.x) <= result.error_estimate <= 1e-8
+    assert result.iterations <= 35
