@@ -25,6 +25,7 @@ class CostPlanner(Planner):
         self._steps = Steps.CONJUGATE_GRADIENT
         self._next_review = self._rounds = 0
         self._may_shift = self._may_scout = False
+        self._is_calibrated = False
 
     @property
     def arithmetic(self) -> Arithmetic:
@@ -98,7 +99,9 @@ class CostPlanner(Planner):
             self._steps = Steps.MULTI_SHIFT
         elif self._may_scout and len(iterate) > 1:
             self._steps = Steps.SCOUT
-        elif len(iterate) > 1 and self._sharing_pays(iterate):
+        elif (
+            len(iterate) > 1 and not self._is_calibrated and self._sharing_pays(iterate)
+        ):
             self._steps = Steps.SHARED_SPACE
         return self._steps
 
@@ -201,6 +204,7 @@ class CostPlanner(Planner):
         allowance = outlay if is_proven else tuning.UNPROVEN_OUTLAY * spent
         if not m and best.setup <= allowance:
             stronger = ladder.at_least(best.size, rank=best.rank)
+            self._is_calibrated = best.rank > 0
             if ladder.round_error < 1 and not best.steps_on_copy:
                 self._repriced(ladder.drop_copy())
             return stronger

@@ -14,7 +14,8 @@ from .._types import Array
 from .monitor import Monitor
 from .results import Status
 from .steps import StepRule
-from .stopping import StoppingTest, Watch
+from .stopping import StoppingTest
+from .watch import Watch
 
 Rules = Callable[[Steps, Iterate], StepRule]
 
@@ -61,8 +62,7 @@ def _descend(
         watch, is_replanned = Watch(rule, test), False
         while not is_replanned:
             if not watch.is_moving.all():
-                ready.append(rule.iterate[~watch.is_moving])
-                watch.drop_ready()
+                ready.append(watch.take_ready())
             if not len(rule.iterate) or monitor.interruption:
                 return Iterate.join([*ready, rule.iterate])
             if (descents := rule.step()) is None:

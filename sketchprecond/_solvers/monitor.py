@@ -10,7 +10,8 @@ import numpy as np
 from .._systems import Iterate
 from .._types import Array
 from .results import History, Status
-from .stopping import Solutions, Watch
+from .stopping import Solutions
+from .watch import Watch
 
 
 class Monitor:

@@ -28,6 +28,11 @@ class StepRule(ABC):
         self.arithmetic = planner.arithmetic
         self.directions, self.decrements = self._precondition(iterate.gradient)
 
+    @property
+    def may_leap(self) -> bool:
+        """Whether -H_S⁻¹g may serve as a last step, which takes no product."""
+        return False
+
     def _precondition(self, G: Array) -> tuple[Array, Array]:
         """Return H_S⁻¹g and the decrement ½gᵀH_S⁻¹g for each column."""
         directions = self.preconditioner.solve(G, self.penalty)
@@ -57,6 +62,12 @@ class ConjugateGradient(StepRule):
         super().__init__(system, planner, iterate)
         self._search = np.zeros(iterate.point.shape)
         self._momentum = np.zeros(len(iterate))
+
+    @property
+    def may_leap(self) -> bool:
+        # On a copy, the gradient is too rough to be followed that far.
+        is_fine = self.arithmetic.dtype == np.float64
+        return is_fine and bool(self.preconditioner.drawn_rows)
 
     def step(self) -> Array:
         turn(self._search, self._momentum, self.directions)

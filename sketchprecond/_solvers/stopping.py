@@ -7,13 +7,12 @@ from typing import Self
 import numpy as np
 
 from .._guarantees import UNDERFLOW
-from .._planning import Pace, Planner
+from .._planning import Planner
 from .._preconditioners import Preconditioner
 from .._systems import Batch, Evidence, Iterate, System
 from .._systems.base import least_size
 from .._types import Array
 from .results import Status
-from .steps import StepRule
 
 # Steps aim at this share of rtol, less the noise of the last confirmation.
 _AIM = 0.8
@@ -74,6 +73,11 @@ class StoppingTest:
         """The columns that do not meet the tolerance."""
         return np.flatnonzero(self.best.estimate > self.rtol)
 
+    @property
+    def has_judged(self) -> bool:
+        """Whether any fresh gradient has been examined."""
+        return self._bounds_are_from is not None
+
     def resume(
         self, columns: Array, X: Array, preconditioner: Preconditioner
     ) -> Iterate:
@@ -120,7 +124,7 @@ class StoppingTest:
         self, iterate: Iterate, preconditioner: Preconditioner
     ) -> Evidence | None:
         """Certify many columns at once, after a first direct step that leaves room."""
-        is_first = self._bounds_are_from is None and preconditioner.origin.is_exact
+        is_first = not self.has_judged and preconditioner.origin.is_exact
         is_direct = is_first and not iterate.gradient.any()
         has_room = (
             preconditioner.array.dtype == self.system.batch.problem.dtype == np.float64
@@ -208,64 +212,3 @@ class StoppingTest:
             or self._is_near_floor(preconditioner)[columns].all()
         )
         return Status.STALLED if is_rounding else Status.SKETCH_LIMIT
-
-
-class Watch:
-    """Follows the steps of one rule, and says which columns should go on moving.
-
-    It goes by the updated gradient, which drifts, so it never certifies.
-    """
-
-    def __init__(self, rule: StepRule, test: StoppingTest) -> None:
-        self.rule, self._rtol, self._steps = rule, test.rtol, 0
-        self._aims = test.aims(rule.iterate.columns)
-        self._decrements = decrements = rule.decrements
-        self.estimates = np.ones(len(decrements))
-        self.is_moving = np.isfinite(decrements) & (decrements > 0)
-        self._depth = decrements * rule.arithmetic.resolution**2
-        self._record, self._record_step = decrements, np.zeros(len(decrements), int)
-        # CG can dwell on a plateau for several times the dimension.
-        self._patience = min(500 + 20 * rule.iterate.point.shape[1], 5000)
-
-    def drop_ready(self) -> None:
-        """Go on with the moving columns alone."""
-        kept = self.is_moving
-        self.rule.keep(kept)
-        for name in (
-            "_aims",
-            "_decrements",
-            "estimates",
-            "is_moving",
-            "_depth",
-            "_record",
-            "_record_step",
-        ):
-            setattr(self, name, getattr(self, name)[kept])
-
-    def update(self, descents: Array) -> Pace:
-        """Take note of a step; return its pace for the worst column that moved."""
-        rule, before = self.rule, self._decrements
-        iterate, now = rule.iterate, rule.decrements
-        bound = rule.system.running_bound(
-            iterate, rule.penalty, now, rule.preconditioner
-        )
-        self.estimates = np.where(bound == 0, 0.0, bound / iterate.least_size)
-        self._decrements, self._steps = now, self._steps + 1
-        is_record = now < 0.5 * self._record
-        self._record = np.where(is_record, now, self._record)
-        self._record_step[is_record] = self._steps
-        self.is_moving = (
-            (self.estimates > self._aims)
-            & (self._depth < now)
-            & (now < np.inf)
-            & (self._steps - self._record_step < self._patience)
-        )
-        worst = np.argmax(np.where(descents != 0, self.estimates, -1))
-        gain = float(0.5 * np.log(before[worst] / now[worst]))
-        length = float(0.5 * descents[worst] / before[worst])
-        return Pace(gain, length) if math.isfinite(gain) and length > 0 else Pace(0, 0)
-
-    @property
-    def gap(self) -> float:
-        """How far the logarithm of the worst error has yet to fall."""
-        return math.log(min(self.estimates[self.is_moving].max() / self._rtol, 1e20))
