@@ -117,6 +117,8 @@ ROWS_PER_RANK = 2.2
 RANK_MARGIN, EXTRA_RANK, MAX_RANK_SHARE = 1.35, 16, 1 / 6
 #: A sketch that needs stretching by more has missed a direction, and is left alone.
 MAX_CORRECTION = 6.0
+#: Outside those directions it is dropped, if its squared norm is below this many ν².
+NEGLIGIBLE_TAIL = 0.1
 #: Calibration saves a solve at least this many steps.
 CALIBRATION_STEPS = 10
 

@@ -43,7 +43,7 @@ class SketchSettings:
     #: False if the user gets the sketch itself, which is then in float64 throughout.
     may_round: bool = True
     may_copy: bool = False
-    #: Whether a sketch may be too rough to certify, so that ν alone must.
+    #: Whether a sketch need only serve this solve, which ν alone could certify.
     may_be_rough: bool = False
 
 
@@ -175,9 +175,15 @@ class Ladder:
         if not reserve:
             self._stock = None
         stretch = sketch_stretch(min(self.matrix.shape), m)
-        correct = partial(calibrate, self.source, SA, rank, self.settings.rng)
-        growth = with_serial_blas(correct) if rank else 1.0
-        distortion = Distortion(stretch * growth, self._rounding)
+        if rank:
+            # A preconditioner that stands alone may be factored for a smaller ν.
+            share = self.settings.may_be_rough * tuning.NEGLIGIBLE_TAIL
+            arguments = rank, self.settings.rng, share * self.penalty.alpha
+            SA, growth = with_serial_blas(
+                partial(calibrate, self.source, SA, *arguments)
+            )
+            stretch *= growth
+        distortion = Distortion(stretch, self._rounding)
         root = Root(
             SA, Origin(self.settings.kind, m), self.scaled.rank_rule, distortion
         )
@@ -253,7 +259,7 @@ class Ladder:
             sketch = self.kind(rows, n, rng=self.settings.rng)
             SA = self._stock = self._draw(sketch, self.dtype_at(m), rows > m)
         if m < len(SA):
-            SA = self.kind._shrink(SA, m)
+            SA = self.kind._shrink(SA, m, self.dtype_at(m))
         SA = SA.astype(self.dtype_at(m), copy=False)
         return complex_linear(SA) if self.matrix.is_complex else SA
 

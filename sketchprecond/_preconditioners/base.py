@@ -150,6 +150,7 @@ class Preconditioner(ABC):
             dropped = 0 if self.null_space is None else len(self.null_space)
             return float(self.array.shape[-1] - dropped)
         eigenvalues = self.eigenvalues(penalty)
-        if self.origin.sketch_size:
-            return sketched_dimension(eigenvalues, len(self.array), penalty.alpha)
+        if size := self.origin.sketch_size:
+            rows = max(size, len(self.array))  # calibration may have dropped some
+            return sketched_dimension(eigenvalues, rows, penalty.alpha)
         return float(plain_dimension(eigenvalues, penalty.alpha))

@@ -12,9 +12,9 @@ import numpy as np
 from scipy.linalg import cholesky, svdvals
 
 from .._kernels.blas import back_substitute, matmul, upper_gram
-from .._kernels.threads import in_parallel_with_blas
+from .._kernels.threads import in_parallel_with_blas, thread_count
 from .._matrices import Dense, Matrix
-from .._matrices.products import gram
+from .._matrices.products import gram, row_dots
 from .._sketches import SparseSignSketch
 from .._tuning import MAX_CORRECTION
 from .._types import Array
@@ -26,14 +26,20 @@ def _mixed_gram(mixer: SparseSignSketch, dtype: Any, block: Matrix, _: int) -> A
     return gram(Dense(Y.T), dtype)
 
 
-def calibrate(matrix: Matrix, SA: Array, k: int, rng: np.random.Generator) -> float:
-    """Correct `SA` in place; return how much its eigenvalues may have grown."""
+def calibrate(
+    matrix: Matrix, SA: Array, k: int, rng: np.random.Generator, negligible: float = 0.0
+) -> tuple[Array, float]:
+    """Return `SA` corrected, and how much its eigenvalues may have grown.
+
+    It comes back with k rows if the rest has a `negligible` squared norm, and is
+    otherwise overwritten.
+    """
     mixer = SparseSignSketch(k, SA.shape[1], nnz_per_column=2, rng=rng)
     true_gram = matrix.map_blocks(partial(_mixed_gram, mixer, SA.dtype))
     SY = mixer._sketch(Dense(SA.T), SA.dtype).T
     sketched_gram = upper_gram(SY)
     if not np.isfinite(true_gram).all():  # unweighted entries can overflow float32
-        return 1.0
+        return SA, 1.0
     # Directions too weak for a Gram matrix lie below ν too. This shift makes both
     # matrices agree on them, also where A has a rank below k.
     rounding = np.finfo(SA.dtype).eps * np.trace(true_gram)
@@ -41,17 +47,27 @@ def calibrate(matrix: Matrix, SA: Array, k: int, rng: np.random.Generator) -> fl
     try:
         R, true_R = (cholesky(upper + shift) for upper in (sketched_gram, true_gram))
     except np.linalg.LinAlgError:
-        return 1.0
+        return SA, 1.0
     # With SY = QR and true_R = CR, the map I + Q(C - I)Qᵀ restores the lengths of Y.
     Q = back_substitute(R, SY, transposed=True)
     stretch = back_substitute(R, true_R - R, transposed=True)
     growth = 1 + float(svdvals(stretch)[0])
     if growth > MAX_CORRECTION:
-        return 1.0
-    stretched = matmul(Q, stretch)
+        return SA, 1.0
+    inside = _product(Q.T, SA)
+    if row_dots(SA, SA).sum() - row_dots(inside, inside).sum() < negligible:
+        # A part of a Gram matrix is smaller than the whole, so the growth holds.
+        return _product(stretch + np.eye(k, dtype=SA.dtype), inside), growth**2
+    SA += _product(matmul(Q, stretch), inside)
+    return SA, growth**2
 
-    def correct(columns: slice) -> None:
-        SA[:, columns] += stretched @ (Q.T @ SA[:, columns])
 
-    in_parallel_with_blas(correct, SA.shape[1], SA.size * k)
-    return growth**2
+def _product(X: Array, Y: Array) -> Array:
+    """Return X Y, on our own threads."""
+    out = np.empty((len(X), Y.shape[1]), Y.dtype)
+
+    def fill(columns: slice) -> None:
+        np.matmul(X, Y[:, columns], out=out[:, columns])
+
+    in_parallel_with_blas(fill, Y.shape[1], Y.size * len(X), thread_count())
+    return out

@@ -67,9 +67,9 @@ class Sketch(Persistent, RowOperator):
         return m <= rows
 
     @staticmethod
-    def _shrink(SA: Array, m: int) -> Array:
+    def _shrink(SA: Array, m: int, dtype: Any) -> Array:
         """Return a sketch of m rows of the same kind, without reading A."""
-        return SA[:m] * (len(SA) / m) ** 0.5
+        return np.multiply(SA[:m], (len(SA) / m) ** 0.5, dtype=dtype)
 
     def _sketch(self, matrix: Matrix, dtype: np.dtype[Any]) -> Array:
         m, d = self.shape[0], matrix.shape[1]

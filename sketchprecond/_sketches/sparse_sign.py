@@ -84,8 +84,14 @@ class SparseSignSketch(Sketch):
         return rows % m == 0
 
     @staticmethod
-    def _shrink(SA: Array, m: int) -> Array:
+    def _shrink(SA: Array, m: int, dtype: Any) -> Array:
         # Adding neighbouring rows merges buckets, whose signs are already random.
         rows = np.arange(len(SA) + 1)
-        merger = csc_array((np.ones(len(SA), SA.dtype), rows[:-1] * m // len(SA), rows))
+        merger = csc_array(
+            (
+                np.ones(len(SA), np.result_type(SA, dtype)),
+                rows[:-1] * m // len(SA),
+                rows,
+            )
+        )
         return Dense(SA).premultiply(merger)

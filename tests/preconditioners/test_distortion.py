@@ -45,11 +45,15 @@ def test_a_rounded_sketch_certifies_nothing_at_zero(rng):
 @pytest.mark.parametrize(
     "values", [0.8 ** np.arange(200), np.r_[np.ones(5), np.zeros(195)]]
 )
-def test_calibration_tightens_the_spectrum_within_its_bound(values, rng):
+@pytest.mark.parametrize(("negligible", "rows"), [(0, 200), (1e-7, 70)])
+def test_calibration_tightens_the_spectrum_within_its_bound(
+    values, negligible, rows, rng
+):
     A = with_spectrum(2000, values)
     SA = SparseSignSketch(200, 2000, rng=0) @ A
     before = la.eigvalsh(hessian(SA, 1e-3), hessian(A, 1e-3))
-    growth = calibrate(as_matrix(A), SA, 70, rng)
+    SA, growth = calibrate(as_matrix(A), SA, 70, rng, negligible)
+    assert len(SA) == rows
     after = la.eigvalsh(hessian(SA, 1e-3), hessian(A, 1e-3))
     assert before[-1] / before[0] > 1.3
     assert after[-1] / after[0] < 1.05
