@@ -134,8 +134,8 @@ MAX_SHARED_TARGETS, MAX_SHARED_DIMENSION = 64, 400
 SHARED_SPACE_STEPS = 0.5
 #: A direction must add this share of its length to that space.
 NOVELTY = 1e-2
-#: The last step takes no product if the one before left at most this share of the error,
-#: had a length this close to 1, and this multiple of its rate would be enough.
+#: The last step takes no product if the one before left at most this share of the
+#: error, had a length this close to 1, and this multiple of its rate would be enough.
 LEAP_RATE, LEAP_LENGTH, LEAP_MARGIN = 0.05, 0.05, 2.0
 #: A batch has at most this many columns, and about this many entries in its vectors.
 MAX_BATCH, BATCH_ENTRIES = 512, 1 << 23

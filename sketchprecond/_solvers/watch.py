@@ -54,7 +54,8 @@ class Watch:
         is_close = (rates < LEAP_RATE) & (
             abs(0.5 * descents / before - 1) < LEAP_LENGTH
         )
-        left = LEAP_MARGIN * rates * self.estimates
+        # In a block, one more product costs little beside one more round.
+        left = LEAP_MARGIN * min(len(rates), 2) * rates * self.estimates
         if (leaps := self.is_moving & is_close & (left < self._aims)).any():
             self.rule.iterate.point[leaps] -= self.rule.directions[leaps]
             self.estimates[leaps], self.is_moving[leaps] = left[leaps], False
