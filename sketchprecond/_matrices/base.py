@@ -21,7 +21,7 @@ Result = TypeVar("Result")
 Rows = slice | Array
 ALL = slice(None)
 # Beyond this many columns, BLAS shares a Gram matrix well among its threads.
-_MAX_TILED_COLUMNS = 1280
+MAX_TILED_COLUMNS = 1280
 # Entries of a dense piece of A that may be copied at one time.
 TILE_ENTRIES = 1 << 22
 
@@ -171,7 +171,7 @@ class Matrix(ABC):
             tile = scaled(rows, entries)
             return tile.T @ tile
 
-        if self.has_entries and d <= _MAX_TILED_COLUMNS:
+        if self.has_entries and d <= MAX_TILED_COLUMNS:
             total = sum_over_tiles(self, square, dtype, d)
             return upper_triangle(np.ascontiguousarray(total, dtype))
         gram = np.zeros((d, d), dtype, order="F")

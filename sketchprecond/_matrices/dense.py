@@ -18,8 +18,9 @@ from .._kernels.threads import in_parallel, slices
 from .._types import Array
 from .._validation import float_type
 from . import mixing
-from .base import ALL, TILE_ENTRIES, Matrix, Rows, weigh
+from .base import ALL, MAX_TILED_COLUMNS, TILE_ENTRIES, Matrix, Rows, weigh
 from .costs import Costs, dense_costs
+from .narrow import narrow_gram
 from .sparse import compressed
 from .stored import Stored
 from .tiles import sum_over_tiles
@@ -32,6 +33,9 @@ BLAS_VECTORS, _FLAT_BLAS_VECTORS = 49, 16
 _BLAS_RUN = 512
 # BLAS shares a product with fewer entries than this badly among its threads.
 _SMALL_RESULT = 1 << 17
+# A smaller Gram matrix, in operations, is not worth compiling a kernel for. With fewer
+# columns, in C and in Fortran order, the kernel would spend its time packing.
+_MIN_GRAM_WORK, _MIN_GRAM_COLUMNS = 1 << 28, {True: 64, False: 200}
 # A run of rows is short for the sake of rounding, yet long beside a call's overhead.
 _RUN_ENTRIES, _MIN_RUN_HEIGHT = 1 << 18, 128
 
@@ -176,6 +180,19 @@ class Dense(Stored):
         if len(X) >= BLAS_VECTORS:
             return self._normal_by_blas(X, left, Y)
         return self._normal_in_panels(X, left, Y)
+
+    @property
+    def is_narrow(self) -> bool:
+        """Whether `narrow_gram` suits it."""
+        n, d = self.shape
+        fits = _MIN_GRAM_COLUMNS[self._by_rows] <= d <= MAX_TILED_COLUMNS
+        return self._is_native and fits and n * d * d >= _MIN_GRAM_WORK
+
+    def gram(self, left: Array, dtype: Any = np.float64) -> Array:
+        if not self.is_narrow:
+            return super().gram(left, dtype)
+        u, v = map(np.zeros, self.shape)
+        return narrow_gram(self._array, u, v, left, dtype)
 
     def premultiply(self, S: csc_array) -> Array:
         return self._mix_rows(S) if self._by_rows else self._mix_columns(S).T

@@ -14,6 +14,7 @@ from .._types import Array
 from .base import ALL, Matrix, Result, Rows, weigh
 from .costs import Costs
 from .dense import Dense
+from .narrow import narrow_gram
 
 
 class _View(Matrix):
@@ -191,6 +192,10 @@ class Centred(_View):
         return out
 
     def gram(self, left: Array, dtype: Any = np.float64) -> Array:
+        if isinstance(self._base, Dense) and self._base.is_narrow:
+            return narrow_gram(
+                self._base._array, self._rows, self._columns, left, dtype
+            )
         if not self.is_sparse:
             return super().gram(left, dtype)
         # Dense tiles would cost n d² here. `centre` bounds the cancellation.

@@ -1,0 +1,35 @@
+"""The kernels that only large arrays reach, on small ones."""
+
+import numpy as np
+import pytest
+
+from sketchprecond._matrices import Dense, mixing
+from sketchprecond._matrices.narrow import narrow_gram
+from sketchprecond._matrices.working_copy import Integers
+from sketchprecond._sketches import SharedSignSketch
+
+
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("shape", [(1, 2), (127, 24), (300, 37), (3000, 50)])
+@pytest.mark.parametrize(("dtype", "rtol"), [("f8", 1e-14), ("f4", 1e-6)])
+def test_a_narrow_gram_matrix(order, shape, dtype, rtol, rng):
+    A = np.asarray(1e4 + rng.standard_normal(shape), order=order)
+    u, v, left = np.ones(shape[0]), np.full(shape[1], 1e4), rng.random(shape[0])
+    expected = (left[:, None] * (A - 1e4))[:-1]
+    A[-1], left[-1] = 1e300, 0  # a fill value
+    found = narrow_gram(A, u, v, left, dtype)
+    assert found.dtype == dtype
+    assert found.flags.f_contiguous
+    np.testing.assert_allclose(found, np.triu(expected.T @ expected), 0, rtol * len(A))
+
+
+@pytest.mark.parametrize(("m", "is_shared"), [(6, True), (120, True), (50, False)])
+@pytest.mark.parametrize("shape", [(5, 3), (700, 37), (9000, 64)])
+@pytest.mark.parametrize("stored", ["f8", "i2"])
+def test_a_sketch_with_shared_buckets(m, is_shared, shape, stored, rng):
+    A = rng.integers(-99, 99, shape).astype(stored)
+    S = SharedSignSketch(m, len(A), rng=0)._columns(0, len(A), np.float32)
+    assert mixing.shares_buckets(S) == is_shared
+    np.testing.assert_allclose(S.power(2).sum(axis=0), 1, 1e-6)
+    found = (Dense if stored == "f8" else Integers)(A).premultiply(S)
+    np.testing.assert_allclose(found, S.toarray().astype(float) @ A, 0, 1e-5 * len(A))
