@@ -47,6 +47,11 @@ STABLE_FACTORING = 3.0
 SOLVE_ENTRY, SOLVE_VECTOR = 25.0, 4.0
 #: A tie goes to the exact Hessian: it needs no pilot, and its one step is certain.
 EXACT_DISCOUNT = 0.8
+#: In float32 it takes this share less, and this many more rounds of refinement.
+SINGLE_SAVING, SINGLE_ROUNDS = 0.45, 2.3
+#: Where ν does not vouch for float32, so many rows for each column are tried, if A has
+#: this many times more.
+TRIAL_ROWS, TRIAL_FRACTION = 3, 8
 
 # When to climb
 

@@ -51,7 +51,7 @@ def _add_square(
     ahead: int,
     pace: int,
 ) -> None:
-    """Add the Gram matrix of the panels, and fetch `pace` entries of `a` for each tile."""
+    """Add the panels' Gram matrix, and fetch `pace` entries of `a` for each tile."""
     w, entries, sums = (
         len(width),
         panels.reshape(-1),

@@ -41,7 +41,7 @@ class Directions:
     def __init__(self, scaled: Normalised, penalty: Penalty, options: Options) -> None:
         self._scaled, self._penalty, self._options = scaled, penalty, options
         self._copy = scaled.copy
-        self._settings = replace(options.sketch, may_copy=False, may_be_rough=False)
+        self._settings = replace(options.sketch, may_copy=False, is_for_one_solve=False)
         #: The rung of each class, and the weights that they were built for.
         self.rungs: list[Preconditioner] = []
         self._built_for = np.empty(0)

@@ -7,9 +7,11 @@ import numpy as np
 
 from .. import _tuning as tuning
 from .._kernels.threads import with_serial_blas
-from .._matrices import Matrix, Normalised
+from .._matrices import Dense, Matrix, Normalised
 from .._matrices.memory import free_memory
+from .._matrices.products import gram
 from .._matrices.working_copy import WorkingCopy, can_copy, sample_rows
+from .._preconditioners.symmetric import sound_cholesky
 from .._systems import Penalty
 
 
@@ -65,6 +67,16 @@ def has_even_rows(scaled: Normalised, penalty: Penalty) -> bool:
     typical = np.median(np.sum(sample**2 / diagonal, axis=1))
     mean = np.sum(scaled.squared_norms / diagonal) / scaled.matrix.shape[0]
     return bool(typical >= tuning.EVEN_SHARE * mean)
+
+
+def suits_single(scaled: Normalised, penalty: Penalty) -> bool:
+    """Say whether the Gram matrix of a few rows can be factored in float32."""
+    n, rows = scaled.matrix.shape[0], tuning.TRIAL_ROWS * scaled.matrix.shape[1]
+    if n < tuning.TRIAL_FRACTION * rows:
+        return False
+    sample = Dense(sample_rows(scaled.matrix, rows) * (n / rows) ** 0.5)
+    upper = gram(sample, np.float32)
+    return sound_cholesky(upper, penalty, scaled.rank_rule) is not None
 
 
 def _is_allowed(matrix: Matrix) -> bool:

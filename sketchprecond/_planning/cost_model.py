@@ -153,6 +153,18 @@ class CostModel:
             rough = steps * (self.step + self.solve(m)) + (rounds - 1) * self.exact_step
         return Plan(setup + min(exact, rough), setup, m, rank, rough < exact)
 
+    @property
+    def single_saving(self) -> float:
+        """What an exact Hessian in float32 would save, net of refining on it."""
+        ladder, matrix = self._ladder, self._matrix
+        is_plain = matrix.is_dense and matrix.is_local and not matrix.is_complex
+        may_round = ladder.settings.is_for_one_solve and len(ladder.penalty) == 1
+        if not (is_plain and may_round and matrix.dtype == np.float64):
+            return 0.0
+        d = matrix.shape[1]
+        saved = tuning.SINGLE_SAVING * (matrix.costs.gram + tuning.CHOLESKY * d**3)
+        return max(saved - tuning.SINGLE_ROUNDS * (self.exact_step + self.solve(d)), 0)
+
     def exact_plan(self) -> Plan:
         """Return the plan for the exact Hessian."""
         n, d = self._matrix.shape

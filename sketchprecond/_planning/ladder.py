@@ -43,8 +43,8 @@ class SketchSettings:
     #: False if the user gets the sketch itself, which is then in float64 throughout.
     may_round: bool = True
     may_copy: bool = False
-    #: Whether a sketch need only serve this solve, which ν alone could certify.
-    may_be_rough: bool = False
+    #: Whether a rung need only bring this solve to its tolerance, and so may be rough.
+    is_for_one_solve: bool = False
 
 
 class Ladder:
@@ -63,7 +63,7 @@ class Ladder:
         )
         share = may_round * penalty.floor / (scaled.frobenius_norm or 1.0)
         self.dtype = _SINGLE if share > 1.5 * GRAM_LIMIT[_SINGLE] else _DOUBLE
-        may_be_rough = settings.may_be_rough and len(self.penalty) == 1
+        may_be_rough = settings.is_for_one_solve and len(self.penalty) == 1
         self._suits_rough = may_be_rough and share > tuning.ROUGH_LIMIT
         self._stock: Array | None = None
         self._rounding = 0.0  # of the stock
@@ -158,12 +158,12 @@ class Ladder:
         """Return the bottom rung with a distortion, if so many steps can measure it."""
         return Diagonal.probed(self.scaled, self.penalty, steps, self.settings.rng)
 
-    def exact(self) -> Preconditioner:
-        """Return the top rung, S = I: in the type of A, if ν allows."""
-        self._stock = None
+    def exact(self, *, in_single: bool = False) -> Preconditioner:
+        """Return the top rung, S = I: in the type of A or in float32, if ν allows."""
+        self._stock, dtype = None, _SINGLE if in_single else self.matrix.dtype
         may_round = self.settings.may_round and self.matrix.is_dense and self.is_benign
         if may_round and abs(self.scaled.exponent) < 50:
-            return exact_hessian(self.scaled, self.penalty, self.matrix.dtype)
+            return exact_hessian(self.scaled, self.penalty, dtype)
         return exact_hessian(self.scaled, self.penalty)
 
     def sketched(self, m: int, *, reserve: int = 0, rank: int = 0) -> Preconditioner:
@@ -177,7 +177,7 @@ class Ladder:
         stretch = sketch_stretch(min(self.matrix.shape), m)
         if rank:
             # A preconditioner that stands alone may be factored for a smaller ν.
-            share = self.settings.may_be_rough * tuning.NEGLIGIBLE_TAIL
+            share = self.settings.is_for_one_solve * tuning.NEGLIGIBLE_TAIL
             arguments = rank, self.settings.rng, share * self.penalty.alpha
             SA, growth = with_serial_blas(
                 partial(calibrate, self.source, SA, *arguments)

@@ -9,6 +9,7 @@ from .. import _tuning as tuning
 from .._preconditioners import Diagonal, Preconditioner, exact_hessian
 from .._preconditioners.dimension import plain_dimension
 from .._systems import Arithmetic, Iterate
+from . import copying
 from .base import Demand, Pace, Planner, Steps, expected_gain
 from .cost_model import CostModel, Plan, divisors, twice
 from .ladder import Ladder
@@ -47,7 +48,7 @@ class CostPlanner(Planner):
         elif first is None and (ladder.is_singular or not ladder.penalty.floor):
             first = self._probed() or self._stronger(0)
         elif first is None and ladder.allows_exact:
-            first = ladder.exact() if costs.is_direct_cheap else None
+            first = self._exact() if costs.is_direct_cheap else None
         if first is None and (steps := ladder.scaled.plain_steps) > tuning.HARD_STEPS:
             trial = tuning.TRIAL_STEPS * costs.step  # it would only confirm the sample
             first = self._stronger(0, 0, steps * costs.step, trial)
@@ -56,6 +57,14 @@ class CostPlanner(Planner):
             self._may_scout = not self._may_shift and self._demand.width > 2
         self.preconditioner = first or ladder.diagonal(is_constant=self._may_shift)
         return self
+
+    def _exact(self) -> Preconditioner:
+        """Build the top rung: in float32, if that pays and looks sound."""
+        ladder = self._ladder
+        in_single = self._costs.single_saving > 0 and ladder.is_benign
+        if in_single and ladder.dtype != np.float32:
+            in_single = copying.suits_single(ladder.scaled, ladder.penalty)
+        return ladder.exact(in_single=in_single)
 
     def _probed(self) -> Preconditioner | None:
         """Try to do without a factorization, where one would cost many steps."""
@@ -93,7 +102,9 @@ class CostPlanner(Planner):
         if self._rounds > tuning.MAX_COPY_ROUNDS or self.preconditioner.origin.is_exact:
             self._repriced(self._ladder.drop_copy())
         if self.preconditioner.origin.is_exact:
-            if self._ladder.is_benign and self._rounds <= tuning.DIRECT_ROUNDS:
+            is_rough = self.preconditioner.array.dtype != self._ladder.matrix.dtype
+            most = tuning.DIRECT_ROUNDS + is_rough * tuning.SINGLE_ROUNDS
+            if self._ladder.is_benign and self._rounds <= most:
                 self._steps = Steps.DIRECT
         elif self._may_shift and is_fresh and not self.climbs:
             self._steps = Steps.MULTI_SHIFT
@@ -203,6 +214,8 @@ class CostPlanner(Planner):
         is_proven = is_dense or (self._curve and self._curve.is_resolved)
         allowance = outlay if is_proven else tuning.UNPROVEN_OUTLAY * spent
         if not m and best.setup <= allowance:
+            if best.size >= ladder.rows and ladder.allows_exact:
+                return self._exact()
             stronger = ladder.at_least(best.size, rank=best.rank)
             self._is_calibrated = best.rank > 0
             if ladder.round_error < 1 and not best.steps_on_copy:
@@ -212,7 +225,7 @@ class CostPlanner(Planner):
         is_allowed = ladder.allows_exact and not ladder.settings.is_required
         is_affordable = exact.setup <= (outlay if exact == best else spent)
         if is_allowed and is_affordable and exact.total <= remaining:
-            return ladder.exact()
+            return self._exact()
         return None
 
     @cached_property

@@ -92,7 +92,7 @@ def check_options(
             check_rng(rng),
             sketch != "auto" or method != "cg",
             may_copy=may_copy(low_memory, method),
-            may_be_rough=method == "cg",
+            is_for_one_solve=method == "cg",
         ),
         users_sketch=users_sketch,
         has_momentum=method == "polyak",

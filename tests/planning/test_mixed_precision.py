@@ -8,7 +8,7 @@ from sketchprecond import adaptive_ihs
 from sketchprecond._matrices import Normalised, as_matrix
 from sketchprecond._planning import Ladder, SketchSettings
 from sketchprecond._systems import Penalty
-from tests.helpers import STORAGES, decaying_problem, true_error
+from tests.helpers import STORAGES, decaying_problem, true_error, with_spectrum
 
 
 @pytest.mark.parametrize("storage", ["C", "F"])
@@ -56,7 +56,7 @@ def test_a_stock_is_rounded_only_as_far_as_nu_allows(nu, is_rounded):
 def test_a_float32_factor_below_its_limit_steps_but_does_not_certify(wide, rng):
     A, b = decaying_problem(3000, 400, 0.9, wide=wide)
     nu, size = 1e-3 * la.norm(A), {"sketch_size": 300, "max_sketch_size": 300}
-    settings = SketchSettings("sparse_sign", None, None, rng, may_be_rough=True)
+    settings = SketchSettings("sparse_sign", None, None, rng, is_for_one_solve=True)
     scaled = Normalised.of(as_matrix(A.T if wide else A))
     rung = Ladder(scaled, Penalty.of(nu), settings).sketched(300)
     assert (rung.array.dtype, rung.certifies) == (np.float32, False)
@@ -64,3 +64,25 @@ def test_a_float32_factor_below_its_limit_steps_but_does_not_certify(wide, rng):
     result = adaptive_ihs(A, b, nu, rng=0, **size)
     assert true_error(A, b, nu, result.x) <= result.error_estimate <= 1e-8
     assert result.iterations <= 35
+
+
+@pytest.mark.parametrize(("weakest", "dtype"), [(1e-1, "f4"), (1e-5, "f8")])
+@pytest.mark.parametrize("wide", [False, True])
+def test_a_direct_solve_is_in_float32_where_a_sample_allows(weakest, dtype, wide, rng):
+    A = with_spectrum(6000, np.geomspace(1, weakest, 200))
+    A = A.T if wide else A
+    b = rng.standard_normal(len(A))
+    result = adaptive_ihs(A, b, 1e-4)
+    assert result.preconditioner_kind == "exact"
+    assert result.preconditioner._source.array.dtype == dtype
+    assert true_error(A, b, 1e-4, result.x) <= result.error_estimate <= 1e-8
+    asked = adaptive_ihs(A, b, 1e-4, sketch_size=6000)
+    assert asked.preconditioner._source.array.dtype == np.float64
+
+
+def test_rows_that_the_sample_misses_send_a_direct_solve_back_to_float64(rng):
+    A, b = rng.standard_normal((6000, 200)), rng.standard_normal(6000)
+    A[1] = 1e5
+    result = adaptive_ihs(A, b, 10)
+    assert result.preconditioner._source.array.dtype == np.float64
+    assert true_error(A, b, 10, result.x) <= result.error_estimate <= 1e-8
