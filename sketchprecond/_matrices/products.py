@@ -15,15 +15,18 @@ from .base import Matrix
 _MAX_SERIAL_DOT = 8192
 
 
-def row_dots(X: Array, Y: Array) -> Array:
-    """Return the product of each row of X with the same row of Y, in float64."""
+def row_dots(X: Array, Y: Array, run: int = _MAX_SERIAL_DOT) -> Array:
+    """Return the product of each row of X with the same row of Y, in float64.
+
+    Contiguous rows of float64 are summed in runs, and the runs in pairs.
+    """
     length = X.shape[1]
     if X.strides[1] != X.itemsize or (length > _MAX_SERIAL_DOT and X.itemsize < 8):
         return np.einsum("kd,kd->k", X, Y, dtype=np.float64)
-    if length <= _MAX_SERIAL_DOT:
+    if length <= run:
         return np.vecdot(X, Y, dtype=np.float64)
-    runs, tail = divmod(length, _MAX_SERIAL_DOT)
-    left, right = (V[:, tail:].reshape(len(V), runs, _MAX_SERIAL_DOT) for V in (X, Y))
+    runs, tail = divmod(length, run)
+    left, right = (V[:, tail:].reshape(len(V), runs, run) for V in (X, Y))
     return np.vecdot(left, right).sum(axis=1) + np.vecdot(X[:, :tail], Y[:, :tail])
 
 

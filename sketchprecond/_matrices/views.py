@@ -10,11 +10,16 @@ from scipy.sparse import csc_array
 
 from .._kernels import twofold
 from .._kernels.threads import slices
+from .._kernels.vectors import add_multiples
 from .._types import Array
 from .base import ALL, Matrix, Result, Rows, weigh
 from .costs import Costs
 from .dense import Dense
 from .narrow import narrow_gram
+from .products import row_dots
+
+# NumPy's own pairwise sums start from runs of this length.
+_PAIRWISE_RUN = 128
 
 
 class _View(Matrix):
@@ -138,7 +143,9 @@ class Scaled(_View):
 
 
 def _pairwise_dots(X: Array, v: Array) -> Array:
-    """Return X v by NumPy's pairwise sums, whose roundings cannot line up."""
+    """Return X v by pairwise sums, whose roundings cannot line up."""
+    if X.dtype == v.dtype == np.float64 and X.flags.c_contiguous:
+        return row_dots(X, v[None], _PAIRWISE_RUN)
     groups = slices(len(X), (1 << 16) // len(v))
     return np.concatenate(
         [np.multiply(X[rows], v, order="C").sum(axis=1) for rows in groups]
@@ -147,6 +154,10 @@ def _pairwise_dots(X: Array, v: Array) -> Array:
 
 def _add_outer(Y: Array, factors: Array, v: Array) -> None:
     """Add a multiple of v to each row of Y, with no temporary of the size of Y."""
+    if Y.dtype == np.float64 and Y.flags.c_contiguous and len(v) > 1 << 14:
+        for row in slices(len(Y), 1):
+            add_multiples(Y[row], v[None], factors[row])
+        return
     for rows in slices(len(Y), (1 << 16) // len(v)):
         Y[rows] += factors[rows, None] * v
 
