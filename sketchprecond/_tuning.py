@@ -137,6 +137,8 @@ MAX_GROUPS, MIN_GROUP_COLUMNS = 20, 64
 MAX_SHARED_TARGETS, MAX_SHARED_DIMENSION = 64, 400
 #: When full, using it may cost this many steps of one column.
 SHARED_SPACE_STEPS = 0.5
+#: The diagonal of a wide sparse matrix scales its largest columns: so many a row.
+SCALED_SHARE = 0.05
 #: A direction must add this share of its length to that space.
 NOVELTY = 1e-2
 #: The last step takes no product if the one before left at most this share of the

@@ -7,7 +7,6 @@ import numpy as np
 
 from .. import _tuning as tuning
 from .._preconditioners import Diagonal, Preconditioner, exact_hessian
-from .._preconditioners.dimension import plain_dimension
 from .._systems import Arithmetic, Iterate
 from . import copying
 from .base import Demand, Pace, Planner, Steps, expected_gain
@@ -182,10 +181,10 @@ class CostPlanner(Planner):
 
     @cached_property
     def _trace(self) -> float:
-        """The effective dimension that the diagonal would have."""
-        return float(
-            plain_dimension(self.preconditioner.array, self._ladder.penalty.alpha)
-        )
+        """The trace of FᵀF, preconditioned by the diagonal."""
+        diagonal = self.preconditioner.array + self._ladder.penalty.alpha
+        shares = self._ladder.scaled.squared_norms / diagonal
+        return float(np.sum(shares, where=diagonal > 0))
 
     def _stronger(
         self,

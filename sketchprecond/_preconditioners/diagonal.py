@@ -7,6 +7,7 @@ import numpy as np
 
 from .._matrices import Normalised
 from .._systems import Penalty
+from .._tuning import SCALED_SHARE
 from .._types import Array
 from .base import Origin, Preconditioner
 from .dimension import plain_dimension
@@ -28,8 +29,14 @@ class Diagonal(Preconditioner):
     ) -> Self:
         """Return the factored diagonal, or a multiple of the identity."""
         squares = scaled.squared_norms
+        n, d = scaled.matrix.shape
         if is_constant:
             squares = np.full_like(squares, squares.mean())
+        elif n < d and scaled.matrix.is_sparse and penalty.floor > 0:
+            # H has d - n eigenvalues at ν², which scaling small columns would spread.
+            rank = d - 1 - int(SCALED_SHARE * n)
+            if (least := np.partition(squares, rank)[rank]) > penalty.alpha:
+                squares = np.maximum(squares, least)
         factored = cls(squares, Origin("diagonal"), scaled.rank_rule).factored(penalty)
         assert factored is not None
         return factored

@@ -10,6 +10,7 @@ from scipy.sparse.linalg import LinearOperator, lsqr
 
 from sketchprecond import ConvergenceWarning, Status, _tuning, adaptive_ihs, ridge_path
 from sketchprecond._matrices import Dense
+from sketchprecond._preconditioners import diagonal
 from tests.helpers import STORAGES, decaying_problem, true_error, with_spectrum
 
 
@@ -179,3 +180,16 @@ def test_a_sample_that_looks_hard_saves_the_trial(decay, is_hard, monkeypatch):
     result = adaptive_ihs(A, b, 1e-3, rng=0)
     assert (result.history.sketch_size[0] > 0) == is_hard
     assert true_error(A, b, 1e-3, result.x) <= 1e-8
+
+
+def test_the_diagonal_of_a_wide_matrix_keeps_its_cluster(monkeypatch, rng):
+    n, d, odds = 1500, 20_000, 1 / (np.arange(20_000) + 5)
+    places = np.arange(n).repeat(30), rng.choice(d, 30 * n, p=odds / odds.sum())
+    A = sp.csr_array((rng.exponential(size=30 * n), places), shape=(n, d))
+    b, options = rng.standard_normal(n), {"dual": False, "max_sketch_size": 1}
+    floored = adaptive_ihs(A, b, 1, **options)
+    monkeypatch.setattr(diagonal, "SCALED_SHARE", (d - 1) / n)
+    plain = adaptive_ihs(A, b, 1, **options)
+    assert floored.iterations < 0.8 * plain.iterations
+    best = A.T @ np.linalg.solve((A @ A.T).toarray() + np.eye(n), b)
+    np.testing.assert_allclose(floored.x, best, atol=1e-7)
