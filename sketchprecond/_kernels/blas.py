@@ -11,6 +11,10 @@ import numpy as np
 from scipy.linalg import get_blas_funcs
 
 from .._types import Array
+from .threads import slices
+
+# A copied run stays in cache, and is long enough for BLAS to reach its full speed.
+_RUN_ENTRIES, _MIN_RUN = 1 << 19, 512
 
 
 def _operand(array: Array) -> tuple[Array, bool]:
@@ -26,13 +30,25 @@ def matmul(X: Array, Y: Array) -> Array:
     return get_blas_funcs("gemm", (a, b))(1.0, a, b, trans_a=trans_a, trans_b=trans_b).T
 
 
+def matmul_in_runs(X: Array, Y: Array) -> Array:
+    """Do `matmul` for a strided X, which SciPy would copy whole, and a C-ordered Y."""
+    gemm, total = get_blas_funcs("gemm", (Y,)), None
+    for inner in slices(len(Y), max(_RUN_ENTRIES // len(X), _MIN_RUN)):
+        b, trans_b = _operand(X[:, inner].T.copy(order="K"))
+        total = gemm(1.0, Y[inner].T, b, trans_b=trans_b, **_adding_to(total))
+    assert total is not None
+    return total.T
+
+
+def _adding_to(total: Array | None) -> dict[str, Any]:
+    return {} if total is None else {"beta": 1.0, "c": total, "overwrite_c": True}
+
+
 def upper_gram(F: Array, total: Array | None = None) -> Array:
     """Return the upper triangle of FᵀF in Fortran order, added to any `total`."""
     a, transposed = _operand(F)
-    into: dict[str, Any] = (
-        {} if total is None else {"beta": 1.0, "c": total, "overwrite_c": True}
-    )
-    return get_blas_funcs("syrk", (a,))(1.0, a, trans=int(not transposed), **into)
+    syrk = get_blas_funcs("syrk", (a,))
+    return syrk(1.0, a, trans=int(not transposed), **_adding_to(total))
 
 
 def back_substitute(upper: Array, X: Array, *, transposed: bool = False) -> Array:

@@ -11,7 +11,7 @@ from scipy.sparse import csc_array
 
 from .. import _tuning as tuning
 from .._kernels import dense, dense_block, sparse_sign
-from .._kernels.blas import matmul
+from .._kernels.blas import matmul, matmul_in_runs
 from .._kernels.jit import Kernel, frozen
 from .._kernels.simd import LANES
 from .._kernels.threads import in_parallel, slices
@@ -144,10 +144,11 @@ class Dense(Stored):
 
     def _apply_by_blas(self, X: Array) -> Array:
         is_deep = not self._by_rows and self.shape[0] * len(X) <= _SMALL_RESULT
-        # SciPy's wrapper would copy vectors that are a slice of a wider array.
-        is_ready = self._is_native and X.dtype == self._array.dtype and X.flags.forc
-        if is_ready and not is_deep:
-            return matmul(X, self._array.T)
+        if self._is_native and X.dtype == self._array.dtype and not is_deep:
+            if X.flags.forc:
+                return matmul(X, self._array.T)
+            if not self._by_rows:
+                return matmul_in_runs(X, self._array.T)
         if not self._by_rows:
             return sum_over_tiles(
                 self.T, lambda rows, tile: X[:, rows] @ tile, X.dtype, len(X)
