@@ -27,6 +27,8 @@ class MatrixFree(Matrix):
     """An operator, trusted with nothing but products with single vectors."""
 
     has_entries = is_read_once = False
+    #: The images of a standard normal vector under the operator, and its adjoint.
+    _images: tuple[Array, ...] = ()
 
     def __init__(self, operator: Any, name: str) -> None:
         self._name = name
@@ -38,15 +40,16 @@ class MatrixFree(Matrix):
         #: What the user passed, if the operator is a wrapper of ours.
         self.original = operator
         self._methods = "matvec", "rmatvec"
-        self.epsilon = self._measure_rounding()
-
-    def _measure_rounding(self) -> float:
-        """Compare yᵀ(Ax) with (Aᵀy)ᵀx: a dtype does not tell the inner precision."""
         rng = np.random.default_rng(0)
         x, y = (rng.standard_normal((1, size)) for size in self.shape[::-1])
-        Ax, ATy = self.apply(x)[0], self.apply_adjoint(y)[0]
+        self._images = self.apply(x), self.apply_adjoint(y)
+        self.epsilon = self._measure_rounding(x[0], y[0])
+
+    def _measure_rounding(self, x: Array, y: Array) -> float:
+        """Compare yᵀ(Ax) with (Aᵀy)ᵀx: a dtype does not tell the inner precision."""
+        Ax, ATy = (image[0] for image in self._images)
         size = norm(Ax) + norm(ATy)
-        mismatch = abs(y[0] @ Ax - ATy @ x[0]) / size if size else 0.0
+        mismatch = abs(np.sum(y * Ax) - np.sum(ATy * x)) / size if size else 0.0
         if mismatch > 1e-2:
             raise ValueError(
                 f"{self._name}.rmatvec is not the adjoint of {self._name}.matvec: "
@@ -61,6 +64,7 @@ class MatrixFree(Matrix):
     def T(self) -> "MatrixFree":
         transpose = copy.copy(self)
         transpose.shape, transpose._methods = self.shape[::-1], self._methods[::-1]
+        transpose._images = self._images[::-1]
         return transpose
 
     @property
@@ -112,9 +116,11 @@ class MatrixFree(Matrix):
 
     def squared_norms(self, left: Array) -> Array:
         """Return an unbiased but rough estimate."""
-        probes = np.random.default_rng(0).standard_normal((_NORM_PROBES, len(left)))
         largest = left.max() or 1.0  # applied last, so that A sees ordinary numbers
-        images = largest * self.apply_adjoint(probes * (left / largest))
+        known = [self._images[1]] if np.all(left == largest) else []
+        shape = _NORM_PROBES - len(known), len(left)
+        probes = np.random.default_rng(1).standard_normal(shape) * (left / largest)
+        images = largest * np.vstack([*known, self.apply_adjoint(probes)])
         return np.mean(images**2, axis=0)
 
     def toarray(self, dtype: Any = np.float64) -> Array:
