@@ -173,15 +173,8 @@ class Directions:
         return best
 
     def _batch(self, scaled: Normalised, penalty: Penalty, force: Array) -> Batch:
-        B, index = np.zeros((1, scaled.matrix.shape[0])), np.zeros(1, int)
-        return Batch(
-            Problem(scaled, B.T, None, np.dtype(float)),
-            index,
-            B,
-            index,
-            penalty,
-            forces=force,
-        )
+        B = np.zeros((1, scaled.matrix.shape[0]))
+        return Batch.of(Problem(scaled, B.T, None, np.dtype(float)), B, penalty, force)
 
     def _single(
         self, curvature: Curvature, force: Array, is_stale: bool

@@ -212,7 +212,7 @@ def fit(
     scaled = copying.checked(view, floor, 1, may_copy, model.name)
     problem = Problem(scaled, np.zeros((n, 1)), None, model.dtype, model.roughness)
     options, penalty = options_for(problem), problem.penalty(np.array([model.nu]))
-    batch = Batch(problem, index, problem.targets, index, penalty)
+    batch = Batch.of(problem, problem.targets, penalty)
     offset = np.zeros((k, 1)) if model.offset is None else model.offset
     objective = Objective(batch, model.loss, weights, offset, model.has_intercept)
     directions = Directions(scaled, penalty, options)

@@ -29,10 +29,12 @@ class SharedSignSketch(SparseSignSketch):
             return super()._columns(first, count, dtype)
         places = (words >> 32 & 0x7FFFFFFF) * (m // BANDS) >> 31
         index = np.int32 if max(m, count * BANDS) < 1 << 31 else np.int64
-        rows = np.add.outer(places.astype(index), np.arange(0, m, m // BANDS, index))
+        rows = np.add.outer(
+            places.astype(index), np.arange(0, m, m // BANDS, dtype=index)
+        )
         signs = (_PATTERNS / BANDS**0.5).astype(dtype)
         values = signs.take(words & len(signs) - 1, axis=0)
-        indptr = np.arange(0, count * BANDS + 1, BANDS, index)
+        indptr = np.arange(0, count * BANDS + 1, BANDS, dtype=index)
         return csc_array((values.ravel(), rows.ravel(), indptr), shape=(m, count))
 
     @staticmethod

@@ -104,7 +104,7 @@ class StoppingTest:
                 fresh = self._judge(
                     self._examine(fresh, preconditioner), preconditioner
                 )
-            iterate = Iterate.join([iterate, fresh]) if len(iterate) else fresh
+            iterate = Iterate.join([iterate, fresh])
         return iterate[self.best.estimate[iterate.columns] > self.rtol]
 
     def confirm(self, iterate: Iterate, preconditioner: Preconditioner) -> Iterate:
@@ -183,7 +183,8 @@ class StoppingTest:
         is_better = estimate < best.estimate[columns]
         is_better |= beats_zero & (best.estimate[columns] == 1)
         improved = columns[is_better]
-        best.x[improved], best.estimate[improved] = x[is_better], estimate[is_better]
+        best.x[improved] = x if is_better.all() else x[is_better]
+        best.estimate[improved] = estimate[is_better]
         best.size[improved] = found.size[is_better]
         best.residual_norm[improved] = found.residual_norm[is_better]
         return iterate

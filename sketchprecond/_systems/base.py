@@ -69,14 +69,6 @@ class PerColumn:
         for name, part in self._parts().items():
             part[rows] = getattr(other, name)
 
-    @classmethod
-    def join(cls, parts: Sequence[Self]) -> Self:
-        """Put selections together again."""
-        if len(parts) == 1:
-            return parts[0]
-        stacks = zip(*(part._parts().values() for part in parts), strict=True)
-        return type(parts[0])(*map(np.concatenate, stacks))
-
 
 @dataclass(eq=False)
 class Iterate(PerColumn):
@@ -90,6 +82,14 @@ class Iterate(PerColumn):
 
     def __len__(self) -> int:
         return len(self.columns)
+
+    @staticmethod
+    def join(parts: Sequence["Iterate"]) -> "Iterate":
+        """Put selections together again."""
+        if len(parts := list(filter(len, parts)) or parts[:1]) == 1:
+            return parts[0]
+        stacks = zip(*(part._parts().values() for part in parts), strict=True)
+        return type(parts[0])(*map(np.concatenate, stacks))
 
     @property
     def x(self) -> Array:
@@ -210,7 +210,11 @@ class System(ABC):
     def spread(self, iterate: Iterate) -> Array:
         """Return ‖(‖āⱼ‖xⱼ)ⱼ‖: rounding x, or each term of Ax, errs by ε times this."""
         x, squares = iterate.x, self.batch.problem.scaled.squared_norms
-        return np.sqrt(row_dots(x * x, squares + self.penalty(iterate).diagonal()))
+        diagonal = self.penalty(iterate).diagonal()
+        if diagonal.shape[1] > 1:
+            return np.sqrt(row_dots(x * x, squares + diagonal))
+        by_data = np.einsum("kd,kd,d->k", x, x, squares)
+        return np.sqrt(by_data + diagonal[:, 0] * row_dots(x, x))
 
     def _slip_by_units(self, iterate: Iterate) -> Array:
         """Bound what the rounding of a change of variables adds to the error."""

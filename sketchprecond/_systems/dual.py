@@ -127,13 +127,14 @@ class Dual(System):
             change, noise = self._image(iterate.point, False)
             iterate.z += iterate.point
             iterate.point[:] = 0
+            change = np.ascontiguousarray(change)
             change += iterate.image
             iterate.image = self.batch.rounded(change, iterate.columns)
-            change -= iterate.image
+            lost = 0.0 if iterate.image is change else row_norms(change - iterate.image)
             adding = self._spread_of(iterate.z) + self.matrix.epsilon * row_norms(
                 iterate.image
             )
-            iterate.drift += noise + adding + row_norms(change)
+            iterate.drift += noise + adding + lost
         if precisely:
             image, noise = self._image(iterate.z, True)
             prior = (

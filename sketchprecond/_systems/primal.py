@@ -38,7 +38,7 @@ class Primal(System):
         # All ν of one target have the same gradient.
         _, firsts, copies = np.unique(self.batch.targets[columns], True, True)
         G = self._adjoint_of_targets(columns[firsts], arithmetic.matrix, arithmetic)
-        iterate.gradient -= G[copies]
+        iterate.gradient -= G if np.all(np.diff(copies) == 1) else G[copies]
         if self.batch.priors is not None:
             self.penalty(iterate).add_product(
                 -self.batch.priors[columns], iterate.gradient
@@ -122,17 +122,10 @@ class Primal(System):
         iterate.x[:] = batch.rounded(iterate.x, columns)
         size = np.sqrt(iterate.descent / FACTOR_SLACK)  # the descent is xᵀH_S x
         weights = np.random.default_rng(0).standard_normal((MIXTURES, k)) / size
-        problem, indices = batch.problem, np.arange(MIXTURES)
-        mixed = Primal(
-            Batch(
-                problem,
-                indices,
-                Dense(B).apply_adjoint(weights),
-                0 * indices,
-                batch.penalty[columns[:MIXTURES]],
-            )
-        )
-        mixture = mixed.blank(indices)
+        mixed_targets = Dense(B).apply_adjoint(weights)
+        penalty = batch.penalty[columns[:MIXTURES]]
+        mixed = Primal(Batch.of(batch.problem, mixed_targets, penalty))
+        mixture = mixed.blank(np.arange(MIXTURES))
         mixture.x[:] = matmul(weights, iterate.x)
         found = mixed.examine(mixture, gauge, rtol)
         mixing = (
@@ -180,7 +173,7 @@ class Primal(System):
         """
         x, size = iterate.x, iterate.least_size
         rounded = self.batch.rounded(x, iterate.columns)
-        if (rounded == x).all():
+        if rounded is x or (rounded == x).all():
             return np.zeros(len(x))
         norms = np.sqrt(self.scaled.squared_norms + self.penalty(iterate).diagonal())
         slip = row_dots(np.abs(rounded - x), norms)

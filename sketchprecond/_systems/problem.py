@@ -13,7 +13,7 @@ import numpy as np
 from .._guarantees import UNDERFLOW
 from .._kernels.jit import frozen
 from .._matrices import Normalised
-from .._matrices.products import are_zero, row_dots, row_norms
+from .._matrices.products import are_zero, row_norms
 from .._types import Array
 from .penalty import Penalty, penalty_of
 from .roughness import Roughness
@@ -59,10 +59,11 @@ class Problem:
         B, exponents = B.astype(np.float64, copy=False), np.zeros(len(B), int)
         if self.weights is not None:
             B = np.where(self.weights > 0, B, 0.0)
-            B, exponents = _normalised(B, _HEADROOM)
+            B, exponents, _ = _normalised(B, _HEADROOM)
             B = B * np.sqrt(self.weights)
-        B, more = _normalised(B)
-        batch = Batch(self, targets, frozen(B), exponents + more, self.penalty(nus))
+        B, more, norms = _normalised(B)
+        penalty = self.penalty(nus)
+        batch = Batch(self, targets, frozen(B), exponents + more, penalty, norms)
         if self.forces is not None:
             batch = replace(
                 batch, forces=np.ldexp(self.forces[targets], -batch.exponents[:, None])
@@ -70,14 +71,19 @@ class Problem:
         return batch if self.priors is None else batch.with_priors(self.priors[targets])
 
 
-def _normalised(B: Array, exponent: int = 0) -> tuple[Array, Array]:
-    """Bring each row near 2**exponent, unless all are near 1; return what came off."""
+def _normalised(B: Array, exponent: int = 0) -> tuple[Array, Array, Array]:
+    """Bring each row near 2**exponent, unless all are near 1.
+
+    Also return the exponents that came off, and the norms that are left.
+    """
     with np.errstate(all="ignore"):
-        squares = row_dots(B, B) / B.shape[1]
-    if np.all((squares > 1 / _HARMLESS) & (squares < _HARMLESS)):
-        return B, np.zeros(len(B), int)
-    exponents = np.frexp(np.maximum(B.max(axis=1), -B.min(axis=1)))[1] - exponent
-    return np.ldexp(B, -exponents[:, None]), exponents
+        norms = row_norms(B)
+        squares = norms**2 / B.shape[1]
+        if np.all((squares > 1 / _HARMLESS) & (squares < _HARMLESS)):
+            return B, np.zeros(len(B), int), norms
+        exponents = np.frexp(np.maximum(B.max(axis=1), -B.min(axis=1)))[1] - exponent
+        B = np.ldexp(B, -exponents[:, None])
+        return B, exponents, row_norms(B)
 
 
 def _times_power_of_two(X: Array, exponents: Array) -> Array:
@@ -93,8 +99,17 @@ class Batch:
     B: Array
     exponents: Array  # the user's weighted target is B * 2**exponents
     penalty: Penalty
+    norms: Array  # of the targets
     priors: Array | None = None
     forces: Array | None = None
+
+    @classmethod
+    def of(
+        cls, problem: Problem, B: Array, penalty: Penalty, forces: Array | None = None
+    ) -> "Batch":
+        """Return columns whose targets are in the solver's units already."""
+        targets, exponents = np.arange(len(B)), np.zeros(len(B), int)
+        return cls(problem, targets, B, exponents, penalty, row_norms(B), None, forces)
 
     def with_priors(self, priors: Array) -> "Batch":
         """Take the user's priors, in units in which neither they nor b are large."""
@@ -105,16 +120,11 @@ class Batch:
         is_larger = (largest > 0) & ((wanted > self.exponents + 16) | are_zero(self.B))
         exponents = np.where(is_larger, wanted, self.exponents)
         B = np.ldexp(self.B, (self.exponents - exponents)[:, None])
-        batch = replace(self, B=B, exponents=exponents)
+        batch = replace(self, B=B, exponents=exponents, norms=row_norms(B))
         return replace(batch, priors=batch.from_user(priors))
 
     def __len__(self) -> int:
         return len(self.targets)
-
-    @cached_property
-    def norms(self) -> Array:
-        """The norm of each target."""
-        return row_norms(self.B)
 
     def rows(self, columns: Array) -> Array:
         """Return the targets of some columns, with no copy if that is all of them."""
@@ -146,5 +156,13 @@ class Batch:
         return _times_power_of_two(X, -self._x_exponents(columns))
 
     def rounded(self, X: Array, columns: Array) -> Array:
-        """Round solutions as returning them will, so that this gets certified too."""
+        """Round solutions as returning them will, so that this gets certified too.
+
+        If that changes nothing, X itself may come back.
+        """
+        is_plain = (
+            self.problem.dtype == np.float64 and self.problem.roughness.units is None
+        )
+        if is_plain and not self._x_exponents(columns).any():
+            return X
         return self.from_user(self.to_user(X, columns), columns)
