@@ -65,9 +65,7 @@ class ConjugateGradient(StepRule):
 
     @property
     def may_leap(self) -> bool:
-        # On a copy, the gradient is too rough to be followed that far.
-        is_fine = self.arithmetic.dtype == np.float64
-        return is_fine and bool(self.preconditioner.drawn_rows)
+        return bool(self.preconditioner.drawn_rows)
 
     def step(self) -> Array:
         turn(self._search, self._momentum, self.directions)

@@ -54,6 +54,7 @@ class Watch:
         is_close = (rates < LEAP_RATE) & (
             abs(0.5 * descents / before - 1) < LEAP_LENGTH
         )
+        is_close &= rates**2 * self._decrements > self._depth
         # In a block, one more product costs little beside one more round.
         left = LEAP_MARGIN * min(len(rates), 2) * rates * self.estimates
         if (leaps := self.is_moving & is_close & (left < self._aims)).any():

@@ -6,6 +6,11 @@ import scipy.linalg as la
 from scipy.sparse.linalg import LinearOperator, cg
 
 from sketchprecond import RidgeHessian, adaptive_ihs
+from sketchprecond._matrices import Normalised, as_matrix
+from sketchprecond._planning import Ladder, SketchSettings
+from sketchprecond._sketches import SharedSignSketch
+from sketchprecond._solvers import watch
+from sketchprecond._systems import Penalty
 from tests.helpers import decaying_problem, hessian, true_error, with_spectrum
 
 
@@ -64,3 +69,33 @@ def test_an_operator_loses_little_to_plain_cg(values, nu, allowed, rng):
         callback=steps.append,
     )
     assert len(products) <= allowed * 2 * len(steps)
+
+
+@pytest.mark.parametrize("rows", ["even", "heavy", "rare columns", "Fortran"])
+def test_bands_share_buckets_only_where_rows_are_even(rows, rng):
+    A = rng.standard_normal((4000, 100))
+    if rows == "heavy":
+        A[:50] *= 100
+    if rows == "rare columns":
+        A[100:, 20:] = 0
+    A = np.asfortranarray(A) if rows == "Fortran" else A
+    settings = SketchSettings("sparse_sign", None, None, rng, is_required=False)
+    ladder = Ladder(Normalised.of(as_matrix(A)), Penalty.of(0.1), settings)
+    assert (ladder.kind is SharedSignSketch) == (rows == "even")
+
+
+@pytest.mark.parametrize("wide", [False, True])
+def test_a_calibrated_sketch_takes_its_last_step_for_free(wide, monkeypatch):
+    A, b = decaying_problem(4000, 1000, 0.7, wide=wide)
+    seen, saved = [], []
+    for seed in range(2):
+        result = adaptive_ihs(A, b, 1e-4, callback=seen.append, rng=seed)
+        assert true_error(A, b, 1e-4, result.x) <= result.error_estimate <= 1e-8
+        np.testing.assert_allclose(seen[-1], result.x, 0, 1e-12 * abs(result.x).max())
+        with monkeypatch.context() as patch:
+            patch.setattr(watch, "LEAP_RATE", 0)
+            saved.append(
+                adaptive_ihs(A, b, 1e-4, rng=seed).iterations - result.iterations
+            )
+    assert min(saved) >= 0
+    assert max(saved) == 1

@@ -5,9 +5,11 @@ import pytest
 import scipy.linalg as la
 
 from sketchprecond import SparseSignSketch
+from sketchprecond._guarantees import sketch_stretch
 from sketchprecond._matrices import Normalised, as_matrix
 from sketchprecond._planning import Ladder, SketchSettings
 from sketchprecond._preconditioners.calibration import calibrate
+from sketchprecond._sketches import SharedSignSketch
 from sketchprecond._systems import Penalty
 from tests.helpers import SKETCH_KINDS, hessian, with_spectrum
 
@@ -58,3 +60,10 @@ def test_calibration_tightens_the_spectrum_within_its_bound(
     assert before[-1] / before[0] > 1.3
     assert after[-1] / after[0] < 1.05
     assert after[-1] <= growth * before[-1]
+
+
+@pytest.mark.parametrize("m", [12, 96, 600, 6000])
+def test_shared_buckets_keep_the_stretch_where_single_rows_carry_all(m):
+    for seed in range(20):
+        SA = SharedSignSketch(m, 100, rng=seed) @ np.eye(100)
+        assert la.eigvalsh(SA.T @ SA)[-1] <= 0.75 * sketch_stretch(100, m)
