@@ -1,5 +1,6 @@
 """Whether to write a working copy of A, judged by a few of its rows."""
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -33,9 +34,9 @@ def checked(
     """Check a matrix. If it looks hard to solve with, copy it in the same pass."""
     copy, outlook = None, _Outlook()
     with np.errstate(all="ignore"):
-        if may_copy and _is_allowed(matrix):
+        if _is_large(matrix):
             outlook = _outlook(matrix, Penalty.of(nu), vectors)
-        if outlook.suits_copy:
+        if outlook.suits_copy and may_copy and _is_allowed(matrix):
             copy = _written(matrix)
     if copy and 1e-150 < copy.squares[0].max() < 1e150 and copy.error < np.inf:
         scaled = Normalised.of(matrix, nu, name, copy.squares[0])
@@ -79,14 +80,16 @@ def suits_single(scaled: Normalised, penalty: Penalty) -> bool:
     return sound_cholesky(upper, penalty, scaled.rank_rule) is not None
 
 
+def _is_large(matrix: Matrix) -> bool:
+    return math.prod(matrix.shape) >= tuning.MIN_COPY_ENTRIES and can_copy(matrix)
+
+
 def _is_allowed(matrix: Matrix) -> bool:
-    n, d = matrix.shape
     # A copy of float32 would save too little for its memory.
     return (
-        n * d >= tuning.MIN_COPY_ENTRIES
+        _is_large(matrix)
         and matrix.dtype == np.float64
-        and can_copy(matrix)
-        and 2 * n * d < tuning.COPY_MEMORY_SHARE * free_memory()
+        and 2 * math.prod(matrix.shape) < tuning.COPY_MEMORY_SHARE * free_memory()
     )
 
 

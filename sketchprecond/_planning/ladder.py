@@ -180,7 +180,9 @@ class Ladder:
             share = self.settings.is_for_one_solve * tuning.NEGLIGIBLE_TAIL
             arguments = rank, self.settings.rng, share * self.penalty.alpha
             SA, growth = with_serial_blas(
-                partial(calibrate, self.source, SA, *arguments)
+                partial(
+                    calibrate, self.source, SA.astype(_DOUBLE, copy=False), *arguments
+                )
             )
             stretch *= growth
         distortion = Distortion(stretch, self._rounding)

@@ -6,11 +6,11 @@ k by k matrix, which one more pass over A measures, and which is then undone.
 """
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 from scipy.linalg import cholesky, svdvals
 
+from .._guarantees import EPS
 from .._kernels.blas import back_substitute, matmul, upper_gram
 from .._kernels.threads import in_parallel_with_blas, thread_count
 from .._matrices import Dense, Matrix
@@ -20,30 +20,30 @@ from .._tuning import MAX_CORRECTION
 from .._types import Array
 
 
-def _mixed_gram(mixer: SparseSignSketch, dtype: Any, block: Matrix, _: int) -> Array:
+def _mixed_gram(mixer: SparseSignSketch, block: Matrix, _: int) -> Array:
     # Y needs no more digits than A has, but its Gram matrix needs twice as many.
-    Y = mixer._sketch(block.T, min(dtype, block.dtype))
-    return gram(Dense(Y.T), dtype)
+    Y = mixer._sketch(block.T, block.dtype)
+    return gram(Dense(Y.T))
 
 
 def calibrate(
     matrix: Matrix, SA: Array, k: int, rng: np.random.Generator, negligible: float = 0.0
 ) -> tuple[Array, float]:
-    """Return `SA` corrected, and how much its eigenvalues may have grown.
+    """Return a float64 `SA` corrected, and how much its eigenvalues may have grown.
 
     It comes back with k rows if the rest has a `negligible` squared norm, and is
     otherwise overwritten.
     """
     mixer = SparseSignSketch(k, SA.shape[1], nnz_per_column=2, rng=rng)
-    true_gram = matrix.map_blocks(partial(_mixed_gram, mixer, SA.dtype))
+    true_gram = matrix.map_blocks(partial(_mixed_gram, mixer))
     SY = mixer._sketch(Dense(SA.T), SA.dtype).T
     sketched_gram = upper_gram(SY)
     if not np.isfinite(true_gram).all():  # unweighted entries can overflow float32
         return SA, 1.0
     # Directions too weak for a Gram matrix lie below ν too. This shift makes both
     # matrices agree on them, also where A has a rank below k.
-    rounding = np.finfo(SA.dtype).eps * np.trace(true_gram)
-    shift = 30 * rounding * np.eye(k, dtype=SA.dtype)
+    rounding = EPS * np.trace(true_gram)
+    shift = 30 * rounding * np.eye(k)
     try:
         R, true_R = (cholesky(upper + shift) for upper in (sketched_gram, true_gram))
     except np.linalg.LinAlgError:
@@ -57,7 +57,7 @@ def calibrate(
     inside = _product(Q.T, SA)
     if row_dots(SA, SA).sum() - row_dots(inside, inside).sum() < negligible:
         # A part of a Gram matrix is smaller than the whole, so the growth holds.
-        return _product(stretch + np.eye(k, dtype=SA.dtype), inside), growth**2
+        return _product(stretch + np.eye(k), inside), growth**2
     SA += _product(matmul(Q, stretch), inside)
     return SA, growth**2
 
