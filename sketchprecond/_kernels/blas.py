@@ -11,10 +11,15 @@ import numpy as np
 from scipy.linalg import get_blas_funcs
 
 from .._types import Array
-from .threads import slices
+from .jit import frozen
+from .threads import in_parallel, slices, thread_count
+from .triangular import dense_back_substitute, dense_forward_substitute
 
 # A copied run stays in cache, and is long enough for BLAS to reach its full speed.
 _RUN_ENTRIES, _MIN_RUN = 1 << 19, 512
+# Solves with few vectors come between our own products, through which the threads of
+# BLAS would spin.
+_FEW_VECTORS, _LARGE_FACTOR = 32, 384
 
 
 def _operand(array: Array) -> tuple[Array, bool]:
@@ -58,9 +63,24 @@ def back_substitute(upper: Array, X: Array, *, transposed: bool = False) -> Arra
         return trsv(upper, X[0], trans=int(transposed))[None]
     if not X.size:
         return np.empty(X.shape, upper.dtype)
+    if (
+        len(X) <= _FEW_VECTORS
+        and len(upper) >= _LARGE_FACTOR
+        and upper.flags.f_contiguous
+    ):
+        return _substitute_on_our_threads(frozen(upper.T), X, transposed)
     if X.flags.f_contiguous:
         return trsm(1.0, upper, X, side=1, trans_a=int(not transposed))
     return trsm(1.0, upper, X.T, trans_a=int(transposed)).T
+
+
+def _substitute_on_our_threads(L: Array, X: Array, forward: bool) -> Array:
+    solve = dense_forward_substitute if forward else dense_back_substitute
+    out = np.array(X, L.dtype, order="C")
+    in_parallel(
+        lambda rows: solve(L, out[rows]), len(X), len(X) * L.size, thread_count()
+    )
+    return out
 
 
 def upper_triangle(symmetric: Array) -> Array:

@@ -2,7 +2,9 @@
 
 import numpy as np
 import pytest
+import scipy.linalg as la
 
+from sketchprecond._kernels.blas import back_substitute, matmul_in_runs
 from sketchprecond._matrices import Dense, mixing
 from sketchprecond._matrices.narrow import narrow_gram
 from sketchprecond._matrices.working_copy import Integers
@@ -33,3 +35,18 @@ def test_a_sketch_with_shared_buckets(m, is_shared, shape, stored, rng):
     np.testing.assert_allclose(S.power(2).sum(axis=0), 1, 1e-6)
     found = (Dense if stored == "f8" else Integers)(A).premultiply(S)
     np.testing.assert_allclose(found, S.toarray().astype(float) @ A, 0, 1e-5 * len(A))
+
+
+@pytest.mark.parametrize("d", [384, 385, 386, 387])
+@pytest.mark.parametrize("transposed", [False, True])
+def test_solves_with_a_few_vectors(d, transposed, rng):
+    R = np.asfortranarray(rng.standard_normal((d, d)) + d**0.5 * np.eye(d) * 5)
+    X = rng.standard_normal((7, d))
+    expected = la.solve_triangular(R, X.T, trans=int(transposed)).T
+    found = back_substitute(R, X, transposed=transposed)
+    np.testing.assert_allclose(found, expected, 0, 1e-15)
+
+
+def test_a_product_with_a_slice_of_columns(rng):
+    X, Y = rng.standard_normal((1300, 1200))[:, :1100].T, rng.standard_normal((1300, 9))
+    np.testing.assert_allclose(matmul_in_runs(X, Y), X @ Y, 0, 1e-11)
