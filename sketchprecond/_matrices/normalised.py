@@ -54,8 +54,9 @@ class Normalised:
     uncertainty: tuple[Array, Array] | None = None
     #: A rough copy of `matrix`, if one was written while it was checked.
     copy: WorkingCopy | None = None
-    #: The least steps that CG would take on the diagonal, if a sample has shown that.
-    plain_steps: float = 0.0
+    #: The least steps that CG would take on the diagonal, and the ν at which a sample
+    #: has shown that.
+    foretold: tuple[float, float] = 0.0, 0.0
 
     @classmethod
     def of(
@@ -98,6 +99,11 @@ class Normalised:
         """The norms of the columns of `matrix`."""
         return np.sqrt(self.squared_norms)
 
+    def plain_steps(self, nu: float) -> float:
+        """Return those steps at another ν. They fall no faster than 1/ν."""
+        steps, known = self.foretold
+        return steps * known / nu if nu > known else steps
+
     def is_benign(self, nu: float) -> bool:
         """Say whether products of A with itself keep the digits that ν needs."""
         return nu > GRAM_LIMIT[np.dtype(np.float64)] * self.frobenius_norm
@@ -112,7 +118,7 @@ class Normalised:
         copy = self.copy and self.copy.T
         squares = copy.squares[0] if copy else squared_norms(self.matrix.T)
         uncertainty = self.uncertainty and self.uncertainty[::-1]
-        facts = uncertainty, copy, self.plain_steps
+        facts = uncertainty, copy, self.foretold
         return Normalised(self.matrix.T, self.exponent, squares, *facts)
 
     def after_centring(self, means: Array, weights: Array | None) -> "Normalised":

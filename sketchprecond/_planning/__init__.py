@@ -1,9 +1,9 @@
 """Every choice that is made for speed. Its constants are in `_tuning`."""
 
-from .base import Demand, Pace, Planner, Steps
+from .base import Demand, Pace, Planner, SketchSettings, Steps
 from .cost_model import CostModel
 from .doubling import DoublingPlanner
-from .ladder import Ladder, SketchSettings
+from .ladder import Ladder
 from .planner import CostPlanner
 from .standalone import standalone
 

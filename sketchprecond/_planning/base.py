@@ -1,8 +1,9 @@
-"""What the loop asks of a planner."""
+"""What a planner is told, and what the loop asks of it."""
 
 import enum
 import math
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,23 @@ class Steps(enum.Enum):
     MULTI_SHIFT = enum.auto()
     DIRECT = enum.auto()
     PAPER = enum.auto()
+
+
+@dataclass(frozen=True)
+class SketchSettings:
+    """What the user said about sketches."""
+
+    kind: str
+    first_size: int | None
+    cap: int | None
+    rng: np.random.Generator
+    #: False if the diagonal and the exact Hessian may stand in for a sketch.
+    is_required: bool = True
+    #: False if the user gets the sketch itself, which is then in float64 throughout.
+    may_round: bool = True
+    may_copy: bool = False
+    #: Whether a rung need only bring this solve to its tolerance, and so may be rough.
+    is_for_one_solve: bool = False
 
 
 class Demand(NamedTuple):

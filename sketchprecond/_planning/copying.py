@@ -1,26 +1,17 @@
-"""Whether to write a working copy of A, judged by a few of its rows."""
+"""Whether to write a working copy of A."""
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from .. import _tuning as tuning
-from .._kernels.threads import with_serial_blas
-from .._matrices import Dense, Matrix, Normalised
+from .._matrices import Matrix, Normalised
 from .._matrices.memory import free_memory
-from .._matrices.products import gram
-from .._matrices.working_copy import WorkingCopy, can_copy, sample_rows
-from .._preconditioners.symmetric import sound_cholesky
+from .._matrices.normalised import scale_nu
+from .._matrices.working_copy import WorkingCopy, can_copy
 from .._systems import Penalty
-
-
-class _Outlook(NamedTuple):
-    """What a few rows foretell."""
-
-    suits_copy: bool = False
-    plain_steps: float = 0.0
+from . import samples
 
 
 def checked(
@@ -32,18 +23,20 @@ def checked(
     squares: np.ndarray | None = None,
 ) -> Normalised:
     """Check a matrix. If it looks hard to solve with, copy it in the same pass."""
-    copy, outlook = None, _Outlook()
+    copy, outlook = None, samples.Outlook()
     with np.errstate(all="ignore"):
         if _is_large(matrix):
-            outlook = _outlook(matrix, Penalty.of(nu), vectors)
-        if outlook.suits_copy and may_copy and _is_allowed(matrix):
+            outlook = samples.outlook(matrix, Penalty.of(nu), vectors)
+        pays = outlook.is_hard and _is_fine(matrix, outlook.frobenius_norm, nu)
+        if pays and may_copy and _is_allowed(matrix):
             copy = _written(matrix)
     if copy and 1e-150 < copy.squares[0].max() < 1e150 and copy.error < np.inf:
         scaled = Normalised.of(matrix, nu, name, copy.squares[0])
         scaled = replace(scaled, copy=copy.times(2.0**-scaled.exponent))
     else:
         scaled = Normalised.of(matrix, nu, name, squares)
-    return replace(scaled, plain_steps=outlook.plain_steps)
+    known = float(scale_nu(nu, scaled.exponent))
+    return replace(scaled, foretold=(outlook.plain_steps, known))
 
 
 def late_copy(scaled: Normalised, nu: float) -> WorkingCopy | None:
@@ -59,25 +52,6 @@ def round_error(error: float, rows: float, nu: float) -> float:
     if not error < tuning.MAX_COPY_ERROR * nu:
         return np.inf
     return 2 * error / (nu * rows**0.5)
-
-
-def has_even_rows(scaled: Normalised, penalty: Penalty) -> bool:
-    """Say whether a typical row holds its share of the equilibrated columns."""
-    diagonal = scaled.squared_norms + penalty.alpha
-    sample = sample_rows(scaled.matrix, tuning.EVENNESS_ROWS)
-    typical = np.median(np.sum(sample**2 / diagonal, axis=1))
-    mean = np.sum(scaled.squared_norms / diagonal) / scaled.matrix.shape[0]
-    return bool(typical >= tuning.EVEN_SHARE * mean)
-
-
-def suits_single(scaled: Normalised, penalty: Penalty) -> bool:
-    """Say whether the Gram matrix of a few rows can be factored in float32."""
-    n, rows = scaled.matrix.shape[0], tuning.TRIAL_ROWS * scaled.matrix.shape[1]
-    if n < tuning.TRIAL_FRACTION * rows:
-        return False
-    sample = Dense(sample_rows(scaled.matrix, rows) * (n / rows) ** 0.5)
-    upper = gram(sample, np.float32)
-    return sound_cholesky(upper, penalty, scaled.rank_rule) is not None
 
 
 def _is_large(matrix: Matrix) -> bool:
@@ -103,29 +77,3 @@ def _written(matrix: Matrix) -> WorkingCopy | None:
         return WorkingCopy.of(matrix)
     except MemoryError:
         return None
-
-
-def _outlook(matrix: Matrix, penalty: Penalty, vectors: int) -> _Outlook:
-    """Judge by a few rows whether the solve will take many steps, or a sketch."""
-    tall = matrix if matrix.shape[0] >= matrix.shape[1] else matrix.T
-    n, d = tall.shape
-    direct = tuning.EXACT_DISCOUNT * (tall.costs.gram + tuning.CHOLESKY * d**3)
-    if direct < tuning.DIRECT_STEPS * tall.costs.step(vectors):
-        return _Outlook()
-    sample = sample_rows(tall, tuning.SAMPLE_ROWS)
-    s = len(sample)
-    squares = n / s * np.sum(sample**2, axis=0)
-    if not (penalty.nu > 0 and np.isfinite(squares + penalty.alpha).all()):
-        return _Outlook()
-    # The spectrum that CG would meet on the diagonal. Were it flat, the sample's
-    # would end at the Marchenko-Pastur edge.
-    diagonal = squares + penalty.alpha
-    rows = sample / np.sqrt(diagonal + np.finfo(float).tiny)
-    values = n / s * with_serial_blas(lambda: np.linalg.eigvalsh(rows @ rows.T))
-    bulk = np.median(values) * (1 + (s / d) ** 0.5) ** 2
-    heights = values[::-1].clip(0) / (bulk + np.mean(penalty.alpha / diagonal))
-    is_hard = np.sum(heights > tuning.OUTLIER_FACTOR) > tuning.MAX_OUTLIERS
-    is_fine = _is_fine(matrix, np.sqrt(squares.sum()), penalty.nu)
-    # CG takes two steps for an outlier, and about 10√κ for the rest.
-    steps = np.min(2 * np.arange(s) + 10 * np.sqrt(heights))
-    return _Outlook(bool(is_hard and is_fine), float(steps))

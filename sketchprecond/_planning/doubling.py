@@ -14,7 +14,7 @@ class DoublingPlanner(Planner):
     def __init__(self, ladder: Ladder, first: Preconditioner | None) -> None:
         self._ladder, self._costs = ladder, CostModel(ladder)
         if first is None and (size := ladder.settings.first_size):
-            first = ladder.exact() if size >= ladder.rows else self._with_reserve(size)
+            first = self._with_reserve(size)
         self.preconditioner = first or self._doubled(0) or ladder.diagonal()
 
     @property

@@ -1,50 +1,24 @@
-"""The rungs on offer: the diagonal, sketches of growing size, the exact Hessian.
+"""The rungs on offer: the diagonal, sketches of growing size, the exact Hessian."""
 
-One large sketch, the *stock*, is drawn. Smaller ones are cut out of it, so that A is
-read as seldom as possible.
-"""
-
-from dataclasses import dataclass
-from functools import cached_property, partial
-from typing import Any
+from functools import partial
 
 import numpy as np
 
 from .. import _tuning as tuning
-from .._guarantees import EPS, GRAM_LIMIT, SINGLE_EPS, Distortion, sketch_stretch
+from .._guarantees import SINGLE_EPS, Distortion, sketch_stretch
 from .._kernels.threads import with_serial_blas
-from .._matrices import Dense, Matrix, Normalised
-from .._matrices.complex import complex_linear
+from .._matrices import Matrix, Normalised
 from .._matrices.memory import GIB, total_memory
-from .._matrices.products import frobenius_norm
 from .._matrices.working_copy import WorkingCopy
 from .._preconditioners import Diagonal, Origin, Preconditioner, Root, exact_hessian
 from .._preconditioners.calibration import calibrate
 from .._preconditioners.rank import keeps_rank
-from .._sketches import KINDS, SharedSignSketch, Sketch
 from .._systems import Arithmetic, Penalty
 from .._types import Array
 from . import copying
+from .base import SketchSettings
 from .pilot import DimensionCurve
-
-_SINGLE, _DOUBLE = np.dtype(np.float32), np.dtype(np.float64)
-
-
-@dataclass(frozen=True)
-class SketchSettings:
-    """What the user said about sketches."""
-
-    kind: str
-    first_size: int | None
-    cap: int | None
-    rng: np.random.Generator
-    #: False if the diagonal and the exact Hessian may stand in for a sketch.
-    is_required: bool = True
-    #: False if the user gets the sketch itself, which is then in float64 throughout.
-    may_round: bool = True
-    may_copy: bool = False
-    #: Whether a rung need only bring this solve to its tolerance, and so may be rough.
-    is_for_one_solve: bool = False
+from .stock import DOUBLE, SINGLE, Stock
 
 
 class Ladder:
@@ -57,16 +31,7 @@ class Ladder:
         self.matrix = matrix = scaled.matrix
         self.is_singular = scaled.is_singular(penalty.nu)
         self.is_benign = scaled.is_benign(penalty.floor)
-        # A sketch is rough anyway, so even that of a float64 A can be in float32.
-        may_round = (
-            settings.may_round and matrix.has_entries and abs(scaled.exponent) < 50
-        )
-        share = may_round * penalty.floor / (scaled.frobenius_norm or 1.0)
-        self.dtype = _SINGLE if share > 1.5 * GRAM_LIMIT[_SINGLE] else _DOUBLE
-        may_be_rough = settings.is_for_one_solve and len(self.penalty) == 1
-        self._suits_rough = may_be_rough and share > tuning.ROUGH_LIMIT
-        self._stock: Array | None = None
-        self._rounding = 0.0  # of the stock
+        self.stock = Stock(scaled, self.penalty, settings)
         self._copy: WorkingCopy | None = None
         self._may_copy = settings.may_copy and scaled.copy is None
         self._adopt(scaled.copy if settings.may_copy else None)
@@ -84,25 +49,10 @@ class Ladder:
         if not penalty.has_entries and 32.0 * d * d > budget:  # LᵀL cannot be formed
             self.allows_exact, self.max_size = False, 0
 
-    @cached_property
-    def kind(self) -> type[Sketch]:
-        """The kind of sketch: if that is left to us, one that reads each row once."""
-        costs = self.source.costs
-        is_free = not self.settings.is_required and self.is_benign
-        pays = is_free and costs.shared_sign < costs.sparse_sign
-        if pays and copying.has_even_rows(self.scaled, self.penalty):
-            return SharedSignSketch
-        return KINDS[self.settings.kind]
-
-    def dtype_at(self, m: int) -> np.dtype[Any]:
-        """Return the type of a sketch of m rows."""
-        is_wide = m < self.matrix.shape[1] // self.matrix.parts
-        return _SINGLE if self._suits_rough and is_wide else self.dtype
-
     def rows_within(self, budget: float) -> int:
         """Return the largest m whose sketch and factor fit in `budget` bytes."""
         d = self.matrix.shape[1]
-        entries = budget / (self.dtype.itemsize * self.matrix.parts)
+        entries = budget / (self.stock.dtype.itemsize * self.matrix.parts)
         if entries >= 2 * d * d:
             return int(entries / d - d)
         return max(1, int(((d * d + 4 * entries) ** 0.5 - d) / 2))
@@ -144,8 +94,8 @@ class Ladder:
         """What the steps multiply by."""
         if self._copy:
             depth = tuning.ROUND_DEPTH * self.round_error
-            return Arithmetic(self.source, _SINGLE, max(depth, 10 * SINGLE_EPS))
-        dtype = np.result_type(self.matrix.dtype, self.dtype)
+            return Arithmetic(self.source, SINGLE, max(depth, 10 * SINGLE_EPS))
+        dtype = np.result_type(self.matrix.dtype, self.stock.dtype)
         return Arithmetic(self.matrix, dtype, 10 * float(np.finfo(dtype).eps))
 
     def diagonal(self, *, is_constant: bool = False) -> Preconditioner:
@@ -160,7 +110,8 @@ class Ladder:
 
     def exact(self, *, in_single: bool = False) -> Preconditioner:
         """Return the top rung, S = I: in the type of A or in float32, if ν allows."""
-        self._stock, dtype = None, _SINGLE if in_single else self.matrix.dtype
+        self.stock.clear()
+        dtype = SINGLE if in_single else self.matrix.dtype
         may_round = self.settings.may_round and self.matrix.is_dense and self.is_benign
         if may_round and abs(self.scaled.exponent) < 50:
             return exact_hessian(self.scaled, self.penalty, dtype)
@@ -171,34 +122,34 @@ class Ladder:
 
         Without a `reserve` for later rungs, the memory of the stock is freed.
         """
-        SA = self._take(m, reserve)
+        SA = self.stock.take(m, reserve, self._copy)
         if not reserve:
-            self._stock = None
+            self.stock.clear()
         stretch = sketch_stretch(min(self.matrix.shape), m)
         if rank:
-            # A preconditioner that stands alone may be factored for a smaller ν.
-            share = self.settings.is_for_one_solve * tuning.NEGLIGIBLE_TAIL
-            arguments = rank, self.settings.rng, share * self.penalty.alpha
-            SA, growth = with_serial_blas(
-                partial(
-                    calibrate, self.source, SA.astype(_DOUBLE, copy=False), *arguments
-                )
-            )
+            SA, growth = with_serial_blas(partial(self._calibrated, SA, rank))
             stretch *= growth
-        distortion = Distortion(stretch, self._rounding)
-        root = Root(
-            SA, Origin(self.settings.kind, m), self.scaled.rank_rule, distortion
-        )
+        facts = self.scaled.rank_rule, Distortion(stretch, self.stock.rounding)
+        root = Root(SA, Origin(self.settings.kind, m), *facts)
         factored = root.factored(self.penalty)
         assert factored is not None
         return factored
+
+    def _calibrated(self, SA: Array, rank: int) -> tuple[Array, float]:
+        # A preconditioner that stands alone may be factored for a smaller ν.
+        share = self.settings.is_for_one_solve * tuning.NEGLIGIBLE_TAIL
+        SA, negligible = SA.astype(DOUBLE, copy=False), share * self.penalty.alpha
+        return calibrate(self.source, SA, rank, self.settings.rng, negligible)
 
     def at_least(
         self, m: int, *, reserve: int = 0, rank: int = 0
     ) -> Preconditioner | None:
         """Return the first usable rung of m, 2m, 4m, ... rows, or else S = I."""
         # The size that the user starts from may exceed our own budget.
-        limit = max(self.max_size, m if m == self.settings.first_size else 0)
+        is_given = m == self.settings.first_size
+        if is_given and m >= self.rows:
+            return self.exact()
+        limit = max(self.max_size, m * is_given)
         while m <= limit or not self.allows_exact:
             m = min(m, limit)
             if m < 1:
@@ -219,15 +170,17 @@ class Ladder:
         """Factor the rung of other values of ν for these, if it can serve."""
         size, distortion = rung.origin.sketch_size, rung.distortion
         is_too_small = self.is_singular and size and size < 2 * self.matrix.shape[1]
+        is_cut = size and len(rung.array) < size  # by calibration, for its own ν
         is_too_rough = distortion.rounding > tuning.MAX_COPY_ERROR * self.penalty.floor
         is_sound = (size or rung.origin.is_exact) and rung.certifies
-        if is_too_small or is_too_rough or not is_sound:
+        if is_too_small or is_cut or is_too_rough or not is_sound:
             return None
         return self.usable(rung.factored(self.penalty))
 
     def root(self, m: int, reserve: int = 0) -> Root:
         """Return a sketch of m rows that is not factored."""
-        return Root(self._take(m, reserve), Origin("pilot"), self.scaled.rank_rule)
+        SA = self.stock.take(m, reserve, self._copy)
+        return Root(SA, Origin("pilot"), self.scaled.rank_rule)
 
     def pilot(self, m: int, reserve: int) -> DimensionCurve:
         """Estimate the effective dimension from a sketch of m rows."""
@@ -245,41 +198,3 @@ class Ladder:
         if not (curve and is_real_and_dense and self.is_benign):
             return 0
         return curve.calibration_rank(self.matrix.shape[1]) or 0
-
-    def stock_for(self, m: int) -> Array | None:
-        """Return the stock, if a sketch of m rows can be cut out of it."""
-        is_enough = self._stock is not None and self.kind._can_shrink(
-            len(self._stock), m
-        )
-        return self._stock if is_enough else None
-
-    def _take(self, m: int, reserve: int) -> Array:
-        """Return SA with m rows. If A must be read, draw up to `reserve` for later."""
-        if (SA := self.stock_for(m)) is None:
-            self._stock = None
-            rows, n = max(m, reserve - reserve % m), self.matrix.shape[0]
-            sketch = self.kind(rows, n, rng=self.settings.rng)
-            SA = self._stock = self._draw(sketch, self.dtype_at(m), rows > m)
-        if m < len(SA):
-            SA = self.kind._shrink(SA, m, self.dtype_at(m))
-        SA = SA.astype(self.dtype_at(m), copy=False)
-        return complex_linear(SA) if self.matrix.is_complex else SA
-
-    def _draw(self, sketch: Sketch, dtype: Any, is_for_cutting: bool) -> Array:
-        """Sketch A: in float32, which halves memory and traffic, if ν allows."""
-        matrix, norm = self.source, self.scaled.frobenius_norm
-        inherited = self._copy.error if self._copy else 0.0
-        m, n = sketch.shape
-        # Each entry is rounded about n / m times, and centring magnifies that.
-        error = (1 + n / m) ** 0.5 * matrix.epsilon / EPS * SINGLE_EPS * norm
-        may_round = self.settings.may_round and sketch._is_sparse and matrix.has_entries
-        is_harmless = error < tuning.ROUNDING_SHARE * self.penalty.floor
-        if dtype == _SINGLE or (is_for_cutting and may_round and is_harmless):
-            SA = sketch._sketch(matrix, _SINGLE)
-            # Weights and entries can each lie outside float32 while their products
-            # do not. A sketch keeps the norm of A, unless that has happened.
-            if norm / 2 <= frobenius_norm(Dense(SA)) < np.inf:
-                self._rounding = inherited + error
-                return SA
-        self._rounding = inherited + (self.dtype_at(1) == _SINGLE) * SINGLE_EPS * norm
-        return sketch._sketch(matrix, _DOUBLE)

@@ -8,7 +8,7 @@ import numpy as np
 from .. import _tuning as tuning
 from .._preconditioners import Diagonal, Preconditioner, exact_hessian
 from .._systems import Arithmetic, Iterate
-from . import copying
+from . import samples
 from .base import Demand, Pace, Planner, Steps, expected_gain
 from .cost_model import CostModel, Plan, divisors, twice
 from .ladder import Ladder
@@ -48,7 +48,8 @@ class CostPlanner(Planner):
             first = self._probed() or self._stronger(0)
         elif first is None and ladder.allows_exact:
             first = self._exact() if costs.is_direct_cheap else None
-        if first is None and (steps := ladder.scaled.plain_steps) > tuning.HARD_STEPS:
+        steps = ladder.scaled.plain_steps(ladder.penalty.nu)
+        if first is None and steps > tuning.HARD_STEPS:
             trial = tuning.TRIAL_STEPS * costs.step  # it would only confirm the sample
             first = self._stronger(0, 0, steps * costs.step, trial)
         if first is None:
@@ -61,8 +62,8 @@ class CostPlanner(Planner):
         """Build the top rung: in float32, if that pays and looks sound."""
         ladder = self._ladder
         in_single = self._costs.single_saving > 0 and ladder.is_benign
-        if in_single and ladder.dtype != np.float32:
-            in_single = copying.suits_single(ladder.scaled, ladder.penalty)
+        if in_single and ladder.stock.dtype != np.float32:
+            in_single = samples.suits_single(ladder.scaled, ladder.penalty)
         return ladder.exact(in_single=in_single)
 
     def _probed(self) -> Preconditioner | None:

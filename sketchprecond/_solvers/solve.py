@@ -158,7 +158,7 @@ class _Group:
         if options.constants is not None:
             return DoublingPlanner(ladder, first)
         if first is None and (size := options.sketch.first_size):
-            first = ladder.exact() if size >= ladder.rows else ladder.at_least(size)
+            first = ladder.at_least(size)
         gap = batching.gap(problem, self.penalty, options.rtol, dual)
         return CostPlanner(ladder, self.demand._replace(gap=gap)).begin(first)
 

@@ -15,7 +15,7 @@ from sketchprecond._matrices import Dense, centre
 from sketchprecond._matrices.convert import weighted
 from sketchprecond._matrices.products import fit
 from sketchprecond._matrices.working_copy import WorkingCopy
-from sketchprecond._planning import copying
+from sketchprecond._planning import copying, samples
 from sketchprecond.estimators import SketchedRidge
 from tests.helpers import decaying_problem, true_error
 
@@ -99,7 +99,7 @@ def spoil(X, weights, kind, rng):
     ],
 )
 def test_awkward_data_is_still_solved(kind, monkeypatch, copies, rng):
-    monkeypatch.setattr(copying, "_outlook", lambda *_: copying._Outlook(True))
+    monkeypatch.setattr(samples, "outlook", lambda *_: samples.Outlook(True))
     X, weights = A.copy(), np.ones(len(A))
     spoil(X, weights, kind, rng)
     result = adaptive_ihs(X, B[:, 0], 0.03, weights=weights, rng=0)

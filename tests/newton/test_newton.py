@@ -9,7 +9,7 @@ from sklearn import datasets, linear_model
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from sketchprecond import ConvergenceWarning, Status, _tuning, newton_sketch
-from sketchprecond._planning import copying
+from sketchprecond._planning import samples
 from sketchprecond.estimators import (
     SketchedLogisticRegression,
     SketchedPoissonRegressor,
@@ -184,7 +184,7 @@ def test_conformance(estimator, check):
 
 def test_rounding_common_to_all_classes_does_not_hold_up_a_tight_fit(monkeypatch):
     monkeypatch.setattr(_tuning, "MIN_COPY_ENTRIES", 0)
-    monkeypatch.setattr(copying, "_outlook", lambda *_: copying._Outlook(True))
+    monkeypatch.setattr(samples, "outlook", lambda *_: samples.Outlook(True))
     X, y = datasets.load_digits(return_X_y=True)
     result = newton_sketch(X / 16, np.eye(10)[y], 1, loss="multinomial", rtol=1e-11)
     assert result.converged

@@ -81,7 +81,7 @@ def test_bands_share_buckets_only_where_rows_are_even(rows, rng):
     A = np.asfortranarray(A) if rows == "Fortran" else A
     settings = SketchSettings("sparse_sign", None, None, rng, is_required=False)
     ladder = Ladder(Normalised.of(as_matrix(A)), Penalty.of(0.1), settings)
-    assert (ladder.kind is SharedSignSketch) == (rows == "even")
+    assert (ladder.stock.kind is SharedSignSketch) == (rows == "even")
 
 
 @pytest.mark.parametrize("wide", [False, True])

@@ -1,0 +1,65 @@
+"""What a few rows of a dense matrix show, for the price of no pass."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .. import _tuning as tuning
+from .._kernels.threads import with_serial_blas
+from .._matrices import Dense, Matrix, Normalised
+from .._matrices.products import gram
+from .._matrices.working_copy import sample_rows
+from .._preconditioners.symmetric import sound_cholesky
+from .._systems import Penalty
+
+
+class Outlook(NamedTuple):
+    """What a few rows foretell."""
+
+    is_hard: bool = False  # whether it will take many steps, or a sketch
+    plain_steps: float = 0.0
+    frobenius_norm: float = 0.0
+
+
+def outlook(matrix: Matrix, penalty: Penalty, vectors: int) -> Outlook:
+    """Foretell a solve with a matrix that is not yet checked."""
+    tall = matrix if matrix.shape[0] >= matrix.shape[1] else matrix.T
+    n, d = tall.shape
+    direct = tuning.EXACT_DISCOUNT * (tall.costs.gram + tuning.CHOLESKY * d**3)
+    if direct < tuning.DIRECT_STEPS * tall.costs.step(vectors):
+        return Outlook()
+    sample = sample_rows(tall, tuning.SAMPLE_ROWS)
+    s = len(sample)
+    squares = n / s * np.sum(sample**2, axis=0)
+    if not (penalty.nu > 0 and np.isfinite(squares + penalty.alpha).all()):
+        return Outlook()
+    # The spectrum that CG would meet on the diagonal. Were it flat, the sample's
+    # would end at the Marchenko-Pastur edge.
+    diagonal = squares + penalty.alpha
+    rows = sample / np.sqrt(diagonal + np.finfo(float).tiny)
+    values = n / s * with_serial_blas(lambda: np.linalg.eigvalsh(rows @ rows.T))
+    bulk = np.median(values) * (1 + (s / d) ** 0.5) ** 2
+    heights = values[::-1].clip(0) / (bulk + np.mean(penalty.alpha / diagonal))
+    is_hard = np.sum(heights > tuning.OUTLIER_FACTOR) > tuning.MAX_OUTLIERS
+    # CG takes two steps for an outlier, and about 10√κ for the rest.
+    steps = np.min(2 * np.arange(s) + 10 * np.sqrt(heights))
+    return Outlook(bool(is_hard), float(steps), float(np.sqrt(squares.sum())))
+
+
+def has_even_rows(scaled: Normalised, penalty: Penalty) -> bool:
+    """Say whether a typical row holds its share of the equilibrated columns."""
+    diagonal = scaled.squared_norms + penalty.alpha
+    sample = sample_rows(scaled.matrix, tuning.EVENNESS_ROWS)
+    typical = np.median(np.sum(sample**2 / diagonal, axis=1))
+    mean = np.sum(scaled.squared_norms / diagonal) / scaled.matrix.shape[0]
+    return bool(typical >= tuning.EVEN_SHARE * mean)
+
+
+def suits_single(scaled: Normalised, penalty: Penalty) -> bool:
+    """Say whether the Gram matrix of a few rows can be factored in float32."""
+    n, rows = scaled.matrix.shape[0], tuning.TRIAL_ROWS * scaled.matrix.shape[1]
+    if n < tuning.TRIAL_FRACTION * rows:
+        return False
+    sample = Dense(sample_rows(scaled.matrix, rows) * (n / rows) ** 0.5)
+    upper = gram(sample, np.float32)
+    return sound_cholesky(upper, penalty, scaled.rank_rule) is not None
