@@ -144,6 +144,8 @@ NOVELTY = 1e-2
 #: The last step takes no product if the one before left at most this share of the
 #: error, had a length this close to 1, and this multiple of its rate would be enough.
 LEAP_RATE, LEAP_LENGTH, LEAP_MARGIN = 0.05, 0.05, 2.0
+#: That multiple grows with the columns of a block, up to this many.
+LEAP_BLOCK = 6
 #: A batch has at most this many columns, and about this many entries in its vectors.
 MAX_BATCH, BATCH_ENTRIES = 512, 1 << 23
 #: Unless A is dense, vectors should stay in cache. A panel of them may share a pass.

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._planning import Pace
 from .._systems import Iterate
-from .._tuning import LEAP_LENGTH, LEAP_MARGIN, LEAP_RATE
+from .._tuning import LEAP_BLOCK, LEAP_LENGTH, LEAP_MARGIN, LEAP_RATE
 from .._types import Array
 from .steps import StepRule
 from .stopping import StoppingTest
@@ -56,7 +56,7 @@ class Watch:
         )
         is_close &= rates**2 * self._decrements > self._depth
         # In a block, one more product costs little beside one more round.
-        left = LEAP_MARGIN * min(len(rates), 2) * rates * self.estimates
+        left = LEAP_MARGIN * min(len(rates), LEAP_BLOCK) * rates * self.estimates
         if (leaps := self.is_moving & is_close & (left < self._aims)).any():
             self.rule.iterate.point[leaps] -= self.rule.directions[leaps]
             self.estimates[leaps], self.is_moving[leaps] = left[leaps], False
