@@ -20,7 +20,7 @@ from .._validation import float_type
 from . import mixing
 from .base import ALL, MAX_TILED_COLUMNS, TILE_ENTRIES, Matrix, Rows, weigh
 from .costs import Costs, dense_costs
-from .narrow import narrow_gram
+from .narrow import narrow_gram, normal_by_strips
 from .sparse import compressed
 from .stored import Stored
 from .tiles import sum_over_tiles
@@ -36,6 +36,8 @@ _SMALL_RESULT = 1 << 17
 # A smaller Gram matrix, in operations, is not worth compiling a kernel for. With fewer
 # columns, in C and in Fortran order, the kernel would spend its time packing.
 _MIN_GRAM_WORK, _MIN_GRAM_COLUMNS = 1 << 28, {True: 64, False: 200}
+# A smaller array is read from cache the second time, without strips.
+_MIN_STRIP_BYTES = 1 << 26
 # A run of rows is short for the sake of rounding, yet long beside a call's overhead.
 _RUN_ENTRIES, _MIN_RUN_HEIGHT = 1 << 18, 128
 
@@ -89,8 +91,19 @@ class Dense(Stored):
 
     @cached_property
     def costs(self) -> Costs:
-        costs = dense_costs(*self.shape, self.dtype.itemsize, self._by_rows)
+        costs = dense_costs(*self.shape, self.dtype.itemsize, self._is_fused)
         return replace(costs, shared_sign=self._shared_sign(tuning.SHARED_MIXING))
+
+    @property
+    def _suits_strips(self) -> bool:
+        by_columns = self._is_native and not self._by_rows
+        is_large = self._array.nbytes >= _MIN_STRIP_BYTES
+        return by_columns and is_large and self.shape[1] <= MAX_TILED_COLUMNS
+
+    @property
+    def _is_fused(self) -> bool:
+        """Whether `normal` reads the memory once for a vector."""
+        return self._by_rows or self._suits_strips
 
     def _shared_sign(self, reads: float) -> float:
         n, d = self.shape
@@ -175,6 +188,8 @@ class Dense(Stored):
         )
 
     def normal(self, X: Array, left: Array, Y: Array) -> Array:
+        if len(X) == 1 and self._suits_strips and X.itemsize >= self._array.itemsize:
+            return normal_by_strips(self._array, X[0], left, Y[0])[None]
         is_pair = len(X) == 2 and Y.flags.c_contiguous
         if len(X) == 1 or is_pair or not self._by_rows:
             return super().normal(X, left, Y)

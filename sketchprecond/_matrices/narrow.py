@@ -1,10 +1,10 @@
-"""Gram matrices of contiguous arrays with few columns, on our own threads."""
+"""Products of contiguous arrays with few columns, on our own threads."""
 
 from typing import Any
 
 import numpy as np
 
-from .._kernels import gram
+from .._kernels import gram, strips
 from .._kernels.blas import upper_triangle
 from .._kernels.jit import frozen
 from .._kernels.simd import register_lanes
@@ -33,3 +33,18 @@ def narrow_gram(array: Array, u: Array, v: Array, left: Array, dtype: Any) -> Ar
         panel = sum((other[q, : top + w] for other in others), total[q, : top + w])
         lower[top : top + w, : top + w] = panel[:d, : d - top].T
     return upper_triangle(lower)
+
+
+def normal_by_strips(array: Array, x: Array, left: Array, y: Array) -> Array:
+    """Do `Matrix.normal` for one vector and a Fortran-ordered array, in one pass."""
+    (n, d), height = array.shape, strips.BYTES // array.itemsize
+    line, padded = (0,) * (64 // x.itemsize), np.zeros(d + 3, x.dtype)
+    padded[:d] = x
+
+    def add_up(part: slice) -> Array:
+        total = np.zeros_like(padded)
+        span = part.start * height, min(part.stop * height, n)
+        strips.add_normal(line, frozen(array.T), span, padded, frozen(left), y, total)
+        return total[:d]
+
+    return np.sum(in_parallel(add_up, -(-n // height), array.size), axis=0)

@@ -34,7 +34,7 @@ class Integers(Dense):
 
     @cached_property
     def costs(self) -> Costs:
-        n, exact = self.shape[0], dense_costs(*self.shape, 8, self._by_rows)
+        n, exact = self.shape[0], dense_costs(*self.shape, 8, self._is_fused)
         return replace(
             exact,
             read=tuning.COPY_READ * exact.read,

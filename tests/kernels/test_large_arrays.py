@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 import scipy.linalg as la
 
+from sketchprecond import adaptive_ihs
 from sketchprecond._kernels.blas import back_substitute, matmul_in_runs
-from sketchprecond._matrices import Dense, mixing
-from sketchprecond._matrices.narrow import narrow_gram
+from sketchprecond._matrices import Dense, dense, mixing
+from sketchprecond._matrices.narrow import narrow_gram, normal_by_strips
 from sketchprecond._matrices.working_copy import Integers
 from sketchprecond._sketches import SharedSignSketch
 
@@ -23,6 +24,36 @@ def test_a_narrow_gram_matrix(order, shape, dtype, rtol, rng):
     assert found.dtype == dtype
     assert found.flags.f_contiguous
     np.testing.assert_allclose(found, np.triu(expected.T @ expected), 0, rtol * len(A))
+
+
+@pytest.mark.parametrize("shape", [(1024, 1), (1025, 6), (2500, 7), (70001, 12)])
+@pytest.mark.parametrize(
+    ("stored", "dtype"), [("f8", "f8"), ("f4", "f8"), ("i2", "f4")]
+)
+def test_a_fused_product_in_fortran_order(shape, stored, dtype, rng):
+    # Small integers, so that every sum is exact.
+    A = np.asfortranarray(rng.integers(-3, 4, shape), stored)
+    x, left, b = (
+        rng.integers(-2, 3, k).astype(dtype) for k in (shape[1], *[len(A)] * 2)
+    )
+    left[-1] = 0
+    weighted = left[:, None] * A.astype(float)
+    if stored == "f8":
+        A[-1] = 1.7e308  # a fill value
+    residual = b.copy()
+    gradient = normal_by_strips(A, x, left, residual)
+    np.testing.assert_array_equal(residual, weighted @ x - b)
+    np.testing.assert_array_equal(gradient, weighted.T @ (weighted @ x - b))
+
+
+def test_a_solve_by_strips(monkeypatch, rng):
+    monkeypatch.setattr(dense, "_MIN_STRIP_BYTES", 1 << 20)
+    A = np.asfortranarray(rng.standard_normal((9001, 30)) * 0.7 ** np.arange(30))
+    b = rng.standard_normal(len(A))
+    assert Dense(A).costs.normal < 2 * Dense(A).costs.read
+    U, s, Vt = la.svd(A, full_matrices=False)
+    found = adaptive_ihs(A, b, 1e-3, rtol=1e-11)
+    np.testing.assert_allclose(found.x, Vt.T @ (s / (s**2 + 1e-6) * (U.T @ b)), 1e-7)
 
 
 @pytest.mark.parametrize(("m", "is_shared"), [(6, True), (120, True), (50, False)])
