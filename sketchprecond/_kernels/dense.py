@@ -18,7 +18,7 @@ from .jit import kernel, strict_kernel
 
 #: Long dot products are summed in stretches, so that their roundings cannot line up.
 STRETCH = 512
-#: Likewise, so many groups of four rows are summed before they join the total.
+#: So many stretches, or groups of four rows, are summed before they join the total.
 GROUPS = 32
 
 
@@ -28,7 +28,8 @@ def _add(total: float, part: float) -> float:
 
 
 @strict_kernel
-def _flush(part: Array, total: Array) -> None:
+def flush(part: Array, total: Array) -> None:
+    """Move a partial sum to the total."""
     for j in range(len(part)):
         total[j] += part[j]
         part[j] = 0
@@ -60,14 +61,17 @@ def multiply(a: Array, first: int, x: Array, y: Array) -> None:
     for i in range((len(a) + 3) // 4):
         i0, i1, i2, i3 = clipped(a, _quarters(a, i))
         t0 = t1 = t2 = t3 = x.dtype.type(0)
-        for start in range(0, len(p), STRETCH):
-            s0 = s1 = s2 = s3 = x.dtype.type(0)
-            for j in range(uintp(start), uintp(min(start + STRETCH, len(p)))):
-                s0 += a[i0, j] * p[j]
-                s1 += a[i1, j] * p[j]
-                s2 += a[i2, j] * p[j]
-                s3 += a[i3, j] * p[j]
-            t0, t1, t2, t3 = _add(t0, s0), _add(t1, s1), _add(t2, s2), _add(t3, s3)
+        for run in range(0, len(p), GROUPS * STRETCH):
+            r0 = r1 = r2 = r3 = x.dtype.type(0)
+            for start in range(run, min(run + GROUPS * STRETCH, len(p)), STRETCH):
+                s0 = s1 = s2 = s3 = x.dtype.type(0)
+                for j in range(uintp(start), uintp(min(start + STRETCH, len(p)))):
+                    s0 += a[i0, j] * p[j]
+                    s1 += a[i1, j] * p[j]
+                    s2 += a[i2, j] * p[j]
+                    s3 += a[i3, j] * p[j]
+                r0, r1, r2, r3 = _add(r0, s0), _add(r1, s1), _add(r2, s2), _add(r3, s3)
+            t0, t1, t2, t3 = _add(t0, r0), _add(t1, r1), _add(t2, r2), _add(t3, r3)
         out[i0], out[i1], out[i2], out[i3] = t0, t1, t2, t3
 
 
@@ -81,11 +85,11 @@ def add_adjoint(a: Array, first: int, y: Array, out: Array) -> None:
         for j in range(len(total)):
             total[j] += f0 * a[i0, j] + f1 * a[i1, j] + f2 * a[i2, j] + f3 * a[i3, j]
         if (i0 + 1) % GROUPS == 0:
-            _flush(total, out[0])
+            flush(total, out[0])
     for i in range(4 * height, len(a)):
         for j in range(len(total)):
             total[j] += factors[i] * a[i, j]
-    _flush(total, out[0])
+    flush(total, out[0])
 
 
 @kernel
@@ -127,10 +131,10 @@ def add_normal(
         f3 = _residual(a, first, rows[3], s3, scale, residual)
         h0, h1, h2, h3 = i0, i1, i2, i3
         if (i + 1) % GROUPS == 0:
-            _flush(total, out[0])
+            flush(total, out[0])
     for j in range(len(p)):
         total[j] += f0 * a[h0, j] + f1 * a[h1, j] + f2 * a[h2, j] + f3 * a[h3, j]
-    _flush(total, out[0])
+    flush(total, out[0])
 
 
 @strict_kernel

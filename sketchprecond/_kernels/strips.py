@@ -6,7 +6,7 @@ A strip of its rows fits the cache, so it is read from memory once for both prod
 import numpy as np
 
 from .._types import Array
-from .dense import clipped
+from .dense import GROUPS, clipped, flush
 from .jit import kernel
 from .simd import Width, broadcast, lane_sum, load, load_as, prefetch, store
 
@@ -66,12 +66,14 @@ def add_normal(
     `x` and `out` are padded with three zeros. `a` holds at least one whole strip.
     """
     (start, stop), height = span, BYTES // a.itemsize
-    strips = np.zeros((2, height), x.dtype)
+    strips, total = np.zeros((2, height), x.dtype), np.zeros_like(out)
     held = min(start, a.shape[1] - height)
-    for first in range(start, stop + height, height):
+    for turn, first in enumerate(range(start, stop + height, height)):
         # A short strip reaches back over rows that are done. The last turn has none.
         top = min(first, a.shape[1] - height) if first < stop else held
-        _cross(line, a, (top, held), x, strips, out)
+        _cross(line, a, (top, held), x, strips, total)
+        if turn % GROUPS == 0 or first >= stop:
+            flush(total, out)
         strips[1] = 0
         for i in range(first, min(first + height, stop)):
             y[i] = (scale[i] * strips[0, i - top] if scale[i] else 0) - y[i]

@@ -78,7 +78,12 @@ class Dense(Stored):
         if self._suits_blas(vectors):
             return min(terms, _BLAS_RUN + 2 * terms / _BLAS_RUN)
         if self._by_rows:  # a stretch is summed in at least four lanes, or in quarters
-            return min(terms, dense.STRETCH) / 4 + 4 * terms / dense.STRETCH
+            stretches = terms / dense.STRETCH
+            # Strips can be half as long as stretches.
+            runs = min(stretches, dense.GROUPS) + 2 * stretches / dense.GROUPS
+            return min(terms, dense.STRETCH) / 4 + (
+                runs if vectors == 1 else 4 * stretches
+            )
         height = min(terms, self._run_height(vectors))
         groups = height / 4
         if vectors == 1:

@@ -10,6 +10,9 @@ import scipy.sparse as sp
 from sklearn.exceptions import ConvergenceWarning as EstimatorWarning
 
 from sketchprecond import ConvergenceWarning, adaptive_ihs, ridge_path
+from sketchprecond._guarantees import lined_up
+from sketchprecond._kernels.threads import serial_kernels
+from sketchprecond._matrices import Dense
 from sketchprecond.estimators import SketchedRidge
 from tests.hard_problems import Reference, eliminate
 from tests.helpers import (
@@ -97,6 +100,17 @@ def test_ordered_columns_in_the_dual(storage):
     assert (
         math.sqrt(squared_size(x - best) / squared_size(best)) <= result.error_estimate
     )
+
+
+@pytest.mark.parametrize("entry", [0.1, 0.3, 0.7, 1 / 3, 0.9])
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_long_columns_round_no_worse_than_they_say(entry, dtype):
+    n = 1 << 23
+    A, ones = Dense(np.full((n, 2), entry, dtype, "F")), np.ones((1, n), dtype)
+    with serial_kernels():
+        sums = A.apply_adjoint(ones), A.normal(np.zeros((1, 2), dtype), ones[0], -ones)
+    allowed = np.finfo(dtype).eps * lined_up(A.T.additions(1))
+    np.testing.assert_allclose(sums, n * np.array(entry, dtype), allowed)
 
 
 def test_a_rounded_sketch_is_not_carried_down_to_zero(rng):
