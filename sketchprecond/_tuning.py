@@ -61,8 +61,9 @@ DIRECT_STEPS, OPERATOR_DIRECT_STEPS = 17, 4
 TRIAL_STEPS, SKETCH_TRIAL_STEPS = 2, 4
 #: There is no trial if a sample of rows foretells more steps than this.
 HARD_STEPS = 50
-#: The rate is reviewed whenever the steps have grown by this factor.
-REVIEW_GROWTH = 1.15
+#: The rate is reviewed whenever the steps have grown by this factor, and have either
+#: doubled or cost this much.
+REVIEW_GROWTH, REVIEW_SPACING = 1.15, 2e8
 #: A climb must cost at most this share of the steps that it saves.
 CLIMB_MARGIN = 0.75
 #: Predictions can be wrong, so a climb costs at most this many times the steps so

@@ -152,7 +152,9 @@ class CostPlanner(Planner):
             )
         if steps < self._next_review or current.origin.is_exact:
             return False
-        self._next_review = int(tuning.REVIEW_GROWTH * steps) + 1
+        # A review costs as much as a few cheap steps.
+        wait = min(steps, tuning.REVIEW_SPACING / costs.step)
+        self._next_review = int(max(tuning.REVIEW_GROWTH * steps, steps + wait)) + 1
         self._may_scout, gain = False, expected_gain(paces)
         is_last_resort = ladder.settings.is_required and size > ladder.max_size / 2
         if is_last_resort and gain > tuning.SLOW_GAIN:
