@@ -123,11 +123,12 @@ def minimise(
             (x, intercept), scores = start, tried
     estimate, record, expected, contraction = 1.0, math.inf, 1.0, 1.0
     futile = escapes = 0
+    is_careful = False
     while True:
         # Near the end, judge the x that the user would get, on scores computed afresh.
         is_spent = futile >= _PATIENCE or monitor.steps >= _MAX_STEPS
         is_last = is_spent or monitor.interruption is not None
-        may_end = expected <= rtol or is_last or escapes > 0
+        may_end = expected <= rtol or is_last or is_careful or escapes > 0
         if may_end:
             x = batch.rounded(x, np.zeros(1, int))
             intercept = intercept.astype(batch.problem.dtype).astype(float)
@@ -184,6 +185,10 @@ def minimise(
         is_progress = decrement < 0.7 * record or (t > 0 and not is_local)
         futile = 0 if is_progress or is_last else futile + 1
         record = min(record, decrement) if is_local else math.inf
+        if futile and not is_careful:
+            # A weak preconditioner misjudges how rough a direction is, so only
+            # certified ones can show that rounding is to blame.
+            is_careful, futile, record = True, 0, math.inf
         # What an inexact step leaves, or else what the change in curvature does.
         expected = estimate * max(0.5 * forcing, min(estimate, 1))
         rows = directions.rungs[0].origin.sketch_size if directions.rungs else None

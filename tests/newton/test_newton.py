@@ -59,6 +59,18 @@ def test_the_estimate_holds_the_true_error(loss, store, nu, L, rng):
         )
 
 
+@pytest.mark.parametrize("loss", TARGETS)
+@pytest.mark.parametrize("seed", range(4))
+def test_slow_progress_on_a_weak_preconditioner_is_no_stall(loss, seed):
+    rng = np.random.default_rng(seed)
+    X = 3 * rng.standard_normal((600, 300)) / np.arange(1, 301)
+    mean = MEANS[loss](X @ rng.standard_normal(300) / 3)
+    y = rng.poisson(mean) if loss == "poisson" else rng.random(600) < mean
+    result = newton_sketch(STORAGES["operator"](X), y, 0.01, loss=loss, rng=0)
+    assert result.converged
+    assert true_error(X, y, 0.01, result.x, loss) <= 1.1 * result.error_estimate + 1e-13
+
+
 @pytest.mark.parametrize("low_memory", [False, True])
 def test_a_large_problem_sketches(low_memory, monkeypatch, rng):
     monkeypatch.setattr(_tuning, "MIN_COPY_ENTRIES", 0)
