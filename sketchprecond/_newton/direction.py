@@ -10,8 +10,9 @@ from .. import _tuning as tuning
 from .._guarantees import EPS, SINGLE_EPS
 from .._matrices import Matrix, Normalised, centre
 from .._matrices.convert import weighted
+from .._matrices.memory import free_memory
 from .._matrices.products import squared_norms
-from .._planning import CostPlanner, Demand, Ladder, Planner, copying
+from .._planning import CostModel, CostPlanner, Demand, Ladder, Planner, copying
 from .._preconditioners import Preconditioner
 from .._solvers import loop
 from .._solvers.monitor import Monitor
@@ -45,7 +46,7 @@ class Directions:
         #: The rung of each class, and the weights that they were built for.
         self.rungs: list[Preconditioner] = []
         self._built_for = np.empty(0)
-        self.climbs = 0
+        self.climbs = self._last_steps = 0
 
     def drop_copy(self) -> bool:
         """Go on with A itself; say whether that is a change."""
@@ -93,24 +94,30 @@ class Directions:
             not is_dear or self.rungs[0].is_singular or not moved < tuning.STALE_WEIGHTS
         )
 
-    def _planner(
-        self, ladder: Ladder, like: Preconditioner | None, must_commit: bool
-    ) -> CostPlanner:
+    def _planner(self, ladder: Ladder, like: Preconditioner | None) -> CostPlanner:
         """Begin on the same kind of rung as before, with no second pilot."""
-        planner = CostPlanner(ladder, Demand(repeats=tuning.NEWTON_REPEATS))
         first = None
         if like and like.drawn_rows:
             first = ladder.at_least(like.drawn_rows)
         elif like and like.origin.is_exact:
             first = ladder.exact()
-        planner.begin(first)
-        if (
-            must_commit
-            and ladder.matrix.is_dense
-            and not planner.preconditioner.certifies
-        ):
+        return CostPlanner(ladder, Demand(repeats=tuning.NEWTON_REPEATS)).begin(first)
+
+    def _block(
+        self, ladder: Ladder, like: Preconditioner | None, classes: int
+    ) -> Preconditioner:
+        """Return the rung of one class, which cannot change during the steps."""
+        planner = self._planner(ladder, like)
+        if planner.preconditioner.certifies:
+            return planner.preconditioner
+        if ladder.matrix.is_dense:
             planner.climb()
-        return planner
+        elif ladder.allows_exact:
+            costs, (n, d) = CostModel(ladder, 1, 1), ladder.matrix.shape
+            fits = 16.0 * classes * min(n, d) * d < free_memory() / 2
+            if fits and costs.exact_plan().setup < self._last_steps * costs.step:
+                return ladder.exact()
+        return planner.preconditioner
 
     def solve(
         self, curvature: Curvature, G: Array, rtol: float, *, bounding: bool = False
@@ -163,13 +170,9 @@ class Directions:
             np.zeros_like(system.batch.forces), np.ones(1), np.zeros(1), np.zeros(1)
         )
         rules = partial(step_rule, self._options, system, planner)
-        loop.run(
-            StoppingTest(system, best, rtol),
-            planner,
-            rules,
-            Monitor(rtol, tuning.MAX_INNER_STEPS),
-            None,
-        )
+        monitor = Monitor(rtol, tuning.MAX_INNER_STEPS)
+        loop.run(StoppingTest(system, best, rtol), planner, rules, monitor, None)
+        self._last_steps = monitor.steps
         return best
 
     def _batch(self, scaled: Normalised, penalty: Penalty, force: Array) -> Batch:
@@ -183,7 +186,7 @@ class Directions:
         ladder = Ladder(scaled, self._penalty, self._settings)
         like = next(iter(self.rungs), None)
         if is_stale:
-            planner = self._planner(ladder, like, must_commit=False)
+            planner = self._planner(ladder, like)
             self.rungs = [planner.preconditioner]
         else:
             assert like is not None
@@ -205,9 +208,8 @@ class Directions:
                     self._penalty,
                     self._settings,
                 )
-                self.rungs.append(
-                    like := self._planner(ladder, like, must_commit=True).preconditioner
-                )
+                like = self._block(ladder, like, len(curvature.diagonal))
+                self.rungs.append(like)
         penalty = EachClass(self._penalty.nus, self._penalty, len(self.rungs))
         matrix = self._matrix
         dtype = matrix.dtype if self._copy else np.dtype(float)

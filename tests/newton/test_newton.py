@@ -71,6 +71,19 @@ def test_slow_progress_on_a_weak_preconditioner_is_no_stall(loss, seed):
     assert true_error(X, y, 0.01, result.x, loss) <= 1.1 * result.error_estimate + 1e-13
 
 
+def test_sparse_classes_leave_a_diagonal_that_fails_them(rng):
+    X = sp.random_array((3200, 400), density=0.015, rng=rng, format="csr")
+    X = X @ sp.diags_array([1.0, -2.0, 1.0], offsets=[0, 1, 2], shape=(400, 400))
+    labels = np.argmax(X @ rng.random((400, 3)) + rng.gumbel(size=(3200, 3)), axis=1)
+    result = newton_sketch(X, np.eye(3)[labels], 1e-4, loss="multinomial", rng=0)
+    assert (result.converged, result.preconditioner_kind) == (True, "exact")
+    peer = linear_model.LogisticRegression(
+        C=1e8, solver="newton-cholesky", fit_intercept=False, tol=1e-13
+    ).fit(X, labels)
+    expected = X @ (peer.coef_ - peer.coef_.mean(axis=0)).T
+    assert np.abs(X @ result.x - expected).max() < 1e-6
+
+
 @pytest.mark.parametrize("low_memory", [False, True])
 def test_a_large_problem_sketches(low_memory, monkeypatch, rng):
     monkeypatch.setattr(_tuning, "MIN_COPY_ENTRIES", 0)
