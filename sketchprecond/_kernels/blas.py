@@ -8,7 +8,7 @@ use SciPy's, which the factorizations need anyway.
 from typing import Any
 
 import numpy as np
-from scipy.linalg import get_blas_funcs
+from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
 from .._types import Array
 from .jit import frozen
@@ -20,6 +20,9 @@ _RUN_ENTRIES, _MIN_RUN = 1 << 19, 512
 # Solves with few vectors come between our own products, through which the threads of
 # BLAS would spin.
 _FEW_VECTORS, _LARGE_FACTOR = 32, 384
+# On several threads, the syrk and potrf of OpenBLAS crash from an order near 16000 with
+# AVX-512. So larger work goes by panels, which takes about 40% longer.
+_MAX_ORDER, _PANEL = 14_000, 2048
 
 
 def _operand(array: Array) -> tuple[Array, bool]:
@@ -51,9 +54,34 @@ def _adding_to(total: Array | None) -> dict[str, Any]:
 
 def upper_gram(F: Array, total: Array | None = None) -> Array:
     """Return the upper triangle of FᵀF in Fortran order, added to any `total`."""
+    if (d := F.shape[1]) > _MAX_ORDER:
+        lower = np.zeros((d, d), F.dtype) if total is None else total.T
+        for part in slices(d, _PANEL):  # NumPy multiplies slices without copying them
+            panel = F[:, part].T
+            lower[part, : part.start] += panel @ F[:, : part.start]
+            lower[part, part] += np.tril(panel @ panel.T)
+        return lower.T
     a, transposed = _operand(F)
     syrk = get_blas_funcs("syrk", (a,))
     return syrk(1.0, a, trans=int(not transposed), **_adding_to(total))
+
+
+def upper_cholesky(upper: Array) -> Array | None:
+    """Overwrite an upper triangle with its Cholesky factor, if it has one."""
+    if len(upper) <= _MAX_ORDER:
+        potrf: Any = get_lapack_funcs("potrf", (upper,))
+        R, failed = potrf(upper, overwrite_a=True, clean=False)
+        return None if failed else R
+    L = upper.T
+    for part in slices(len(L), _PANEL):
+        done = L[part.start :, : part.start]
+        width = part.stop - part.start
+        panel = L[part.start :, part] - done @ done[:width].T
+        if (R := upper_cholesky(upper_triangle(panel[:width]))) is None:
+            return None
+        L[part, part] = R.T
+        L[part.stop :, part] = back_substitute(R, panel[width:], transposed=True)
+    return upper
 
 
 def back_substitute(upper: Array, X: Array, *, transposed: bool = False) -> Array:

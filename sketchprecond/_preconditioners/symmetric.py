@@ -1,12 +1,12 @@
 """Factoring a Gram matrix, given as its upper triangle, where that is sound."""
 
 from functools import partial
-from typing import Any
 
 import numpy as np
-from scipy.linalg import eigh, get_lapack_funcs
+from scipy.linalg import eigh
 
 from .._guarantees import GRAM_LIMIT
+from .._kernels.blas import upper_cholesky
 from .._kernels.threads import with_serial_blas
 from .._matrices import RankRule
 from .._systems import GeneralPenalty, Penalty
@@ -41,11 +41,9 @@ def sound_spectrum(upper: Array, penalty: Penalty) -> Spectral | None:
 def cholesky(upper: Array, penalty: Penalty) -> Array | None:
     """Overwrite the matrix with the Cholesky factor of itself plus the penalty."""
     penalty.add_to(upper)
-    potrf: Any = get_lapack_funcs("potrf", (upper,))
-    factor = partial(potrf, upper, overwrite_a=True, clean=False)
+    factor = partial(upper_cholesky, upper)
     needs_holding = _UNTHREADED < len(upper) <= SERIAL_FACTOR
-    R, failed = with_serial_blas(factor) if needs_holding else factor()
-    return None if failed else R
+    return with_serial_blas(factor) if needs_holding else factor()
 
 
 def sound_cholesky(upper: Array, penalty: Penalty, rule: RankRule) -> Triangular | None:
