@@ -118,7 +118,8 @@ class RidgeResult(Persistent):
         The final m, or None if the last preconditioner was no sketch.
     preconditioner_kind : str
         ``"diagonal"``, ``"sparse_sign"``, ``"srht"``, ``"gaussian"``, ``"exact"``,
-        ``"nystrom"`` or ``"user"``.
+        ``"nystrom"`` or ``"user"``. Unless `sketch_size` asks for it, the exact Hessian
+        may have been formed in float32.
     preconditioner : scipy.sparse.linalg.LinearOperator
         The last preconditioner: your own `M`, or a `SketchedHessianInverse`, at
         the smallest ν if there are several.
