@@ -2,8 +2,10 @@
 
 import warnings
 from collections.abc import Callable
+from concurrent.futures.process import BrokenProcessPool, ProcessPoolExecutor
 from dataclasses import replace
 from functools import partial
+from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +14,7 @@ import scipy.linalg as la
 import scipy.sparse as sp
 from sklearn.kernel_ridge import KernelRidge
 from sklearn.linear_model import LogisticRegression, RidgeCV
+from threadpoolctl import threadpool_limits
 
 from sketchprecond import RidgeHessian, adaptive_ihs, choose_nu, ridge_path
 from sketchprecond.estimators import (
@@ -24,7 +27,7 @@ from . import datasets
 from .estimators import time_at_most
 from .idx import load_images
 from .jobs import versus
-from .measure import peak_bytes, race, time_call
+from .measure import Timing, peak_bytes, race, time_call
 from .report import Row, speedup
 from .workloads import WORKLOADS, exponential
 
@@ -220,6 +223,12 @@ def logistic_text(_: Path) -> list[Row]:
     return _logistic("text", 0.8, X, files % 2, 10, ["newton-cg"])
 
 
+def _fit_and_predict(
+    model: KernelRidge, X: np.ndarray, y: np.ndarray
+) -> tuple[Timing, np.ndarray]:
+    return time_call(partial(model.fit, X, y)), model.predict(X[:2000])
+
+
 def kernel(folder: Path) -> list[Row]:
     """Fit an RBF kernel to 20000 images."""
     X, labels = (part[:20000] for part in load_images(folder))
@@ -227,14 +236,19 @@ def kernel(folder: Path) -> list[Row]:
     options = {"alpha": 0.1, "kernel": "rbf", "gamma": 0.01}
     ours, theirs = SketchedKernelRidge(**options), KernelRidge(**options)
     memory = peak_bytes(partial(ours.fit, X, y)) / (8 * len(X) ** 2)
-    peer = time_call(partial(theirs.fit, X, y))
-    best = theirs.predict(X[:2000])
+    name, peer = "KernelRidge", partial(_fit_and_predict, theirs, X, y)
+    try:
+        with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+            timing, best = pool.submit(peer).result()
+    except BrokenProcessPool:  # threaded OpenBLAS crashes at this size with AVX-512
+        with threadpool_limits(1):
+            name, (timing, best) = f"{name} on one thread", peer()
     timer = partial(
         time_call,
         partial(ours.fit, X, y),
         lambda model: _relative(model.predict(X[:2000]), best, np.asarray),
     )
-    timings = {**race({"sketchprecond": timer}), "KernelRidge": peer}
+    timings = {**race({"sketchprecond": timer}), name: timing}
     return [
         speedup("kernel ridge", timings, 3),
         Row("kernel ridge, peak memory", "of K", memory, 0.75, True),
