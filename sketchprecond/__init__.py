@@ -23,7 +23,7 @@ from ._solvers import (
     ridge_path,
 )
 
-__version__ = "0.2.0"
+__version__ = "0.2.1"
 
 __all__ = [
     "SRHT",
