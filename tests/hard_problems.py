@@ -1,7 +1,7 @@
 """A seeded set of hard problems, and a reference in 400-digit arithmetic."""
 
 from decimal import Context, Decimal, localcontext
-from functools import cache
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -29,12 +29,17 @@ class Reference:
                 self._x = F @ eliminate(gram, _exactly(b))
         self.x = self._x.astype(float)
 
+    def _squared_norm(self, v):
+        return np.sum((self._A @ v) ** 2) + self._penalty * (v @ v)
+
+    @cached_property
+    def _squared_size(self):
+        with localcontext(_DIGITS):
+            return self._squared_norm(self._x)
+
     def error(self, x):
         with localcontext(_DIGITS):
-            error, size = (
-                np.sum((self._A @ v) ** 2) + self._penalty * (v @ v)
-                for v in (_exactly(x) - self._x, self._x)
-            )
+            error, size = self._squared_norm(_exactly(x) - self._x), self._squared_size
             return float((error / size).sqrt()) if size else float(error > 0)
 
 
