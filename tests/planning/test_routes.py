@@ -93,11 +93,13 @@ def test_least_squares_by_iteration(storage, kind, monkeypatch, rng):
     A = scattered(600, 100, 5, rng).toarray() * rng.uniform(0.5, 2, 100)
     if kind == "repeated":
         A[:, :5], A[:, 9] = 3 * A[:, -5:], 0
-    if kind == "scaled" and storage != "operator":
-        A *= np.geomspace(1e-4, 1e4, 100)
     A = A.T if kind == "wide" else A
     b = rng.standard_normal(len(A))
     best = np.linalg.lstsq(A, b, 1e-12)[0]
+    if kind == "scaled" and storage != "operator":
+        # The SVD of the scaled matrix would err by as much as the tolerance.
+        scales = np.geomspace(1e-4, 1e4, 100)
+        A, best = A * scales, best / scales
     result = adaptive_ihs(
         STORAGES[storage](A), b, 0, x0=1.1 * best + 1e-7, max_sketch_size=1, rng=0
     )
