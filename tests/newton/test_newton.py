@@ -71,6 +71,7 @@ def test_slow_progress_on_a_weak_preconditioner_is_no_stall(loss, seed):
     assert true_error(X, y, 0.01, result.x, loss) <= 1.1 * result.error_estimate + 1e-13
 
 
+@pytest.mark.filterwarnings("ignore:'C' was deprecated")  # in scikit-learn 1.10
 def test_sparse_classes_leave_a_diagonal_that_fails_them(rng):
     X = sp.random_array((3200, 400), density=0.015, rng=rng, format="csr")
     X = X @ sp.diags_array([1.0, -2.0, 1.0], offsets=[0, 1, 2], shape=(400, 400))
