@@ -1,17 +1,25 @@
 """How much memory there is."""
 
-import math
-import os
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
 from pathlib import Path, PurePosixPath
 
+import psutil
+
 GIB = float(1 << 30)
 
+# For each version of control groups: the files of the limit and the use, and the entry
+# in memory.stat for the cached files that the system would evict first.
+_CGROUP_NAMES = (
+    ("memory.max", "memory.current", "inactive_file"),
+    ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+)
 
-def _cgroup_limits(root: Path) -> Iterator[int]:
-    """Yield the limits of this process's control group and of all that enclose it."""
+
+@cache
+def _cgroups(root: Path) -> list[tuple[Path, int, str, str]]:
+    """Return each control group that limits this process, which psutil cannot see."""
     groups = {"", "memory"}  # in a container, the root of the mount is the group
     with suppress(OSError, ValueError):
         for line in (root / "proc/self/cgroup").read_text().splitlines():
@@ -19,43 +27,39 @@ def _cgroup_limits(root: Path) -> Iterator[int]:
             if not controllers or "memory" in controllers.split(","):
                 group = PurePosixPath(controllers, path.lstrip("/"))
                 groups.update(map(str, (group, *group.parents)))
-    for folder in groups:
-        for file in "memory.max", "memory.limit_in_bytes":
+    found = []
+    for folder in (root / "sys/fs/cgroup" / group for group in groups):
+        for limit, *names in _CGROUP_NAMES:
             with suppress(OSError, ValueError):  # no such file, or "max"
-                yield int((root / "sys/fs/cgroup" / folder / file).read_text())
+                found.append((folder, int((folder / limit).read_text()), *names))
+    return found  # type: ignore[return-value]
 
 
 @cache
 def total_memory(root: Path = Path("/")) -> float:
-    """Return the bytes of this machine, container or job, or infinity if unknown."""
-    limits = [math.inf, *_cgroup_limits(root)]
-    if hasattr(os, "sysconf"):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    return min(limits)
+    """Return the bytes of this machine, container or job."""
+    return min([psutil.virtual_memory().total, *(group[1] for group in _cgroups(root))])
 
 
-def free_memory() -> float:
-    """Return the bytes that this process can still take, as far as that is known."""
-    free = total_memory()
-    with suppress(OSError, ImportError, KeyError, ValueError):
-        import resource  # not on every system
+def _headrooms(root: Path) -> Iterator[float]:
+    yield total_memory(root)
+    yield psutil.virtual_memory().available
+    for folder, limit, use, evictable in _cgroups(root):
+        with suppress(OSError, KeyError, ValueError):
+            lines = (folder / "memory.stat").read_text().splitlines()
+            cached = int(dict(map(str.split, lines))[evictable])
+            yield limit - int((folder / use).read_text()) + cached
+    if psutil.LINUX:
+        process = psutil.Process()
+        used = process.memory_info()
+        for kind, size in (psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data):
+            if (limit := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
+                yield limit - size
 
-        lines = (
-            Path("/proc/self/status").read_text() + Path("/proc/meminfo").read_text()
-        ).splitlines()
-        size = {
-            line.split(":")[0]: 1024 * int(line.split()[1])
-            for line in lines
-            if line.endswith("kB")
-        }
-        free = min(free - size["RssAnon"], size["MemAvailable"])
-        for kind, used in (
-            (resource.RLIMIT_AS, "VmSize"),
-            (resource.RLIMIT_DATA, "VmData"),
-        ):
-            if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
-                free = min(free, limit - size[used])
-    return free
+
+def free_memory(root: Path = Path("/")) -> float:
+    """Return the bytes that this process can still take."""
+    return max(min(_headrooms(root)), 0)
 
 
 def require_memory(needed: float, what: str) -> None:
