@@ -168,7 +168,11 @@ def in_parallel_with_blas(
     task: Callable[[slice], T], length: int, work: float, max_parts: int = sys.maxsize
 ) -> list[T]:
     """Do `in_parallel` for a task that calls BLAS, which then gets no threads."""
-    return with_serial_blas(lambda: in_parallel(task, length, work, max_parts))
+
+    def held(part: slice) -> T:  # under OpenMP, each thread has a limit of its own
+        return with_serial_blas(lambda: task(part))
+
+    return with_serial_blas(lambda: in_parallel(held, length, work, max_parts))
 
 
 def _set_limits(limits: dict[Any, int]) -> None:

@@ -51,6 +51,24 @@ def test_nested_use_runs_serially():
     assert set(counts) == {1}
 
 
+def test_a_limit_that_belongs_to_the_thread_is_held_in_each(monkeypatch):
+    class Library(threading.local):
+        num_threads = 2
+
+        def set_num_threads(self, limit):
+            self.num_threads = limit
+
+    library, meeting = Library(), threading.Barrier(2, timeout=60)
+    monkeypatch.setattr(threads, "_blas", lambda: [library])
+
+    def limit(_):
+        meeting.wait()
+        return library.num_threads
+
+    assert threads.in_parallel_with_blas(limit, 2, PLENTY) == [1, 1]
+    assert in_parallel(limit, 2, PLENTY) == [2, 2]
+
+
 def test_overlapping_sections_restore_the_limit():
     before, entered, may_leave = blas_limits(), threading.Event(), threading.Event()
 
