@@ -8,10 +8,10 @@ k by k matrix, which one more pass over A measures, and which is then undone.
 from functools import partial
 
 import numpy as np
-from scipy.linalg import cholesky, svdvals
+from scipy.linalg import svdvals
 
 from .._guarantees import EPS
-from .._kernels.blas import back_substitute, matmul, upper_gram
+from .._kernels.blas import back_substitute, matmul, upper_cholesky, upper_gram
 from .._kernels.threads import in_parallel_with_blas, thread_count
 from .._matrices import Dense, Matrix
 from .._matrices.products import gram, row_dots
@@ -44,9 +44,8 @@ def calibrate(
     # matrices agree on them, also where A has a rank below k.
     rounding = EPS * np.trace(true_gram)
     shift = 30 * rounding * np.eye(k)
-    try:
-        R, true_R = (cholesky(upper + shift) for upper in (sketched_gram, true_gram))
-    except np.linalg.LinAlgError:
+    R, true_R = (upper_cholesky(upper + shift) for upper in (sketched_gram, true_gram))
+    if R is None or true_R is None:
         return SA, 1.0
     # With SY = QR and true_R = CR, the map I + Q(C - I)Qᵀ restores the lengths of Y.
     Q = back_substitute(R, SY, transposed=True)

@@ -16,11 +16,14 @@ from .factorizations import Spectral, Triangular, amplification
 
 # LAPACK factors a matrix of this size on one thread anyway.
 _UNTHREADED = 48
+# Beyond this order, the workspace of the faster syevd overflows a 32-bit integer.
+_MAX_DIVIDED = 32766
 
 
 def eigenpairs(upper: Array) -> tuple[Array, Array]:
     """Return the eigenvalues, in increasing order, and the eigenvectors as columns."""
-    squares, vectors = eigh(upper, lower=False, driver="evd", check_finite=False)
+    driver = "evd" if len(upper) <= _MAX_DIVIDED else "evr"
+    squares, vectors = eigh(upper, lower=False, driver=driver, check_finite=False)
     return squares.clip(0), vectors
 
 

@@ -5,16 +5,17 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve, svd
+from scipy.linalg import svd
 
 from .. import _tuning as tuning
 from .._guarantees import EPS
-from .._kernels.blas import matmul
+from .._kernels.blas import matmul, upper_cholesky, upper_gram
 from .._kernels.threads import slices
 from .._matrices import Matrix
 from .._matrices.memory import total_memory
-from .._matrices.products import gram, gram_root, side_by_side
+from .._matrices.products import gram, gram_root, side_by_side, stacked_r
 from .._preconditioners import Origin, Root
+from .._preconditioners.factorizations import Triangular
 from .._preconditioners.symmetric import eigenpairs, resolves
 from .._systems import Penalty, Problem
 from .._types import Array
@@ -195,7 +196,7 @@ class WideSmoother(Smoother):
         """
         U = self._U[rows]
         for dampings in self._dampings(nus):
-            damped = U * dampings
-            factor = cho_factor(matmul(damped, U.T), check_finite=False)
-            inverse = cho_solve(factor, damped, check_finite=False)
-            yield matmul(rotated, inverse.T.astype(rotated.dtype))
+            root = (U * np.sqrt(dampings)).T
+            R = upper_cholesky(upper_gram(root))
+            factor = Triangular(stacked_r(root, root[:0]) if R is None else R)
+            yield matmul(rotated, factor.solve((U * dampings).T).astype(rotated.dtype))
