@@ -136,17 +136,21 @@ class Matrix(ABC):
         """Return a submatrix."""
         raise NotImplementedError
 
+    @abstractmethod
     def toarray(self, dtype: Any = np.float64) -> Array:
         """Return the entries: a new array, or else a read-only view."""
-        raise NotImplementedError
 
     def premultiply(self, S: csc_array) -> Array:
         """Return S A in the type of S, which has a few entries in each column."""
         raise NotImplementedError
 
-    def shifted(self, shift: Array) -> "Matrix":
-        """Return A - shift, entry by entry, for `shift` of shape (1, d) or (n, 1)."""
-        raise NotImplementedError
+    def shifted(self, shift: Array) -> "Matrix | None":
+        """Return A - shift, for `shift` of shape (1, d) or (n, 1), entry by entry.
+
+        Return None if the entries cannot be reached. Rows that a view has multiplied
+        by zero stay zero.
+        """
+        return None
 
     def tiles(
         self, min_rows: int = 1, dtype: Any = np.float64

@@ -120,6 +120,9 @@ class Dense(Stored):
         return type(self)(self._array[rows, columns], shift)
 
     def shifted(self, shift: Array) -> Matrix:
+        if self._shift is not None:  # added up as lines, since it is broadcast
+            line = tuple(slice(None if step else 1) for step in self._shift.strides)
+            shift = shift + self._shift[line]
         return Dense(self._array, shift)
 
     def toarray(self, dtype: Any = np.float64) -> Array:

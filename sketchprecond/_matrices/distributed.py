@@ -159,7 +159,11 @@ class Distributed(Matrix):
             self._array, self._adapt, shift, not self._transposed, self._seen
         )
 
+    def toarray(self, dtype: Any = np.float64) -> Array:
+        return self.map_blocks(partial(_entries_block, dtype), (), side_by_side).T
+
     def shifted(self, shift: Array) -> Matrix:
+        shift = shift if self._shift is None else shift + self._shift
         return Distributed(
             self._array, self._adapt, shift, self._transposed, self._seen
         )
@@ -316,12 +320,18 @@ def _run(
     block = adapt(chunks, shapes, transposed)
     if shift is not None:
         rows = slice(first_row, first_row + block.shape[0])
-        block = block.shifted(shift[rows] if len(shift) > 1 else shift)
+        shifted = block.shifted(shift[rows] if len(shift) > 1 else shift)
+        assert shifted is not None
+        block = shifted
     return task(block, first_row, *row_data)
 
 
 def _reduce(combine: Callable[[Result, Result], Result], *parts: Result) -> Result:
     return reduce(combine, parts)
+
+
+def _entries_block(dtype: Any, block: Matrix, _: int) -> Array:
+    return block.toarray(dtype).T
 
 
 def _apply_block(X: Array, block: Matrix, _: int) -> Array:

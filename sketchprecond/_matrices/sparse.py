@@ -12,7 +12,7 @@ from .._kernels.blas import upper_triangle
 from .._kernels.jit import frozen
 from .._kernels.threads import in_parallel, slices
 from .._types import Array
-from .base import ALL, TILE_ENTRIES, Matrix, Rows
+from .base import ALL, TILE_ENTRIES, Rows
 from .costs import Costs, sparse_costs
 from .stored import Stored
 
@@ -87,7 +87,7 @@ class Sparse(Stored):
         Y = np.empty((len(X), self.shape[0]), X.dtype)
         return Y, self._sum(sparse.add_there_and_back, X.shape, X, Y)
 
-    def shifted(self, shift: Array) -> Matrix:
+    def shifted(self, shift: Array) -> "Sparse":
         if shift.shape[0] > 1:
             return self.T.shifted(shift.T).T
         filled = csc_array(np.ones((self.shape[0], 1))) @ csr_array(shift)

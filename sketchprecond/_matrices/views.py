@@ -107,6 +107,13 @@ class Scaled(_View):
             squares[is_lost] = self._base.squared_norms(0 * left)[is_lost]  # keeps NaN
         return squares * self._columns**2
 
+    def shifted(self, shift: Array) -> Matrix | None:
+        factor = self._rows.max()
+        if len(shift) > 1 or not np.isin(self._rows, (0, factor)).all():
+            return None
+        base = self._base.shifted(shift / (factor * self._columns))
+        return base and Scaled(base, self._rows, self._columns)
+
     def toarray(self, dtype: Any = np.float64) -> Array:
         return self._scale(self._base.toarray(dtype), ALL)
 
