@@ -116,6 +116,9 @@ class StoppingTest:
         iterate = self._judge(
             found or self._examine(iterate, preconditioner), preconditioner
         )
+        # No error can be small beside a fit of zero.
+        if len(unfitted := columns[self.best.estimate[columns] == 1]):
+            self.best.estimate[unfitted[self.system.batch.fits_zero(unfitted)]] = 0
         goal = 0.0 if self._polishes(preconditioner) else self.rtol
         is_improving = self._bound[columns] < 0.5 * before
         return iterate[is_improving & (self.best.estimate[columns] > goal)]

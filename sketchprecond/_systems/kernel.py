@@ -37,8 +37,18 @@ def indefinite_level(scaled: Normalised) -> float:
 class KernelProblem(Problem):
     """Its matrix is K, which scales as ν² does."""
 
+    has_forms = False
+
     def penalty(self, nus: Array) -> Penalty:
         return Penalty(nus * 2.0 ** (-self.scaled.exponent / 2))
+
+
+class _KernelEvidence(Evidence):
+    @property
+    def beats_zero(self) -> Array:
+        # The user gets z, which is not zero where the fit is.
+        is_solved = row_norms(self.iterate.gradient) < 1e-3 * self.residual_norm
+        return super().beats_zero | is_solved
 
 
 class Kernel(System):
@@ -115,7 +125,7 @@ class Kernel(System):
         damping = self._damping(penalty)
         size, overlap = self._size_and_overlap(iterate, fitted)
         slip, bound = self._slip_by_units(iterate) * damping, row_norms(s) * damping
-        return Evidence(
+        return _KernelEvidence(
             iterate,
             bound,
             noise * damping,

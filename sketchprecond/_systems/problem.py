@@ -6,14 +6,15 @@ and a path for several targets are all just lists of columns.
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
-from .._guarantees import UNDERFLOW
+from .._guarantees import DATA_ULPS, EPS, UNDERFLOW
+from .._kernels import twofold
 from .._kernels.jit import frozen
 from .._matrices import Normalised
-from .._matrices.products import are_zero, row_norms
+from .._matrices.products import are_zero, precise_product, row_norms
 from .._types import Array
 from .penalty import Penalty, penalty_of
 from .roughness import Roughness
@@ -27,6 +28,9 @@ _HARMLESS = 2.0**24
 @dataclass(frozen=True, eq=False)
 class Problem:
     """A checked matrix, which other problems may share, and its targets."""
+
+    #: Whether it has a primal and a dual form.
+    has_forms: ClassVar[bool] = True
 
     scaled: Normalised  # of diag(√weights) A
     b: Array  # real, of shape (n, k)
@@ -138,6 +142,24 @@ class Batch:
         if self.problem.weights is not None:
             counts &= self.problem.weights > 0
         return np.any(counts & (np.abs(self.B[columns]) < UNDERFLOW), axis=1)
+
+    def fits_zero(self, columns: Array) -> Array:
+        """Say whether AᵀWb vanishes in twice the precision, and with it the fit."""
+        if self.priors is not None or self.forces is not None:
+            return np.zeros(len(columns), bool)
+        problem, B = self.problem, self.B[columns]
+        adjoint = problem.scaled.matrix.T
+        G = precise_product(adjoint, B)[0]
+        if (weights := problem.weights) is not None:  # √w and √w·b were rounded
+            targets = np.where(weights > 0, problem.targets[self.targets[columns]], 0.0)
+            targets = np.ldexp(targets.astype(float), -self.exponents[columns, None])
+            wanted, roots = twofold.scale(twofold.widen(targets), weights), weights**0.5
+            lost = twofold.add(wanted, twofold.widen(B), -roots)[0]
+            G += adjoint.apply(lost / np.where(roots > 0, roots, 1))
+        rounding = (
+            DATA_ULPS * EPS**2 * np.outer(self.norms[columns], problem.scaled.norms)
+        )
+        return np.all(np.abs(G) <= rounding, axis=1) & ~self.has_underflown(columns)
 
     def _x_exponents(self, columns: Array | slice) -> Array:
         return self.exponents[columns, None] - self.problem.scaled.exponent
