@@ -6,21 +6,14 @@ import numpy as np
 
 from .._types import Array
 
-# Where the curvature has underflown, this share of the slope keeps the step finite.
-_LEAST_SHARE = 1e-10
-
 
 class Curvature:
     """For each sample, w·ℓ'', or for several classes w(diag(p) - ppᵀ)."""
 
-    def __init__(
-        self, curvatures: Array, slopes: Array, weights: Array, has_intercept: bool
-    ) -> None:
+    def __init__(self, curvatures: Array, weights: Array, has_intercept: bool) -> None:
         self.has_intercept, self._weights = has_intercept, weights
-        self._p = np.maximum(curvatures, _LEAST_SHARE * np.abs(slopes))
         self.is_coupled = len(curvatures) > 1
-        if self.is_coupled:
-            self._p /= self._p.sum(axis=0)
+        self._p = curvatures / curvatures.sum(axis=0) if self.is_coupled else curvatures
 
     @cached_property
     def diagonal(self) -> Array:
@@ -33,7 +26,8 @@ class Curvature:
         )  # no cancelling
         return self._weights * p * others
 
-    def _centred(self, U: Array) -> Array:
+    def centred(self, U: Array) -> Array:
+        """Take each sample's mean over the classes off changes in its scores."""
         return U - np.einsum("kn,kn->n", self._p, U) if self.is_coupled else U
 
     def without_common_part(self, V: Array) -> Array:
@@ -42,11 +36,11 @@ class Curvature:
 
     def apply(self, U: Array) -> Array:
         """Return W times changes in the scores."""
-        return self._weights * self._p * self._centred(U)
+        return self._weights * self._p * self.centred(U)
 
     def squares(self, U: Array) -> float:
         """Return uᵀWu."""
-        return float(np.sum(self._weights * self._p * self._centred(U) ** 2))
+        return float(np.sum(self._weights * self._p * self.centred(U) ** 2))
 
     @cached_property
     def _intercept_inverse(self) -> Array:

@@ -39,14 +39,32 @@ class Direction(NamedTuple):
 class Directions:
     """Solves the Newton systems of one checked A, on its working copy if it has one."""
 
-    def __init__(self, scaled: Normalised, penalty: Penalty, options: Options) -> None:
-        self._scaled, self._penalty, self._options = scaled, penalty, options
+    def __init__(
+        self, scaled: Normalised, penalty: Penalty, options: Options, means: Array
+    ) -> None:
+        self._scaled, self.penalty, self._options = scaled, penalty, options
+        self._means = means  # that have come off its columns
         self._copy = scaled.copy
         self._settings = replace(options.sketch, may_copy=False, is_for_one_solve=False)
         #: The rung of each class, and the weights that they were built for.
         self.rungs: list[Preconditioner] = []
         self._built_for = np.empty(0)
         self.climbs = self._last_steps = 0
+
+    @property
+    def sketch_size(self) -> int:
+        """The rows of the present sketch, or 0."""
+        return (self.rungs[0].origin.sketch_size or 0) if self.rungs else 0
+
+    def for_null_spaces(self) -> "Directions":
+        """Return a solver on A itself, whose penalty has the size of A."""
+        penalty, scaled = self.penalty, replace(self._scaled, copy=None)
+        if penalty.nu:
+            ratio = (scaled.frobenius_norm or 1.0) / np.sqrt(
+                penalty.diagonal().sum() or 1
+            )
+            penalty = replace(penalty, nus=ratio * penalty.nus)
+        return Directions(scaled, penalty, self._options, self._means)
 
     def drop_copy(self) -> bool:
         """Go on with A itself; say whether that is a change."""
@@ -59,7 +77,7 @@ class Directions:
         if self._copy is None:
             return 1.0
         error = self._copy.error * np.sqrt(2 * curvature.diagonal.max())
-        floor = self._penalty.floor
+        floor = self.penalty.floor
         if (
             not copying.round_error(error, self._copy.spread[0], floor)
             < tuning.MAX_NEWTON_ERROR
@@ -83,7 +101,9 @@ class Directions:
         scaled = Normalised(
             matrix, 0, squared_norms(matrix) if squares is None else squares
         )
-        return scaled if means is None else scaled.after_centring(means, weights)
+        if means is None:
+            return scaled
+        return scaled.after_centring(means + self._means, weights)
 
     def _is_stale(self, weights: Array) -> bool:
         if not self.rungs:
@@ -127,7 +147,7 @@ class Directions:
         G = curvature.without_common_part(G)
         scale = 2.0 ** np.frexp(np.abs(G).max())[1]
         force = -G.reshape(1, -1) / scale
-        is_stale = self._is_stale(weights) or (bounding and not self._penalty.floor)
+        is_stale = self._is_stale(weights) or (bounding and not self.penalty.floor)
         build = self._coupled if curvature.is_coupled else self._single
         system, planner = build(curvature, force, is_stale)
         true = planner.preconditioner
@@ -141,7 +161,7 @@ class Directions:
                     true.distortion, stretch=fall * true.distortion.stretch
                 ),
             )
-        is_certified = bounding and (true.certifies or self._penalty.floor > 0)
+        is_certified = bounding and (true.certifies or self.penalty.floor > 0)
         # For a step, the preconditioner's own measure of the error will do.
         nominal = replace(true.distortion, stretch=1.0, rounding=0.0)
         planner.preconditioner = (
@@ -183,7 +203,7 @@ class Directions:
         self, curvature: Curvature, force: Array, is_stale: bool
     ) -> tuple[System, Planner]:
         scaled = self.weighted(curvature.diagonal[0], curvature.has_intercept)
-        ladder = Ladder(scaled, self._penalty, self._settings)
+        ladder = Ladder(scaled, self.penalty, self._settings)
         like = next(iter(self.rungs), None)
         if is_stale:
             planner = self._planner(ladder, like)
@@ -195,7 +215,7 @@ class Directions:
             planner = CostPlanner(ladder, Demand(repeats=tuning.NEWTON_REPEATS)).begin(
                 like
             )
-        return Primal(self._batch(scaled, self._penalty, force)), planner
+        return Primal(self._batch(scaled, self.penalty, force)), planner
 
     def _coupled(
         self, curvature: Curvature, force: Array, is_stale: bool
@@ -205,12 +225,12 @@ class Directions:
             for weights in curvature.diagonal:
                 ladder = Ladder(
                     self.weighted(weights, curvature.has_intercept),
-                    self._penalty,
+                    self.penalty,
                     self._settings,
                 )
                 like = self._block(ladder, like, len(curvature.diagonal))
                 self.rungs.append(like)
-        penalty = EachClass(self._penalty.nus, self._penalty, len(self.rungs))
+        penalty = EachClass(self.penalty.nus, self.penalty, len(self.rungs))
         matrix = self._matrix
         dtype = matrix.dtype if self._copy else np.dtype(float)
         arithmetic = Arithmetic(matrix, dtype, 10 * (SINGLE_EPS if self._copy else EPS))

@@ -1,32 +1,28 @@
-"""Newton's method with a line search."""
+"""Newton's method: a step, a verdict on the point that it starts from, and a search."""
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from .. import _tuning as tuning
-from .._guarantees import EPS, lined_up
-from .._matrices.base import weigh
-from .._matrices.products import precise_product, row_norms
+from .._guarantees import DATA_ULPS, EPS
 from .._solvers.monitor import Monitor
 from .._solvers.results import Status
-from .._systems import Batch
 from .._types import Array
-from .curvature import Curvature
 from .direction import Directions
-from .losses import Derivatives, Loss
+from .objective import Objective, Point, Quadratic
+from .search import step_length
+from .separation import is_separable
 
 # The decrement tells the error only where a step barely changes the curvature.
 _SMALL_CHANGE = 0.1
-# So many steps in a row without progress, or that only run off to infinity, end it.
+# So many steps in a row without progress end it, and as many long ones that gain
+# nothing raise the question whether there is a minimum.
 _PATIENCE = 3
 # A gain below this share of one sample's loss is none. No solve takes more steps.
 _NO_GAIN, _MAX_STEPS = 1e-7, 1000
-# The line search ends once the slope has fallen to this share.
-_FLAT = 0.1
 # A direction that only has to bound the error is solved to this tolerance.
 _LAST_FORCING = 0.2
 
@@ -34,176 +30,168 @@ _LAST_FORCING = 0.2
 class Minimum(NamedTuple):
     """How a minimisation ended, in the solver's units."""
 
-    x: Array
-    intercept: Array
+    point: Point
     estimate: float
     status: Status
     is_separable: bool = False
 
 
-@dataclass(frozen=True)
-class Objective:
-    """Σw·ℓ(Ax + intercept + offset) plus the penalty of a batch of one column."""
+class _Step(NamedTuple):
+    """A Newton step, and what it shows of the point that it starts from."""
 
-    batch: Batch
-    loss: Loss
-    weights: Array
-    offset: Array
-    has_intercept: bool
+    change: Point
+    decrement: float
+    estimate: float  # of the relative error
+    is_local: bool  # whether the quadratic model holds all along it
 
-    @cached_property
-    def unit(self) -> float:
-        """The scale of one sample's loss: less than its weight, if all y are small."""
-        return float(self.weights.mean() * min(1.0, np.abs(self.loss.y).max() or 1.0))
 
-    def scores(self, x: Array, intercept: Array) -> Array:
-        """Return the scores. Rows of weight zero get zeros, whatever they hold."""
-        fitted = self.batch.problem.scaled.matrix.apply(x) + intercept + self.offset
-        return weigh(fitted, np.sign(self.weights))
+@dataclass
+class _Course:
+    """What the steps so far say about the next one."""
 
-    def derivatives(self, scores: Array) -> Derivatives:
-        """Return those of the loss, which must be finite here."""
-        found = self.loss(scores)
-        if not all(np.isfinite(part).all() for part in found[1:]):
-            raise ValueError("loss returned NaN or infinity.")
-        return found
+    rtol: float
+    estimate: float = 1.0
+    expected: float = 1.0  # the next estimate
+    contraction: float = 1.0  # the factor by which it last fell
+    record: float = math.inf  # the least decrement of the latest local steps
+    futile: int = 0  # steps in a row without progress
+    escapes: int = 0  # long steps in a row that gained nothing
+    #: A weak preconditioner misjudges how rough a direction is, so only certified
+    #: ones can show that rounding is to blame. They all are, once one step was futile.
+    is_careful: bool = False
 
-    def value(self, x: Array, scores: Array) -> float:
-        """Return the objective."""
-        values = weigh(self.loss(scores).values, self.weights)
-        return float(values.sum() + 0.5 * self.batch.penalty.squares(x).sum())
+    @property
+    def may_end(self) -> bool:
+        return self.expected <= self.rtol or self.is_careful or self.escapes > 0
 
-    def is_local(self, scores: Array, change: Array, curvatures: Array) -> bool:
-        """Say whether a step leaves the curvature of every sample much as it is."""
-        after = self.loss(scores + change).curvatures
-        counts = (self.weights > 0) & (np.maximum(after, curvatures) > 1e-300)
-        is_alike = np.abs(after - curvatures) <= _SMALL_CHANGE * curvatures
-        return bool(np.all(is_alike | ~counts))
+    @property
+    def forcing(self) -> float:
+        """The tolerance of a direction. More digits would be undone by the step."""
+        wanted = tuning.FORCING * self.contraction**2, 0.03 * self.rtol / self.expected
+        return min(max(self.expected, *wanted), tuning.MAX_FORCING)
 
-    def step_length(self, x: Array, v: Array, scores: Array, change: Array) -> float:
-        """Search along the line by its slope, which, unlike f, does not cancel."""
-        penalty = self.batch.penalty
-        pull = np.sum(x * penalty.add_product(v, np.zeros(v.shape)))
-        stiffness, weighted = penalty.squares(v).sum(), self.weights * change
+    def note_gain(self, step: _Step, unit: float) -> None:
+        # Far along the way to infinity, the curvature is too small to give a step.
+        is_lost = self.escapes > 0 and step.decrement == math.inf
+        is_idle = step.decrement**2 < _NO_GAIN * unit and not step.is_local
+        self.escapes = self.escapes + 1 if is_idle or is_lost else 0
 
-        def slope(t: float) -> float:
-            return float(
-                np.sum(weighted * self.loss(scores + t * change).slopes)
-                + pull
-                + t * stiffness
-            )
-
-        low, high, first = 0.0, math.inf, slope(0)
-        t = min(1.0, 30 * (1 + np.abs(scores).max()) / (np.abs(change).max() or 1))
-        for _ in range(60 if first < 0 else 0):
-            found = slope(t)
-            if _FLAT * first <= found <= (0 if t != 1 else -_FLAT * first):
-                return t
-            low, high = (t, high) if found < 0 else (low, t)
-            if low and (high < 1.1 * low or low >= 8):
-                break
-            t = 2 * t if high == math.inf else math.sqrt(low * high) if low else t / 4
-        return low
+    def note_move(self, step: _Step, length: float, forcing: float) -> None:
+        is_long = length > 0 and not step.is_local
+        is_progress = is_long or step.decrement < 0.7 * self.record
+        self.futile = 0 if is_progress else self.futile + 1
+        self.record = min(self.record, step.decrement) if step.is_local else math.inf
+        if self.futile and not self.is_careful:
+            self.is_careful, self.futile, self.record = True, 0, math.inf
+        self.contraction = step.estimate / self.estimate if self.estimate else 1.0
+        self.estimate = step.estimate
+        # What an inexact step leaves, or else what the change in curvature does.
+        self.expected = step.estimate * max(0.5 * forcing, step.estimate) or EPS
 
 
 def minimise(
-    f: Objective,
-    directions: Directions,
-    start: tuple[Array, Array],
-    rtol: float,
-    monitor: Monitor,
+    f: Objective, directions: Directions, start: Point, rtol: float, monitor: Monitor
 ) -> Minimum:
     """Step from `start`, or from zero if that is better, until the error is small."""
-    batch, penalty, scaled = f.batch, f.batch.penalty, f.batch.problem.scaled
-    x, intercept = np.zeros_like(start[0]), np.zeros_like(start[1])
-    scores = f.scores(x, intercept)
-    if any(part.any() for part in start):
-        tried = f.scores(*start)
-        if np.isfinite(tried).all() and f.value(start[0], tried) < f.value(x, scores):
-            (x, intercept), scores = start, tried
-    estimate, record, expected, contraction = 1.0, math.inf, 1.0, 1.0
-    futile = escapes = 0
-    is_careful = False
+    point = zero = f.at(np.zeros_like(start.x), np.zeros_like(start.intercept))
+    if np.isfinite(start.scores).all() and f.value(start) < f.value(zero):
+        point = start
+    course = _Course(rtol)
     while True:
-        # Near the end, judge the x that the user would get, on scores computed afresh.
-        is_spent = futile >= _PATIENCE or monitor.steps >= _MAX_STEPS
-        is_last = is_spent or monitor.interruption is not None
-        may_end = expected <= rtol or is_last or is_careful or escapes > 0
-        if may_end:
-            x = batch.rounded(x, np.zeros(1, int))
-            intercept = intercept.astype(batch.problem.dtype).astype(float)
-            scores = f.scores(x, intercept)
-        _, slopes, curvatures = f.derivatives(scores)
-        curvature = Curvature(curvatures, slopes, f.weights, f.has_intercept)
-        R = f.weights * slopes
-        shift = curvature.intercept_step(R)
-        by_shift = math.sqrt(curvature.squares(shift + 0 * R))
-        reduced = R + curvature.apply(shift + 0 * R)
-        size = math.sqrt(
-            curvature.squares(scores - f.offset) + penalty.squares(x).sum()
-        )
-        G, noise = _gradient(f, x, reduced, rtol * size if may_end else math.inf)
-        noise += EPS * math.sqrt(
-            np.sum(x**2 * scaled.squared_norms) * curvature.diagonal.max()
-        )
-        if not G.any() and not by_shift:
-            return Minimum(x, intercept, size and noise / size, Status.CONVERGED)
-        by_floor = np.linalg.norm(G) / penalty.floor if penalty.floor else math.inf
-        bound = math.hypot(by_floor, by_shift) + noise
-        if may_end and bound <= rtol * size:
-            return Minimum(x, intercept, float(bound / size), Status.CONVERGED)
-
-        # Digits beyond what the change in curvature will undo are wasted.
-        wanted = max(expected, tuning.FORCING * contraction**2, 0.03 * rtol / expected)
-        forcing = _LAST_FORCING if may_end else min(wanted, tuning.MAX_FORCING)
-        v, decrement = G, 0.0
-        if G.any():
-            v, decrement = directions.solve(curvature, G, forcing, bounding=may_end)
-        change = weigh(scaled.matrix.apply(v), np.sign(f.weights))
-        shift = shift + curvature.intercept_step(curvature.apply(change))
-        change += shift * np.sign(f.weights)
-        decrement = math.hypot(min(decrement, by_floor), by_shift)
-        before = estimate
-        estimate = min((decrement + noise) / size, 1.0) if size else 1.0
-        contraction = estimate / before if before else 1.0
-        is_local = f.is_local(scores, change, curvatures)
-        if may_end and estimate <= rtol and is_local:
-            return Minimum(x, intercept, estimate, Status.CONVERGED)
-        # Steps that stay long while they gain nothing are on their way to infinity.
-        # Further along that way, the curvature is too small to give a step at all.
-        is_escaping = decrement**2 < _NO_GAIN * f.unit and not is_local
-        is_escaping |= escapes > 0 and decrement == math.inf
-        escapes = escapes + 1 if is_escaping and not penalty.floor else 0
-        if escapes >= _PATIENCE:
-            return Minimum(x, intercept, 1.0, Status.STALLED, is_separable=True)
-        if is_last and (monitor.interruption or not directions.drop_copy()):
-            status = monitor.interruption or Status.STALLED
-            return Minimum(x, intercept, estimate if is_local else 1.0, status)
-
-        t = f.step_length(x, v, scores, change)
-        x, intercept, scores = x + t * v, intercept + t * shift, scores + t * change
-        is_progress = decrement < 0.7 * record or (t > 0 and not is_local)
-        futile = 0 if is_progress or is_last else futile + 1
-        record = min(record, decrement) if is_local else math.inf
-        if futile and not is_careful:
-            # A weak preconditioner misjudges how rough a direction is, so only
-            # certified ones can show that rounding is to blame.
-            is_careful, futile, record = True, 0, math.inf
-        # What an inexact step leaves, or else what the change in curvature does.
-        expected = estimate * max(0.5 * forcing, min(estimate, 1))
-        rows = directions.rungs[0].origin.sketch_size if directions.rungs else None
-        monitor.note(estimate, 0.5 * decrement**2, rows or 0)
-        monitor.notify(batch.to_user(x, np.zeros(1, int)))
+        is_spent = course.futile >= _PATIENCE or monitor.steps >= _MAX_STEPS
+        if is_spent and not monitor.interruption and directions.drop_copy():
+            is_spent, course.futile = False, 0
+        ending = monitor.interruption or (Status.STALLED if is_spent else None)
+        if may_end := bool(ending or course.may_end):
+            point = f.from_user(*f.to_user(point.x, point.intercept))  # rounds it
+            model, forcing = f.quadratic(point, rtol), _LAST_FORCING
+            bound = _bound_by_penalty(f, model) + model.noise
+            if bound <= rtol * model.size and f.loss.holds_at(point.scores):
+                return Minimum(point, bound and bound / model.size, Status.CONVERGED)
+        else:
+            model, forcing = f.quadratic(point), course.forcing
+        step = _step(f, directions, point, model, forcing, may_end)
+        course.note_gain(step, f.unit)
+        if course.is_careful and _is_zero(f, model, step):
+            return Minimum(zero, 0.0, Status.CONVERGED)
+        if may_end and (found := _verdict(f, directions, point, step, course, ending)):
+            return found
+        length = step_length(f, point, step.change, model.derivatives)
+        point = point.moved(step.change, length)
+        course.note_move(step, length, forcing)
+        monitor.note(step.estimate, 0.5 * step.decrement**2, directions.sketch_size)
+        monitor.notify(f.to_user(point.x, point.intercept)[0])
 
 
-def _gradient(f: Objective, x: Array, R: Array, allowed: float) -> tuple[Array, float]:
-    """Return the gradient for slopes R, and the error that its rounding can hide."""
-    penalty, scaled = f.batch.penalty, f.batch.problem.scaled
-    A = scaled.matrix
-    repeats = 1 + lined_up(A.T.additions(len(R)))
-    amplification = scaled.frobenius_norm / penalty.floor if penalty.floor else math.inf
-    noise = A.epsilon * repeats * float(np.linalg.norm(row_norms(R))) * amplification
-    if noise <= 0.1 * allowed:
-        G = penalty.add_product(x, np.ascontiguousarray(A.apply_adjoint(R)))
-        return G, noise if allowed < math.inf else 0.0
-    return penalty.add_precise_gradient(x, precise_product(A.T, R))[0], 0.0
+def _bound_by_penalty(f: Objective, model: Quadratic) -> float:
+    if not f.penalty.floor:
+        return math.inf
+    by_floor = np.linalg.norm(model.gradient) / f.penalty.floor
+    return math.hypot(by_floor, model.intercept_length)
+
+
+def _step(
+    f: Objective,
+    directions: Directions,
+    point: Point,
+    model: Quadratic,
+    forcing: float,
+    bounding: bool,
+) -> _Step:
+    """Solve the Newton system. With `bounding`, the decrement is an upper bound."""
+    curvature, v, decrement = model.curvature, model.gradient, 0.0
+    if v.any():
+        v, decrement = directions.solve(curvature, v, forcing, bounding=bounding)
+    scores = f.change(v)
+    shift = model.intercept_step + curvature.intercept_step(curvature.apply(scores))
+    scores += shift * np.sign(f.weights)
+    decrement = math.hypot(decrement, model.intercept_length)
+    decrement = min(decrement, _bound_by_penalty(f, model))
+    error = decrement + model.noise
+    estimate = error / model.size if error < model.size else float(error > 0)
+    is_local = _is_local(f, point, model, scores)
+    return _Step(Point(v, shift, scores), decrement, estimate, is_local)
+
+
+def _is_local(f: Objective, point: Point, model: Quadratic, change: Array) -> bool:
+    """Say whether a step leaves the curvature of every sample much as it is."""
+    (_, slopes, curvatures), after = model.derivatives, f.loss(point.scores + change)
+    largest = np.maximum(after.curvatures, curvatures)
+    is_alike = np.abs(after.curvatures - curvatures) <= _SMALL_CHANGE * curvatures
+    # A step can also pass over all the curvature, as that of Huber's loss.
+    is_straight = (
+        np.abs(after.slopes - slopes) <= _SMALL_CHANGE * np.abs(slopes) + 1e-290
+    )
+    is_local = np.where(largest > 1e-300, is_alike, is_straight | (len(slopes) > 1))
+    return bool(np.all(is_local | (f.weights == 0))) and f.loss.holds_at(point.scores)
+
+
+def _is_zero(f: Objective, model: Quadratic, step: _Step) -> bool:
+    """Say whether the whole fit is within what the rounding of the slopes makes."""
+    slopes = np.abs(model.derivatives.slopes)
+    squares = slopes**2 / np.maximum(model.derivatives.curvatures, slopes)
+    rounding = DATA_ULPS * EPS * math.sqrt(np.nansum(f.weights * squares))
+    return step.is_local and model.size + step.decrement <= rounding
+
+
+def _verdict(
+    f: Objective,
+    directions: Directions,
+    point: Point,
+    step: _Step,
+    course: _Course,
+    ending: Status | None,
+) -> Minimum | None:
+    """Return how it ends at this point, or None to go on."""
+    if step.estimate <= course.rtol and step.is_local:
+        ending = Status.CONVERGED
+    # A small gradient proves no minimum, and slow progress no separation. Each
+    # search for one that fails doubles the wait for the next.
+    is_due = course.escapes % _PATIENCE == 0
+    is_due &= (course.escapes // _PATIENCE).bit_count() == 1
+    if not f.penalty.floor and (is_due or ending in (Status.CONVERGED, Status.STALLED)):
+        gain = math.sqrt(_NO_GAIN * f.unit) if ending is not Status.CONVERGED else 0.0
+        decrement = max(gain, step.decrement if step.decrement < math.inf else 0.0)
+        if is_separable(f, directions, point, step.change, decrement):
+            return Minimum(point, 1.0, Status.STALLED, is_separable=True)
+    return ending and Minimum(point, step.estimate if step.is_local else 1.0, ending)

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,8 +11,12 @@ from scipy.special import expit, log_softmax
 from .._types import Array
 from .._validation import check_option, real_array
 
-# Beyond this score the exponential goes on as a parabola, so that nothing overflows.
+# Beyond this score, and that of the largest count, the exponential goes on as a
+# parabola, so that nothing overflows.
 _MAX_SCORE = 300.0
+# A loss that still falls at the first score, and does not rise at the second, falls for
+# ever. Its slope may have underflown there.
+_LARGE_SCORE, _FAR_SCORE = 20.0, 1e30
 
 
 class Derivatives(NamedTuple):
@@ -33,6 +38,27 @@ class Loss(ABC):
     def __call__(self, scores: Array) -> Derivatives:
         """Evaluate it."""
 
+    @property
+    def scale(self) -> float:
+        """About the size of a sample's loss."""
+        return min(1.0, float(np.abs(self.y).max()) or 1.0)
+
+    def holds_at(self, scores: Array) -> bool:
+        """Say whether it is evaluated there as it is defined."""
+        return True
+
+    @cached_property
+    def open_sides(self) -> Array:
+        """For each score, the sign of a change along which the loss falls for ever."""
+        sides = np.zeros(self.y.shape)
+        for sign in -1.0, 1.0:
+            large, far = (
+                sign * self(np.full(self.y.shape, sign * score)).slopes
+                for score in (_LARGE_SCORE, _FAR_SCORE)
+            )
+            sides[(large < 0) & ~(far > 0)] = sign
+        return sides
+
 
 class Logistic(Loss):
     """log(1 + eˢ) - ys."""
@@ -46,8 +72,23 @@ class Logistic(Loss):
 class Poisson(Loss):
     """eˢ - ys."""
 
+    @property
+    def scale(self) -> float:
+        return float(self.y.mean()) or 1.0
+
+    @cached_property
+    def _max_score(self) -> float:
+        return max(_MAX_SCORE, float(np.log1p(self.y.max())) + 1)
+
+    def holds_at(self, scores: Array) -> bool:
+        return bool(scores.max() <= self._max_score)
+
+    @cached_property
+    def open_sides(self) -> Array:
+        return -1.0 * (self.y == 0)
+
     def __call__(self, scores: Array) -> Derivatives:
-        excess = np.maximum(scores - _MAX_SCORE, 0)
+        excess = np.maximum(scores - self._max_score, 0)
         rate = np.exp(scores - excess)
         values = rate * (1 + excess + excess**2 / 2) - self.y * scores
         return Derivatives(values, rate * (1 + excess) - self.y, rate)
@@ -55,6 +96,10 @@ class Poisson(Loss):
 
 class Multinomial(Loss):
     """The cross-entropy of the softmax."""
+
+    @cached_property
+    def open_sides(self) -> Array:
+        return -1.0 * (self.y == 0)
 
     def __call__(self, scores: Array) -> Derivatives:
         logs = log_softmax(scores, axis=0)
@@ -74,10 +119,11 @@ class UsersLoss(Loss):
         self._function = function
 
     def __call__(self, scores: Array) -> Derivatives:
-        parts = [
-            real_array(part, "loss")
-            for part in self._function(scores[0].copy(), self.y[0])
-        ]
+        returned = self._function(scores[0].copy(), self.y[0])
+        is_several = np.iterable(returned) and np.shape(self.y[0]) != getattr(
+            returned, "shape", None
+        )
+        parts = [real_array(part, "loss") for part in returned] if is_several else []
         if len(parts) != 3 or any(
             part.shape not in ((), scores[0].shape) for part in parts
         ):

@@ -2,13 +2,14 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .._matrices import Matrix
+from .._matrices.centring import without_large_means
 from .._matrices.convert import weighted
 from .._operators.sketched_inverse import publish
 from .._planning import copying
@@ -24,6 +25,7 @@ from .._solvers.results import (
 )
 from .._systems import Batch, Problem, Roughness
 from .._systems.model import check_model
+from .._systems.penalty import penalty_of
 from .._types import Array
 from .._validation import (
     check_callback,
@@ -33,8 +35,12 @@ from .._validation import (
     float_type,
 )
 from .direction import Directions
-from .iteration import Objective, minimise
+from .iteration import minimise
 from .losses import Loss, check_loss
+from .objective import Objective
+
+# Weighted losses beyond this power of two, or its inverse, are scaled to about 1.
+_HARMLESS_EXPONENT = 64
 
 
 def newton_sketch(
@@ -199,38 +205,47 @@ def fit(
     callback: Callable[[Array], object] | None = None,
 ) -> Fitted:
     """Check A once, and minimise."""
-    (n, d), k, index = model.matrix.shape, len(model.loss.y), np.zeros(1, int)
-    weights = np.ones(n) if model.weights is None else model.weights
+    (n, d), k = model.matrix.shape, len(model.loss.y)
+    weights, exponent = _normalised_weights(model)
+    matrix, means, roughness = model.matrix, np.zeros(d), model.roughness
+    if model.has_intercept:
+        matrix, means = without_large_means(matrix, weights)
     # The curvature is about a quarter of the weights, which the copy must resolve.
-    floor = (
-        0.0 if model.roughness.general else 2 * model.nu / np.sqrt(weights.max() or 1)
-    )
+    floor = np.ldexp(2 * model.nu, -exponent) / np.sqrt(weights.max() or 1)
     view = weighted(
-        model.roughness.folded_into(model.matrix),
-        None if weights.all() else np.sign(weights),
+        roughness.folded_into(matrix), None if weights.all() else np.sign(weights)
     )
-    scaled = copying.checked(view, floor, 1, may_copy, model.name)
-    problem = Problem(scaled, np.zeros((n, 1)), None, model.dtype, model.roughness)
-    options, penalty = options_for(problem), problem.penalty(np.array([model.nu]))
+    scaled = copying.checked(
+        view, 0.0 if roughness.general else floor, 1, may_copy, model.name
+    )
+    problem = Problem(scaled, np.zeros((n, 1)), None, model.dtype, roughness)
+    options, exponent = options_for(problem), exponent + scaled.exponent
+    penalty = penalty_of(np.array([model.nu]), exponent, roughness.general)
     batch = Batch.of(problem, problem.targets, penalty)
     offset = np.zeros((k, 1)) if model.offset is None else model.offset
-    objective = Objective(batch, model.loss, weights, offset, model.has_intercept)
-    directions = Directions(scaled, penalty, options)
+    f = Objective(batch, model.loss, weights, offset, model.has_intercept, means)
+    units = 1.0 if roughness.units is None else roughness.units
+    directions = Directions(
+        scaled, penalty, options, np.ldexp(means * units, -scaled.exponent)
+    )
     with (
         monitored(options.progress, options.rtol, options.maxiter) as monitor,
         np.errstate(all="ignore"),
     ):
         monitor.begin_batch(callback)
-        x = np.zeros((k, d)) if start is None else batch.from_user(start, index)
+        x = np.zeros((k, d)) if start is None else start
         intercept = np.zeros((k, 1))
         if first_intercept is not None:
             intercept += first_intercept.reshape(k, 1)
         if k > 1:  # steps never change what all classes have in common
             x, intercept = x - x.mean(axis=0), intercept - intercept.mean()
-        found = minimise(objective, directions, (x, intercept), options.rtol, monitor)
-        x = batch.to_user(found.x, index)
+        found = minimise(
+            f, directions, f.from_user(x, intercept), options.rtol, monitor
+        )
+        x, intercept = f.to_user(found.point.x, found.point.intercept)
     rung = next(iter(directions.rungs), None) or Diagonal.of(scaled, penalty)
-    operator = partial(publish, rung, scaled, model.nu, False, model.roughness)
+    weighed = replace(scaled, exponent=exponent)
+    operator = partial(publish, rung, weighed, model.nu, False, roughness)
     outcome = Outcome(
         options,
         found.status,
@@ -241,6 +256,13 @@ def fit(
         rung.origin,
         operator,
     )
-    return Fitted(
-        x, found.intercept[:, 0].astype(model.dtype), outcome, found.is_separable
-    )
+    return Fitted(x, intercept[:, 0], outcome, found.is_separable)
+
+
+def _normalised_weights(model: Model) -> tuple[Array, int]:
+    """Return the weights over 4**exponent, safe to square with any loss, and that."""
+    weights = np.ones(model.matrix.shape[0]) if model.weights is None else model.weights
+    sizes = weights.max() or 1.0, max(model.loss.scale, 1.0)
+    exponent = int(np.frexp(sizes)[1].sum())
+    exponent = exponent // 2 if abs(exponent) > _HARMLESS_EXPONENT else 0
+    return np.ldexp(weights, -2 * exponent), exponent
