@@ -23,6 +23,7 @@ from .._systems import Problem
 from .._types import Array
 from .._validation import (
     check_flag,
+    check_non_negative,
     real_array,
     require_numeric_columns,
 )
@@ -167,7 +168,10 @@ class Classifier(ClassifierMixin, LinearModel):
         weights = check_sample_weight(sample_weight, len(y))
         if self.class_weight is not None:
             by_class = compute_sample_weight(self.class_weight, y)
+            by_class = check_non_negative(by_class, "class_weight")
             weights = by_class if weights is None else by_class * weights
+            if not weights.any():
+                raise ValueError("class_weight leaves no sample with any weight.")
         return X, y, Y, weights
 
     def __sklearn_tags__(self) -> Any:

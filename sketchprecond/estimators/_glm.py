@@ -5,22 +5,31 @@ from functools import partial
 from typing import Any, Self
 
 import numpy as np
-from scipy.special import log_softmax, softmax
+from scipy.special import log_softmax, softmax, xlogy
 from sklearn.base import ClassifierMixin, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.metrics import d2_tweedie_score
-from sklearn.utils.class_weight import compute_class_weight
+from sklearn.utils import check_consistent_length
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import column_or_1d
 
+from .._guarantees import DATA_ULPS, EPS
 from .._newton.losses import Loss, check_loss
 from .._newton.solver import Model, fit
 from .._solvers.options import may_copy
 from .._solvers.results import Terms
 from .._types import Array
-from .._validation import check_flag, check_number, check_positive, real_array
+from .._validation import (
+    check_flag,
+    check_non_negative,
+    check_number,
+    check_positive,
+    real_array,
+)
 from ._estimator import Linear
-from ._inputs import check_sample_weight
+from ._inputs import check_sample_weight, class_weights
+
+# The intercept of a class without weight: its probability underflows.
+_NEVER = -800.0
 
 
 class _NewtonModel(Linear):
@@ -161,24 +170,30 @@ class SketchedLogisticRegression(ClassifierMixin, _NewtonModel):
         self.classes_, codes = np.unique(y, return_inverse=True)
         weights = check_sample_weight(sample_weight, len(y))
         if self.class_weight is not None:
-            by_class = compute_class_weight(
-                self.class_weight, classes=self.classes_, y=y, sample_weight=weights
-            )
+            by_class = class_weights(self.class_weight, self.classes_, y, weights)
             weights = by_class[codes] * (1 if weights is None else weights)
         totals = np.bincount(codes, weights)
         if np.count_nonzero(totals) < 2:
             raise ValueError(
                 "y needs at least 2 classes with weight, but has only one class."
             )
-        guess = np.log(np.maximum(totals, 1e-12 * totals.sum()))
+        # A free intercept would send a class without weight to minus infinity.
+        is_fitted = (totals > 0) | (not check_flag(self.fit_intercept, "fit_intercept"))
+        guess = np.log(np.maximum(totals, 1e-12 * totals.sum()))[is_fitted]
         if len(totals) == 2:
             loss, guess = check_loss("logistic", codes), np.diff(guess)
         else:
-            loss = check_loss("multinomial", codes[:, None] == np.arange(len(totals)))
+            kept = np.flatnonzero(is_fitted)
+            codes = np.where(is_fitted[codes], codes, kept[0])
+            loss = check_loss("multinomial", codes[:, None] == kept)
         terms = Terms("tol", "1/C", "max_iter", "")
-        self.coef_, self.intercept_, steps = self._minimise(
+        coef, intercept, steps = self._minimise(
             X, loss, weights, 1 / self.C, guess, terms
         )
+        absent = np.flatnonzero(~is_fitted)
+        places = absent - np.arange(len(absent))
+        self.coef_ = np.insert(coef, places, 0, axis=0)
+        self.intercept_ = np.insert(intercept, places, _NEVER)
         self.n_iter_ = np.array([steps])
         return self
 
@@ -370,17 +385,28 @@ class SketchedPoissonRegressor(RegressorMixin, _NewtonModel):
             The samples.
         y : array-like of shape (n_samples,)
             The true counts.
-        sample_weight : array-like of shape (n_samples,), default=None
+        sample_weight : float or array-like of shape (n_samples,), default=None
             The weight of each sample.
 
         Returns
         -------
         float
-            At most 1.
+            At most 1. If y is constant, it is 1 for a perfect fit and otherwise 0.
         """
-        return d2_tweedie_score(
-            y, self.predict(X), sample_weight=sample_weight, power=1
-        )
+        scores = np.asarray(self._decision_function(X), np.float64)
+        y = check_non_negative(column_or_1d(y), "y")
+        check_consistent_length(scores, y)
+        weights = check_sample_weight(sample_weight, len(y))
+        if weights is not None:
+            scores, y, weights = (part[weights > 0] for part in (scores, y, weights))
+        mean = np.average(y, weights=weights)
+        # From the scores, since a rate may underflow.
+        with np.errstate(over="ignore"):
+            deviances = xlogy(y, y) - y * scores + np.exp(scores) - y
+        deviance = np.average(deviances, weights=weights)
+        if y.min() == y.max():
+            return float(deviance <= DATA_ULPS * EPS * (mean + abs(xlogy(mean, mean))))
+        return float(1 - deviance / np.average(xlogy(y, y / mean), weights=weights))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -4,9 +4,11 @@ from typing import Any
 
 import numpy as np
 from sklearn.utils import check_array, check_random_state
+from sklearn.utils.class_weight import compute_class_weight
 
 from .._types import Array
 from .._validation import (
+    check_non_negative,
     check_sparse,
     check_weights,
     in_memory,
@@ -43,6 +45,22 @@ def check_sample_weight(sample_weight: Any, n: int) -> Array | None:
     if not weights.any():
         raise ValueError("Sample weights must contain at least one non-zero number.")
     return weights
+
+
+def class_weights(
+    class_weight: Any, classes: Array, y: Array, weights: Array | None
+) -> Array:
+    """Return the weight of each class."""
+    with np.errstate(divide="ignore"):
+        found = compute_class_weight(
+            class_weight, classes=classes, y=y, sample_weight=weights
+        )
+    if class_weight == "balanced" and np.isinf(found).any():
+        raise ValueError(
+            f"class_weight='balanced' is undefined: sample_weight gives the class "
+            f"{classes[np.isinf(found)][0]} a total weight of zero. Drop its samples."
+        )
+    return check_non_negative(found, "class_weight")
 
 
 def generator(random_state: Any) -> np.random.Generator:
