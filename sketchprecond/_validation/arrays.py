@@ -1,6 +1,7 @@
 """From any container of numbers to an ndarray."""
 
 import sys
+import warnings
 from typing import Any
 
 import numpy as np
@@ -50,8 +51,27 @@ def is_dask_array(value: Any) -> bool:
     return isinstance(value, getattr(sys.modules.get("dask.array"), "Array", ()))
 
 
+def _warn_of_categories(table: Any, name: str) -> None:
+    labels = [
+        label
+        for label, dtype in table.dtypes.items()
+        if dtype.name == "category" and dtype.categories.dtype.kind in "iuf"
+    ]
+    if labels:
+        warnings.warn(
+            f"The categorical columns {labels} of {name} are taken as numbers. For an "
+            "effect of each level, encode them first, as pandas.get_dummies does.",
+            stacklevel=4,
+        )
+
+
 def require_numeric_columns(value: Any, name: str) -> None:
-    """Reject dates and the like in a polars table, which would convert to counts."""
+    """Reject dates and the like in a polars table, which would convert to counts.
+
+    Warn of pandas categories that convert to numbers.
+    """
+    if is_pandas(value) and value.ndim == 2:
+        _warn_of_categories(value, name)
     polars = sys.modules.get("polars")
     if polars is None or not isinstance(value, polars.DataFrame | polars.Series):
         return

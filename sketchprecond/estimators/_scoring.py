@@ -10,7 +10,6 @@ import numpy as np
 from sklearn import config_context, get_config, metrics
 from sklearn.base import is_classifier
 from sklearn.model_selection import check_cv
-from sklearn.utils import _safe_indexing
 from sklearn.utils.metadata_routing import (
     MetadataRouter,
     MethodMapping,
@@ -106,19 +105,14 @@ class FoldScorer:
     """Called with coefficients and intercepts; returns a score, or one per target."""
 
     def __init__(self, folds: Folds, test: Array, per_target: bool) -> None:
-        # A run of rows, as from an unshuffled KFold, is a view and not a copy.
-        is_run = len(test) > 0 and np.all(np.diff(test) == 1)
-        rows = slice(test[0], test[-1] + 1) if is_run else test
-        self._select_samples = partial(_safe_indexing, folds.X, rows)
-        self._y = _safe_indexing(folds.y, rows)
+        self._select_samples = partial(_rows_of, folds.X, test)
+        self._y = _rows_of(folds.y, test)
         self._model, self._per_target = copy.copy(folds.estimator), per_target
         if not hasattr(folds.X, "columns"):
             vars(self._model).pop("feature_names_in_", None)
         self._scorer = folds.score
         self._params = {
-            name: _safe_indexing(value, test)
-            if _is_per_row(value, len(folds.y))
-            else value
+            name: _rows_of(value, test) if _is_per_row(value, len(folds.y)) else value
             for name, value in folds.score_params.items()
         }
 
@@ -177,6 +171,17 @@ class FoldScorer:
         )
         self._params = {}
         return self._score(model, X, y)
+
+
+def _rows_of(data: Any, rows: Array) -> Any:
+    """Select rows by position, and keep the type of the container."""
+    if isinstance(data, list | tuple | range):
+        return [data[row] for row in rows]
+    if hasattr(data, "take") and not isinstance(data, np.ndarray):  # pandas, Arrow
+        return data.take(rows)
+    # A run of rows, as from an unshuffled KFold, is a view and not a copy.
+    is_run = len(rows) > 0 and np.all(np.diff(rows) == 1)
+    return data[int(rows[0]) : int(rows[-1]) + 1] if is_run else data[rows]
 
 
 def _is_per_row(value: Any, n: int) -> bool:

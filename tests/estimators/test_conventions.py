@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 import scipy.sparse as sp
 from sklearn import config_context, linear_model
@@ -11,6 +12,7 @@ from sklearn.metrics import get_scorer
 from sklearn.model_selection import GroupKFold, LeaveOneOut, cross_validate
 from sklearn.utils import get_tags
 
+from sketchprecond import adaptive_ihs
 from sketchprecond.estimators import (
     SketchedRidgeClassifier,
     SketchedRidgeClassifierCV,
@@ -122,3 +124,27 @@ def test_splitters_and_scorers_get_the_users_frame():
         for model in (SketchedRidgeCV, linear_model.RidgeCV)
     )
     assert ours.best_score_ == pytest.approx(theirs.best_score_)
+
+
+@pytest.mark.parametrize("library", [pd, pl])
+@pytest.mark.parametrize("cv", [5, None, GroupKFold(3)])
+def test_folds_of_a_frame(library, cv):
+    groups = GROUPS if isinstance(cv, GroupKFold) else None
+    model = SketchedRidgeCV(ALPHAS, cv=cv, scoring="r2")
+    expected = model.fit(X, Y, WEIGHTS, groups).best_score_
+    model.fit(library.DataFrame(X), library.Series(Y), library.Series(WEIGHTS), groups)
+    assert model.best_score_ == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    "fit",
+    [
+        lambda X, y: SketchedRidgeCV([1]).fit(X, y).coef_,
+        lambda X, y: adaptive_ihs(X, y, 1).x,
+    ],
+)
+def test_categories_that_are_numbers_count_as_such_with_a_warning(fit):
+    frame = pd.DataFrame({"age": X[:, 0], "ward": 10 * GROUPS})
+    with pytest.warns(UserWarning, match=r"categorical columns \['ward'\]"):
+        actual = fit(frame.astype({"ward": "category"}), Y)
+    np.testing.assert_allclose(actual, fit(frame, Y))
