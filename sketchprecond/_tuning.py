@@ -215,6 +215,8 @@ KERNEL_ENTRY = 50.0
 #: The tiles of a kernel may take this share of the free memory, and a Nyström
 #: approximation this share of the rest. It is there twice while it grows.
 KERNEL_MEMORY_SHARE, NYSTROM_MEMORY_SHARE = 0.67, 0.35
+#: With `low_memory`, a preconditioner may take half the size of K, or this many bytes.
+KERNEL_MEMORY_FLOOR = 1 << 24
 #: A Nyström approximation grows by blocks of so many rows.
 MIN_PIVOT_BLOCK, MAX_PIVOT_BLOCK = 16, 200
 #: It stops once the eigenvalues that are left are about this many ν².

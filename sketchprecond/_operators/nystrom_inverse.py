@@ -6,7 +6,7 @@ import numpy as np
 
 from .._matrices import RankRule
 from .._matrices.linear_operator import RowOperator
-from .._planning.kernel import affordable_rank, nystrom_rung
+from .._planning.kernel import affordable_rank, kernel_memory, nystrom_rung
 from .._preconditioners import Origin, Preconditioner
 from .._preconditioners.dimension import plain_dimension
 from .._preconditioners.nystrom import Nystrom
@@ -26,7 +26,7 @@ class NystromInverse(Inverse):
 
     Parameters
     ----------
-    K : array_like, sparse array or operator
+    K : array_like, sparse array, operator or Dask array
         A real, symmetric, positive semi-definite n by n matrix.
     nu : float
         The regularisation ν, which is positive.
@@ -71,7 +71,9 @@ class NystromInverse(Inverse):
         scaled = kernel.scaled
         nystrom = Nystrom(scaled, kernel.diagonal(), rng)
         level = 0 if rank else NYSTROM_LEVEL * np.ldexp(nu**2, -scaled.exponent)
-        nystrom.grow(rank or cap or affordable_rank(scaled), level)
+        nystrom.grow(
+            rank or cap or affordable_rank(scaled, kernel_memory(scaled)), level
+        )
         self._adopt(
             nystrom_rung(nystrom, scaled),
             kernel,

@@ -16,10 +16,16 @@ from .._systems.kernel import INDEFINITE, indefinite_level
 from .base import Pace, Planner, Steps, expected_gain
 
 
-def affordable_rank(scaled: Normalised) -> int:
-    """Return the largest rank that the free memory holds while it grows."""
+def kernel_memory(scaled: Normalised, *, is_low: bool = False) -> float:
+    """Return the bytes that a preconditioner of K may take."""
+    half = max(4.0 * scaled.matrix.shape[0] ** 2, tuning.KERNEL_MEMORY_FLOOR)
+    return min(free_memory(), half if is_low else math.inf)
+
+
+def affordable_rank(scaled: Normalised, memory: float) -> int:
+    """Return the largest rank that so many bytes hold while it grows."""
     n = scaled.matrix.shape[0]
-    return max(1, int(min(n, tuning.NYSTROM_MEMORY_SHARE * free_memory() / (8 * n))))
+    return max(1, int(min(n, tuning.NYSTROM_MEMORY_SHARE * memory / (8 * n))))
 
 
 def nystrom_rung(nystrom: Nystrom, scaled: Normalised) -> Root:
@@ -39,14 +45,15 @@ class KernelPlanner(Planner):
         columns: int,
         rough: Arithmetic | None,
         first: Preconditioner | None,
+        memory: float,
     ) -> None:
         self._scaled, self._penalty, self._nystrom = scaled, penalty.distinct(), nystrom
         self._rough, self._n = rough, scaled.matrix.shape[0]
         costs = self.arithmetic.matrix.costs
         self._step = costs.latency + costs.read + columns * costs.vector
-        self._largest, self._rounds = affordable_rank(scaled), 0
+        self._largest, self._rounds = affordable_rank(scaled, memory), 0
         self._exact_cost = math.inf
-        if 24.0 * self._n**2 < 0.75 * free_memory():
+        if 24.0 * self._n**2 < 0.75 * memory:
             forming = 0 if scaled.matrix.has_entries else self._n * costs.read
             self._exact_cost = forming + tuning.CHOLESKY * self._n**3 * len(
                 self._penalty
@@ -83,7 +90,8 @@ class KernelPlanner(Planner):
         # A few pivots show most indefinite matrices, even where ν would hide that.
         self._nystrom.grow(tuning.MIN_PIVOT_BLOCK)
         scaled = self._scaled
-        upper = np.asfortranarray(scaled.matrix.toarray().T)
+        # A read-only array is a view of the user's K, which may change.
+        upper = np.require(scaled.matrix.toarray().T, requirements=["F", "W"])
         gram = Gram(
             upper, Origin("exact", is_exact=True), scaled.rank_rule, Distortion()
         )

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._matrices import Matrix
 from .._operators import NystromInverse
-from .._planning.kernel import KernelPlanner
+from .._planning.kernel import KernelPlanner, kernel_memory
 from .._preconditioners import UsersOperator
 from .._preconditioners.nystrom import Nystrom
 from .._systems import Problem, Roughness
@@ -48,7 +48,7 @@ def kernel_ridge(
 
     Parameters
     ----------
-    K : array_like, sparse array or operator
+    K : array_like, sparse array, operator or Dask array
         A real, symmetric, positive semi-definite n by n matrix.
     b : array_like of shape (n,) or (n, k)
         The targets. Each column meets `rtol` by itself.
@@ -136,7 +136,10 @@ def solve_kernel(
             else UsersOperator.of(options.M, scaled, batch.penalty, None, 1)
         )
         nystrom = Nystrom(scaled, kernel.diagonal(), options.sketch.rng)
-        planner = KernelPlanner(scaled, batch.penalty, nystrom, k, kernel.rough, first)
+        memory = kernel_memory(scaled, is_low=not options.sketch.may_copy)
+        planner = KernelPlanner(
+            scaled, batch.penalty, nystrom, k, kernel.rough, first, memory
+        )
         system, best = Kernel(batch, scaled), Solutions.zeros(batch)
         rules = partial(step_rule, options, system, planner)
         status = loop.run(

@@ -60,8 +60,12 @@ def check_options(
     low_memory: Any = False,
     progress: Any = False,
     rng: Any = None,
+    precision: np.dtype[Any] | None = None,
 ) -> Options:
-    """Check the arguments of `adaptive_ihs`, and fill in the defaults."""
+    """Check the arguments of `adaptive_ihs`, and fill in the defaults.
+
+    The default tolerance goes by `precision`, or else by the type of A.
+    """
     method = check_option(method, _METHODS, "method")
     users_sketch = None
     if not isinstance(sketch, str):
@@ -80,9 +84,10 @@ def check_options(
     if is_dual:
         problem.roughness.require_dual()
     if M is not None:
-        _check_preconditioner(M, n if is_dual else d, is_dual)
+        _check_preconditioner(M, n if is_dual else d, is_dual, problem.has_forms)
     if rtol is None:
-        rtol = 1e-4 if problem.scaled.matrix.dtype == np.float32 else 1e-8
+        precision = problem.scaled.matrix.dtype if precision is None else precision
+        rtol = 1e-4 if precision == np.float32 else 1e-8
     first_size, cap = check_sizes(sketch_size, max_sketch_size)
     return Options(
         sketch=SketchSettings(
@@ -106,15 +111,13 @@ def check_options(
     )
 
 
-def _check_preconditioner(M: Any, size: int, dual: bool) -> None:
+def _check_preconditioner(M: Any, size: int, dual: bool, has_forms: bool) -> None:
     shape = as_operator(M, "M").shape
-    form = "dual" if dual else "primal"
-    if getattr(M, "dual", dual) != dual:
+    form = f" in the {'dual' if dual else 'primal'} form" * has_forms
+    if has_forms and getattr(M, "dual", dual) != dual:
         raise ValueError(
-            f"M was built with dual={M.dual}, but this solve is in the {form} form. "
+            f"M was built with dual={M.dual}, but this solve is{form}. "
             f"Pass dual={M.dual}, or another M."
         )
     if shape != (size, size):
-        raise ValueError(
-            f"M must have shape {(size, size)} in the {form} form, not {shape}."
-        )
+        raise ValueError(f"M must have shape {(size, size)}{form}, not {shape}.")

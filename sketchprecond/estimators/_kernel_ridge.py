@@ -1,5 +1,7 @@
 """Kernel ridge regression."""
 
+from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -7,10 +9,10 @@ from sklearn import config_context
 from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics.pairwise import pairwise_kernels
-from sklearn.utils.extmath import row_norms, safe_sparse_dot
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .._kernels.threads import in_parallel_with_blas, slices
+from .._kernels.threads import in_parallel_with_blas, serial_kernels, slices
+from .._matrices import Matrix
 from .._matrices.memory import free_memory
 from .._matrices.symmetric import TILE, SymmetricTiles
 from .._solvers.kernel import solve_kernel
@@ -18,9 +20,16 @@ from .._solvers.options import may_copy
 from .._systems.kernel_matrix import as_symmetric
 from .._tuning import KERNEL_MEMORY_SHARE
 from .._types import Array
-from .._validation import check_non_negative, check_number, in_memory, real_array
+from .._validation import (
+    check_non_negative,
+    check_number,
+    in_memory,
+    is_dask_array,
+    real_array,
+)
 from ._estimator import TERMS, Estimator
 from ._inputs import check_sample_weight, screened
+from ._rbf import rbf
 
 # A penalty of zero stands for this share of the mean of K's diagonal.
 _LEAST_ALPHA = 1e-10
@@ -38,7 +47,8 @@ class SketchedKernelRidge(MultiOutputMixin, RegressorMixin, Estimator):
         The penalty: alpha = ν². Zero stands for 1e-10 of the mean of K's diagonal.
     kernel : str or callable, default="linear"
         A positive semi-definite kernel of `sklearn.metrics.pairwise_kernels`, a
-        function of two samples, or ``"precomputed"``.
+        function of two samples, or ``"precomputed"``. A function gets rows of the type
+        of X, and is called from your thread alone.
     gamma : float, default=None
         For the RBF, Laplacian, polynomial, chi2 and sigmoid kernels.
     degree : float, default=3
@@ -52,7 +62,8 @@ class SketchedKernelRidge(MultiOutputMixin, RegressorMixin, Estimator):
     tol : float, default=None
         The `rtol` of `kernel_ridge`: by default 1e-8, or 1e-4 for a float32 K.
     low_memory : bool, default=False
-        Keep no tiles, and compute them again for each step.
+        Keep no tiles, and compute them again for each step. The preconditioner then
+        stays within half the size of K, or 16 MiB.
     progress : bool, default=False
         Show a progress bar.
     random_state : int, RandomState or Generator, default=None
@@ -104,17 +115,11 @@ class SketchedKernelRidge(MultiOutputMixin, RegressorMixin, Estimator):
 
     def _kernel(self, X: Any, Y: Any) -> Array:
         """Return the kernel between some samples, in float64."""
-        X, Y = X.astype(np.float64, copy=False), Y.astype(np.float64, copy=False)
-        if self.kernel == "rbf":  # scikit-learn's makes many temporaries
-            K = safe_sparse_dot(X, Y.T, dense_output=True)
-            K -= 0.5 * row_norms(X, squared=True)[:, None]
-            K -= 0.5 * row_norms(Y, squared=True)
-            K *= 2 * (
-                1 / X.shape[1]
-                if self.gamma is None
-                else check_number(self.gamma, "gamma")
-            )
-            return np.exp(np.minimum(K, 0, out=K), out=K)
+        if not callable(self.kernel):
+            X, Y = X.astype(np.float64, copy=False), Y.astype(np.float64, copy=False)
+        if self.kernel == "rbf":
+            gamma = 1 / X.shape[1] if self.gamma is None else self.gamma
+            return rbf(X, Y, check_number(gamma, "gamma"))
         parameters = {"gamma": self.gamma, "degree": self.degree, "coef0": self.coef0}
         if callable(self.kernel):
             parameters = self.kernel_params or {}
@@ -126,14 +131,30 @@ class SketchedKernelRidge(MultiOutputMixin, RegressorMixin, Estimator):
                 float,
             )
 
+    def _threads(self) -> AbstractContextManager[None]:
+        """Keep a user's function on the user's thread."""
+        return serial_kernels() if callable(self.kernel) else nullcontext()
+
+    def _matrices(self, X: Any) -> tuple[Matrix, Matrix | None]:
+        """Return K, and a rough copy of it if only that fits in memory."""
+        if self.kernel == "precomputed":
+            return as_symmetric(X), None
+        budget = KERNEL_MEMORY_SHARE * free_memory() * may_copy(self.low_memory)
+        matrix, copy = SymmetricTiles.within(
+            budget, lambda i, j: self._kernel(X[i], X[j]), X.shape[0], budget > 0
+        )
+        if callable(self.kernel):  # it may work in float32, whatever type it returns
+            matrix.dtype = np.dtype(np.float32)
+        return matrix, copy
+
     def _samples(self, X: Any, y: Any = "no_validation", **rules: Any) -> Any:
         formats = ("csr", "csc") if self.kernel == "precomputed" else "csr"
         return validate_data(
             self,
-            screened(X),
+            screened(in_memory(X, "X") if is_dask_array(X) else X),
             y,
             accept_sparse=formats,
-            dtype=[np.float64, np.float32],
+            dtype="numeric" if callable(self.kernel) else [np.float64, np.float32],
             **rules,
         )
 
@@ -160,28 +181,19 @@ class SketchedKernelRidge(MultiOutputMixin, RegressorMixin, Estimator):
         n, k = len(y), y.size // len(y)
         if alphas.shape not in ((), (1,), (k,)):
             raise ValueError(f"alpha has shape {alphas.shape} for {k} target(s).")
-        weights, copy = check_sample_weight(sample_weight, n), None
-        if self.kernel == "precomputed":
-            matrix = as_symmetric(X)
-        else:
-            budget = (
-                KERNEL_MEMORY_SHARE * free_memory() if may_copy(self.low_memory) else 0
-            )
-            matrix, copy = SymmetricTiles.within(
-                budget, lambda i, j: self._kernel(X[i], X[j]), n, budget > 0
-            )
+        weights, options_for = check_sample_weight(sample_weight, n), self._options
+        if self.kernel != "precomputed":
             y = y.astype(np.float64)
-        if not alphas.all():
-            typical = (
-                np.abs(
-                    matrix.block(slice(TILE), slice(TILE)).toarray().diagonal()
-                ).mean()
-                or 1.0
+            options_for = partial(self._options, precision=np.dtype(np.float64))
+        with self._threads():
+            matrix, copy = self._matrices(X)
+            if not alphas.all():
+                corner = matrix.block(slice(TILE), slice(TILE)).toarray()
+                typical = np.abs(corner.diagonal()).mean() or 1.0
+                alphas = np.where(alphas > 0, alphas, _LEAST_ALPHA * typical)
+            outcome, self.dual_coef_ = solve_kernel(
+                matrix, y, np.sqrt(alphas).reshape(-1), weights, options_for, copy
             )
-            alphas = np.where(alphas > 0, alphas, _LEAST_ALPHA * typical)
-        outcome, self.dual_coef_ = solve_kernel(
-            matrix, y, np.sqrt(alphas).reshape(-1), weights, self._options, copy
-        )
         outcome.warn(ConvergenceWarning, TERMS)
         self.X_fit_, self.n_iter_ = X, max(len(outcome.history), 1)
         return self
@@ -213,7 +225,8 @@ class SketchedKernelRidge(MultiOutputMixin, RegressorMixin, Estimator):
                         self._kernel(X[rows], self.X_fit_[columns]) @ coef[columns]
                     )
 
-        in_parallel_with_blas(add_groups, len(groups), len(out) * len(coef))
+        with self._threads():
+            in_parallel_with_blas(add_groups, len(groups), len(out) * len(coef))
         return out
 
     def __sklearn_tags__(self) -> Any:

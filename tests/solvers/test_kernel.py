@@ -1,7 +1,10 @@
 """Kernel ridge regression and its preconditioner, against explicit matrices."""
 
 import pickle
+import threading
+import tracemalloc
 
+import dask.array as da
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -9,8 +12,9 @@ from scipy.sparse.linalg import LinearOperator, cg, minres
 from sklearn.kernel_ridge import KernelRidge
 from sklearn.metrics.pairwise import rbf_kernel
 from sklearn.utils.estimator_checks import parametrize_with_checks
+from threadpoolctl import threadpool_limits
 
-from sketchprecond import NystromInverse, _tuning, kernel_ridge
+from sketchprecond import NystromInverse, SketchedHessianInverse, _tuning, kernel_ridge
 from sketchprecond.estimators import SketchedKernelRidge, _kernel_ridge
 from tests.helpers import as_array
 
@@ -23,6 +27,7 @@ K = rbf_kernel(X, gamma=5)
 STORES = {
     "dense": np.asarray,
     "sparse": sp.csr_array,
+    "dask": lambda K: da.from_array(K, (400, -1)),
     "operator": lambda K: LinearOperator(K.shape, K.dot, dtype=float),
 }
 
@@ -124,6 +129,76 @@ def test_a_kernel_that_does_not_fit_is_still_certified(memory, monkeypatch):
         sp.csr_array(X), Y
     )
     assert true_error(K, Y, 0.1, model.dual_coef_, np.ones(700)) <= 1e-8
+
+
+@pytest.mark.parametrize("store", [np.asarray, sp.csr_array])
+@pytest.mark.parametrize("offset", [0, 1e5, 1.7e9])
+@pytest.mark.parametrize("gap", [0, 1e8])
+def test_an_rbf_kernel_far_from_the_origin(store, offset, gap, rng):
+    times = rng.integers(300, size=(600, 1)) + gap * rng.integers(3, size=(600, 1))
+    exact, data = np.exp(-0.01 * (times - times.T) ** 2.0), store(1.0 * times + offset)
+    model = SketchedKernelRidge(kernel="rbf", gamma=0.01).fit(data, Y[:600, 0])
+    expected = exact @ np.linalg.solve(exact + np.eye(600), Y[:600, 0])
+    np.testing.assert_allclose(model.predict(data), expected, atol=1e-7)
+
+
+def test_a_function_is_called_as_kernel_ridge_calls_it(rng):
+    table, callers = K[:30, :30].astype(np.float32), set()
+
+    def lookup(u, v):
+        callers.add(threading.get_ident())
+        return table[u[0], v[0]]
+
+    rows = rng.integers(30, size=(520, 1))  # more than one tile
+    with threadpool_limits(2):
+        model = SketchedKernelRidge(0.1, kernel=lookup).fit(rows, Y[:520, 0])
+        predicted = model.predict(rows[:9])
+    exact = table[rows, rows.T].astype(float)
+    expected = exact[:9] @ np.linalg.solve(exact + 0.1 * np.eye(520), Y[:520, 0])
+    np.testing.assert_allclose(predicted, expected, atol=1e-7)
+    assert callers == {threading.get_ident()}
+
+
+@pytest.mark.parametrize("order", "CF")
+def test_the_preconditioner_keeps_no_view_of_k(order):
+    mine = np.array(K[:9, :9], order=order)
+    M = kernel_ridge(mine, Y[:9], 1).preconditioner
+    mine[:] = 0
+    np.testing.assert_allclose(
+        as_array(M), np.linalg.inv(K[:9, :9] + np.eye(9)), atol=1e-12
+    )
+
+
+def test_a_dual_preconditioner_serves():
+    M = SketchedHessianInverse(X, 1, dual=True)
+    result = kernel_ridge(X @ X.T, Y, 1, M=M)
+    assert result.preconditioner is M
+    assert true_error(X @ X.T, Y, 1, result.x, np.ones(700)) <= 1e-8
+
+
+@pytest.mark.parametrize(("b", "weights"), [([1, -1], [1, 1]), ([1, -2], [2, 1])])
+@pytest.mark.parametrize("nu", [1, 0.3])
+def test_a_fit_of_zero(b, weights, nu):
+    result = kernel_ridge(np.ones((2, 2)), b, nu, weights=weights)
+    assert result.converged
+    np.testing.assert_allclose(result.x, np.multiply(b, weights) / nu**2)
+
+
+def test_hidden_values_are_not_fitted():
+    masked = da.ma.masked_greater(da.from_array(X[:20]), 0.9)
+    with pytest.raises(ValueError, match="X contains masked"):
+        SketchedKernelRidge().fit(masked, Y[:20])
+
+
+def test_low_memory_stays_below_the_size_of_k(rng):
+    points = rng.random((2000, 3))
+    model = SketchedKernelRidge(0.1, kernel="rbf", gamma=20, low_memory=True)
+    model.fit(points[:50], points[:50, 0])
+    tracemalloc.start()
+    model.fit(points, points[:, 0])
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 0.7 * 8 * 2000**2
 
 
 @parametrize_with_checks([SketchedKernelRidge()])
