@@ -56,9 +56,6 @@ MIXTURES, MIXTURE_MARGIN = 8, 10.0
 #: A standard normal vector holds at least this much of any one eigenvector, but for a
 #: probability of 0.8 times as much. See `_preconditioners.probe`.
 PROBE_SHARE = 1e-3
-#: What is left of that vector t is a null vector if ‖Āt‖ is within this many times
-#: the rounding error of the product with t itself.
-PROBE_ROUNDING = 200
 #: A float32 Gram matrix within `GRAM_LIMIT` may be this much too large: that limit
 #: allows errors of 19ε, and sums of 512 terms that line up make 128ε.
 SINGLE_GRAM_STRETCH = 8.0

@@ -55,6 +55,8 @@ class Matrix(ABC):
     is_sparse = False
     #: Whether it stands for a complex matrix of half the size. See `complex`.
     is_complex = False
+    #: Whether it then also commutes with i. Some operators are linear over ℝ alone.
+    is_complex_linear = False
     #: Whether the matrix is in this process, as a single block.
     is_local = True
     #: Whether `normal` costs less than two products.

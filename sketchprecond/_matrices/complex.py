@@ -59,7 +59,7 @@ class Complex(Matrix):
     With `is_adjoint` it is the adjoint of that.
     """
 
-    is_complex = True
+    is_complex = is_complex_linear = True
 
     def __init__(self, pairs: Dense | Sparse, sign: int, is_adjoint: bool) -> None:
         self._pairs, self._sign, self._is_adjoint = pairs, sign, is_adjoint
@@ -230,6 +230,7 @@ def from_operator(operator: Any, name: str) -> MatrixFree:
         name,
     )
     matrix.is_complex, matrix.original = True, operator
+    matrix.is_complex_linear = matrix.commutes_with(_times_i)
     return matrix
 
 
@@ -256,10 +257,13 @@ def realified(matrix: Matrix) -> Matrix:
     return paired
 
 
+def _times_i(X: Array) -> Array:
+    turned = np.empty_like(X)
+    turned[:, 0::2], turned[:, 1::2] = -X[:, 1::2], X[:, 0::2]
+    return turned
+
+
 def complex_linear(SA: Array) -> Array:
     """Follow each row by i times itself. The Gram matrix then is a complex one."""
-    turned = np.empty_like(SA)
-    turned[:, 0::2], turned[:, 1::2] = -SA[:, 1::2], SA[:, 0::2]
-    return np.stack([SA, turned], axis=1).reshape(-1, SA.shape[1]) * SA.dtype.type(
-        0.5**0.5
-    )
+    both = np.stack([SA, _times_i(SA)], axis=1).reshape(-1, SA.shape[1])
+    return both * SA.dtype.type(0.5**0.5)

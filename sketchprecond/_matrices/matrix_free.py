@@ -1,7 +1,7 @@
 """Objects with `shape`, `matvec` and `rmatvec`."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -59,6 +59,13 @@ class MatrixFree(Matrix):
             return EPS
         is_single = self.dtype == np.float32 or mismatch > 1e-10
         return max(2 * mismatch, SINGLE_EPS if is_single else EPS)
+
+    def commutes_with(self, function: Callable[[Array], Array]) -> bool:
+        """Say whether it does so on a random vector, to within rounding."""
+        x = np.random.default_rng(0).standard_normal((1, self.shape[1]))
+        expected = function(self._images[0])  # the image of that x
+        mismatch = norm(self.apply(function(x)) - expected)
+        return bool(mismatch <= 1e3 * self.epsilon * norm(expected))
 
     @property
     def T(self) -> "MatrixFree":

@@ -31,6 +31,7 @@ class _View(Matrix):
         self.has_entries, self.is_sparse = base.has_entries, base.is_sparse
         self.is_local, self.is_complex = base.is_local, base.is_complex
         self.is_read_once = base.is_read_once
+        self.is_complex_linear = base.is_complex_linear
 
     @cached_property
     def T(self) -> Matrix:

@@ -75,6 +75,11 @@ class SketchedHessianInverse(Inverse):
     MemoryError
         If the sketch cannot fit in memory.
 
+    Warns
+    -----
+    UserWarning
+        If the default size is capped below the effective dimension.
+
     Examples
     --------
     >>> import numpy as np
@@ -139,7 +144,7 @@ class SketchedHessianInverse(Inverse):
         origin, matrix = inner.origin, scaled.matrix
         all_rows = matrix.shape[0] // matrix.parts
         rows = all_rows if origin.is_exact else origin.sketch_size or 0
-        if matrix.is_complex and origin.is_exact and isinstance(inner, Root):
+        if matrix.is_complex_linear and origin.is_exact and isinstance(inner, Root):
             inner = Root(complex_linear(inner.array), origin, inner.rank_rule)
         self._restore(
             {
@@ -174,7 +179,7 @@ class SketchedHessianInverse(Inverse):
         )
 
     def _require_invertible(self) -> Self:
-        if self._factorization.null_space is not None:
+        if self._factorization.nullity:
             raise np.linalg.LinAlgError(
                 "The sketched Hessian is singular. Use a positive nu and penalty, or "
                 "a larger sketch_size if A has full rank. adaptive_ihs takes any rank."

@@ -104,9 +104,12 @@ class Ladder:
         is_constant |= not self.matrix.has_entries or self.penalty.nu == 0
         return Diagonal.of(self.scaled, self.penalty, is_constant=is_constant)
 
-    def probed(self, steps: float) -> Preconditioner | None:
-        """Return the bottom rung with a distortion, if so many steps can measure it."""
-        return Diagonal.probed(self.scaled, self.penalty, steps, self.settings.rng)
+    def probed(
+        self, steps: float, given: Preconditioner | None = None
+    ) -> Preconditioner | None:
+        """Return the diagonal or the given rung, if so many steps make it certify."""
+        rng = self.settings.rng
+        return Diagonal.probed(self.scaled, self.penalty, steps, rng, given)
 
     def exact(self, *, in_single: bool = False) -> Preconditioner:
         """Return the top rung, S = I: in the type of A or in float32, if ν allows."""

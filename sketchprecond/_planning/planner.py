@@ -42,7 +42,10 @@ class CostPlanner(Planner):
     def begin(self, first: Preconditioner | None) -> "CostPlanner":
         """Start a solve: from `first`, if there is one."""
         ladder, costs = self._ladder, self._costs
-        if first is None and ladder.settings.is_required:
+        is_given = first is not None and first.origin.label == "user"
+        if is_given and not ladder.penalty.floor:
+            first = self._probed(first) or self._stronger(0)
+        elif first is None and ladder.settings.is_required:
             first = self._stronger(0)
         elif first is None and (ladder.is_singular or not ladder.penalty.floor):
             first = self._probed() or self._stronger(0)
@@ -66,20 +69,23 @@ class CostPlanner(Planner):
             in_single = samples.suits_single(ladder.scaled, ladder.penalty)
         return ladder.exact(in_single=in_single)
 
-    def _probed(self) -> Preconditioner | None:
-        """Try to do without a factorization, where one would cost many steps."""
+    def _probed(self, given: Preconditioner | None = None) -> Preconditioner | None:
+        """Try to do without a factorization: one would cost many steps, or is given."""
         ladder = self._ladder
-        if ladder.matrix.is_dense or ladder.penalty.floor > 0:
+        if ladder.penalty.floor > 0 or (ladder.matrix.is_dense and not given):
             return None
         # Without a pilot, only the plans that need all of the rank can be priced.
         plans = [self._costs.exact_plan()] if ladder.allows_exact else []
         if ladder.is_singular:
             plans = self._plans(0, 0)
         factoring = min(plans).total / self._costs.step if plans else math.inf
-        if factoring < tuning.PROBE_STEPS:
+        if factoring < tuning.PROBE_STEPS and not given:
             return None
         limit = min(tuning.MAX_PROBE_STEPS, 3 * self._demand.maxiter)
-        return ladder.probed(min(tuning.PROBE_OUTLAY * factoring, limit))
+        if ladder.matrix.is_dense:  # a sketch may cost far less
+            limit = tuning.DIRECT_STEPS
+        steps = max(tuning.PROBE_OUTLAY * factoring, tuning.TRIAL_STEPS)
+        return ladder.probed(min(steps, limit), given)
 
     def _shifting_pays(self) -> bool:
         """Say whether one product for all ν saves more than the diagonal could."""

@@ -1,10 +1,12 @@
 """The size of a preconditioner that must suit any solver, with no steps to go by."""
 
+import warnings
+
 import numpy as np
 
 from .. import _tuning as tuning
 from .._matrices import Dense
-from .._matrices.products import row_dots
+from .._matrices.products import fit, fixed_probes, row_dots
 from .._preconditioners import Preconditioner
 from .cost_model import CostModel, divisors, twice
 from .ladder import Ladder
@@ -13,6 +15,47 @@ from .pilot import DimensionCurve
 
 def standalone(ladder: Ladder) -> Preconditioner:
     """Return a rung with several rows for each effective dimension."""
+    largest = ladder.max_size
+    may_be_capped = not ladder.allows_exact and 0 < largest < ladder.matrix.shape[1]
+    if may_be_capped and (least := _least_dimension(ladder)) > largest:
+        _warn_of_cap(largest, f"at least {least:.0f}")
+        return ladder.sketched(largest)
+    rung = _sized(ladder)
+    if (
+        may_be_capped
+        and rung.drawn_rows == largest
+        and _fill(rung) > tuning.FULL_SKETCH
+    ):
+        _warn_of_cap(largest, "larger")
+    return rung
+
+
+def _warn_of_cap(rows: int, dimension: str) -> None:
+    warnings.warn(
+        f"The sketch is capped at {rows} rows, and the effective dimension is "
+        f"{dimension}. It may precondition worse than the diagonal of H. Raise nu or "
+        "max_sketch_size, or let adaptive_ihs choose a preconditioner.",
+        stacklevel=4,
+    )
+
+
+def _least_dimension(ladder: Ladder) -> float:
+    """Estimate (tr D⁻¹G)² / tr(D⁻¹G D⁻¹H), for G = AᵀA and the diagonal D of H.
+
+    By Cauchy and Schwarz it is at most tr(G H⁻¹). It takes a few products.
+    """
+    penalty, squares = ladder.penalty, ladder.scaled.squared_norms
+    diagonal = squares + penalty.diagonal()
+    scales = np.where(diagonal > 0, diagonal, np.inf) ** -0.5
+    V = fixed_probes(len(squares)) * scales
+    found = fit(ladder.matrix, V)
+    GV = np.ascontiguousarray(found.gradient)
+    second = row_dots(GV * scales**2, penalty.add_product(V, GV.copy())).mean()
+    trace = found.fitted_squares.mean()
+    return float(trace**2 / second / ladder.matrix.parts) if second > 0 else 0.0
+
+
+def _sized(ladder: Ladder) -> Preconditioner:
     costs, curve, sizes = CostModel(ladder), None, []
     if ladder.max_size >= 1 and not ladder.is_singular:
         reserve = costs.reserve(tuning.STANDALONE_RESERVE_STEPS * costs.exact_step)
@@ -29,7 +72,8 @@ def standalone(ladder: Ladder) -> Preconditioner:
             return ladder.sketched(largest) if largest else ladder.exact()
         m = rung.drawn_rows
         is_last = not m or (m == largest and not ladder.allows_exact)
-        if is_last or _has_rows_to_spare(rung):  # the pilot may have extrapolated
+        # The pilot may have extrapolated.
+        if is_last or tuning.MIN_ROWS_PER_DIMENSION * _fill(rung) <= 1:
             return rung
         m *= 2
 
@@ -46,9 +90,9 @@ def _pilot(ladder: Ladder, reserve: int) -> DimensionCurve:
         m = twice(m, reserve)
 
 
-def _has_rows_to_spare(sketch: Preconditioner) -> bool:
-    """Compare them with tr(SA H_S⁻¹ SAᵀ), from a few random vectors."""
+def _fill(sketch: Preconditioner) -> float:
+    """Estimate tr(SA H_S⁻¹ SAᵀ) over the number of rows, from a few random vectors."""
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (8, len(sketch.array)))
     probes = Dense(sketch.array).apply_adjoint(signs)
     dimension = row_dots(probes, sketch.solve(probes, sketch.penalty)).mean()
-    return bool(tuning.MIN_ROWS_PER_DIMENSION * dimension <= len(sketch.array))
+    return float(dimension) / len(sketch.array)

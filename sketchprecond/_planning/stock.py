@@ -77,7 +77,9 @@ class Stock:
 
     def take(self, m: int, reserve: int, copy: WorkingCopy | None) -> Array:
         """Return SA with m rows. If A must be read, draw up to `reserve` for later."""
-        dtype = self.dtype_at(m)
+        dtype, matrix = self.dtype_at(m), self._scaled.matrix
+        if matrix.is_complex and not matrix.is_complex_linear:  # no row gives another
+            m, reserve = 2 * m, 2 * reserve
         if (SA := self.holding(m)) is None:
             self.clear()
             rows, n = max(m, reserve - reserve % m), self._scaled.matrix.shape[0]
@@ -89,7 +91,7 @@ class Stock:
         if m < len(SA):
             SA = self.kind._shrink(SA, m, dtype)
         SA = SA.astype(dtype, copy=False)
-        return complex_linear(SA) if self._scaled.matrix.is_complex else SA
+        return complex_linear(SA) if matrix.is_complex_linear else SA
 
     def _draw(
         self, sketch: Sketch, matrix: Matrix, dtype: Any, is_for_cutting: bool

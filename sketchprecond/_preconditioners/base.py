@@ -42,6 +42,8 @@ class Preconditioner(ABC):
     #: The distinct ν that it is factored for.
     penalty: Penalty = field(default_factory=lambda: Penalty(np.empty(0)))
     factorization: Factorization = field(default_factory=lambda: Separate({}))
+    #: Another one that bounds errors in its place.
+    witness: "Preconditioner | None" = None
 
     @abstractmethod
     def _factor(self, penalty: Penalty) -> Factorization | None:
@@ -116,6 +118,8 @@ class Preconditioner(ABC):
         self, G: Array, penalty: Penalty, decrements: Array | None = None
     ) -> Array:
         """Bound √(gᵀH⁻¹g): by the penalty, and if possible by ½gᵀH_S⁻¹g."""
+        if self.witness is not None:
+            return self.witness.error_bound(G, penalty)
         bound = np.where(penalty.floors > 0, row_norms(G) / penalty.floors, np.inf)
         if not self.certifies:
             return bound
@@ -124,15 +128,14 @@ class Preconditioner(ABC):
         gamma = self.distortion.at(penalty.floors) * self.factorization.slack
         return np.fmin(bound, np.sqrt(2 * gamma * np.abs(decrements)))
 
-    @property
-    def null_space(self) -> Array | None:
-        """Orthonormal rows that span the directions left out of a singular H."""
-        return self.factorization.null_space
+    def without_null_part(self, X: Array) -> Array:
+        """Take off each row what lies in the null space, as far as that is known."""
+        return self.factorization.without_null_part(X)
 
     @property
     def is_singular(self) -> bool:
         """Whether H has a null space, from which no step removes a part of x."""
-        return self.null_space is not None or self.distortion.hides_null_space
+        return self.factorization.nullity > 0 or self.distortion.hides_null_space
 
     @cached_property
     def least_singular_value(self) -> float:
@@ -147,8 +150,7 @@ class Preconditioner(ABC):
         """Estimate tr(F H⁻¹Fᵀ) at the smallest ν."""
         penalty = self.penalty
         if penalty.nu == 0:
-            dropped = 0 if self.null_space is None else len(self.null_space)
-            return float(self.array.shape[-1] - dropped)
+            return float(self.array.shape[-1] - self.factorization.nullity)
         eigenvalues = self.eigenvalues(penalty)
         if size := self.origin.sketch_size:
             rows = max(size, len(self.array))  # calibration may have dropped some

@@ -1,21 +1,25 @@
 """The diagonal of H."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Self
 
 import numpy as np
 
+from .._guarantees import EPS
 from .._matrices import Normalised
 from .._systems import Penalty
 from .._tuning import SCALED_SHARE
 from .._types import Array
+from . import probe
 from .base import Origin, Preconditioner
 from .dimension import plain_dimension
 from .factorizations import Scaling
-from .probe import probe
 
 # An effective dimension is reported if it is known to within this factor.
 _KNOWN_WITHIN = 1.05
+# An operator's squared norms are rough, but not by this factor.
+_ROUGHNESS = 1e8
 
 
 class Diagonal(Preconditioner):
@@ -48,19 +52,37 @@ class Diagonal(Preconditioner):
         penalty: Penalty,
         steps: float,
         rng: np.random.Generator,
-    ) -> Self | None:
-        """Return a diagonal that certifies at one ν, if so many steps can show that."""
-        rung = cls.of(scaled, penalty, is_constant=not scaled.matrix.has_entries)
-        diagonal = (rung.array + penalty.diagonal())[0]
-        distortion = probe(scaled.matrix, penalty, diagonal, steps, rng)
-        if distortion is not None and distortion.hides_null_space and diagonal.any():
+        given: Preconditioner | None = None,
+    ) -> Preconditioner | None:
+        """Return a preconditioner that certifies at one ν, if so many steps show it.
+
+        It is a diagonal, unless the `given` one wins the race to measure that diagonal.
+        """
+        rung = cls.of(scaled, penalty)
+        if not scaled.matrix.has_entries:  # a tiny column must not pass for a null one
+            mean = rung.array.mean()
+            is_tiny = (rung.array > 0) & (rung.array < mean / _ROUGHNESS)
+            squares = np.where(is_tiny, rung.array, mean)
+            rung = replace(rung, array=squares, factorization=Scaling(squares, penalty))
+        diagonal, probes = (rung.array + penalty.diagonal())[0], []
+        if given is not None:
+            solve = partial(given.solve, penalty=penalty)
+            probes.append(probe.by_solving(scaled, penalty, diagonal, solve, rng))
+        if not scaled.matrix.is_dense:
+            probes.append(probe.by_descent(scaled, penalty, diagonal, rng))
+        if (found := probe.race(probes, steps)) is None:
+            return None
+        winner, distortion = found
+        if distortion.hides_null_space and diagonal.any():
             # Scaled steps would leave the range of Āᵀ, where the shortest x lies.
             rung = cls.of(scaled, penalty, is_constant=True)
-            growth = (rung.array + penalty.diagonal()).max() / diagonal[
-                diagonal > 0
-            ].min()
+            growth = (rung.array + penalty.diagonal()).max()
+            growth /= diagonal[diagonal > 0].min()
+            if growth * EPS > 1:  # no gradient could be small enough to certify by
+                return None
             distortion = replace(distortion, stretch=growth * distortion.stretch)
-        return None if distortion is None else replace(rung, distortion=distortion)
+        rung = replace(rung, distortion=distortion)
+        return replace(given, witness=rung) if given and winner == 0 else rung
 
     def _factor(self, penalty: Penalty) -> Scaling:
         return Scaling(self.array, penalty)

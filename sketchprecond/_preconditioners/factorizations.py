@@ -21,8 +21,12 @@ class Factorization:
 
     #: Rounding may have made the factored matrix this many times larger than H.
     slack = FACTOR_SLACK
-    #: Orthonormal rows that span the directions left out of a singular H.
-    null_space: Array | None = None
+    #: The number of directions that are left out of a singular H.
+    nullity = 0
+
+    def without_null_part(self, X: Array) -> Array:
+        """Take those directions off each row."""
+        return X
 
     def at(self, penalty: Penalty) -> "Factorization":
         """Return the factorization for vectors with these ν, which it must cover."""
@@ -165,18 +169,28 @@ class Subspace(Factorization):
 
 
 class Truncated(Factorization):
-    """The pseudo-inverse of a singular H, from the rows of Pᵀ that are not zero."""
+    """The pseudo-inverse of a singular H, from the rows of Pᵀ that are not zero.
 
-    def __init__(self, rows: Array, null_space: Array, dropped: Array) -> None:
-        self._rows, self.null_space = rows, null_space
-        #: The null space as first found, before it was cleaned of rounding errors.
+    `basis` has orthonormal rows, and spans the null space or else the range.
+    """
+
+    def __init__(
+        self, rows: Array, basis: Array, dropped: Array, *, spans_range: bool = False
+    ) -> None:
+        self._rows, self.basis, self._spans_range = rows, basis, spans_range
+        self.nullity = rows.shape[1] - len(rows)
+        #: Null vectors as first found, before they were cleaned of rounding errors.
         self.dropped = dropped
+
+    def without_null_part(self, X: Array) -> Array:
+        inside = (X @ self.basis.T) @ self.basis
+        return inside if self._spans_range else X - inside
 
     def root(self, X: Array) -> Array:
         return X[:, : len(self._rows)] @ self._rows
 
     def root_adjoint(self, G: Array) -> Array:
-        return np.pad(G @ self._rows.T, ((0, 0), (0, len(self.dropped))))
+        return np.pad(G @ self._rows.T, ((0, 0), (0, self.nullity)))
 
 
 def amplification(factorization: Factorization, scales: Array) -> float:

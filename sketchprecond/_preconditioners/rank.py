@@ -4,15 +4,59 @@ import numpy as np
 from scipy.linalg import qr, solve_triangular, svd
 
 from .._matrices import Normalised, RankRule
+from .._matrices.products import fixed_probes, stacked_r
 from .._types import Array
 from .factorizations import Factorization, Triangular, Truncated, amplification
+
+# A null space is not formed beyond this dimension, and three times the rank.
+_MAX_NULLITY = 200
+
+
+def _scales(R: Array, rule: RankRule) -> Array:
+    norms = rule.scales(np.linalg.norm(R, axis=0))
+    return np.where(norms > 0, norms, 1)
 
 
 def factor_unregularised(R: Array, rule: RankRule) -> Factorization:
     """Factor RᵀR at its numerical rank, judged with equilibrated columns."""
-    d, tolerance = R.shape[1], rule.tolerance
-    norms = rule.scales(np.linalg.norm(R, axis=0))
-    norms[norms == 0] = 1
+    is_flat = R.shape[1] - len(R) > max(_MAX_NULLITY, 3 * len(R))
+    return _by_range(R, rule) if is_flat and R.any() else _by_null_space(R, rule)
+
+
+def _by_range(R: Array, rule: RankRule) -> Truncated:
+    norms = _scales(R, rule)
+    left, values, right = svd(R / norms, full_matrices=False, check_finite=False)
+    is_kept = values > rule.tolerance * max(values[0], 1.0)
+    # With its large rows first, and pivots, QR keeps the digits of the small ones.
+    order = np.argsort(-np.linalg.norm(R, axis=0), kind="stable")
+    Q, T, _ = qr((R.T @ left[:, is_kept])[order], mode="economic", pivoting=True)
+    basis, probes = Q[np.argsort(order)].T, fixed_probes(len(norms))
+    dropped = (probes - probes @ right[is_kept].T @ right[is_kept]) / norms
+    return Truncated(solve_triangular(T, basis), basis, dropped, spans_range=True)
+
+
+def factor_stiff(R: Array, penalty_root: Array, rule: RankRule) -> Factorization | None:
+    """Factor RᵀR plus a singular penalty that dwarfs it.
+
+    Stacked, the two would hide what R sees of the penalty's null space. In a basis that
+    sets that space apart, it has columns of its own, which equilibration brings out.
+    """
+    d = R.shape[1]
+    penalty = _by_null_space(penalty_root, RankRule(rule.tolerance))
+    if not isinstance(penalty, Truncated):
+        return None
+    rank = d - penalty.nullity
+    basis = np.vstack([penalty.root(np.eye(rank, d)), penalty.basis])
+    errors = rule.tolerance * np.linalg.norm(basis * _scales(R, rule), axis=1)
+    stacked = stacked_r(R @ basis.T, np.eye(rank, d))
+    inner = _by_null_space(stacked, RankRule(rule.tolerance, errors))
+    null_space = (inner.basis if isinstance(inner, Truncated) else basis[:0]) @ basis
+    rows = inner.root(np.eye(d - inner.nullity, d)) @ basis
+    return Truncated(rows, _orthonormalise(null_space), null_space)
+
+
+def _by_null_space(R: Array, rule: RankRule) -> Factorization:
+    d, tolerance, norms = R.shape[1], rule.tolerance, _scales(R, rule)
     is_invertible = len(R) == d and R.diagonal().all()
     if is_invertible and amplification(Triangular(R), norms) * d**0.5 * tolerance < 0.1:
         return Triangular(R)
@@ -52,7 +96,7 @@ def _sparsify(basis: Array, uncertainty: Array) -> Array:
 def _orthonormalise(rows: Array) -> Array:
     """Run Gram-Schmidt twice. Unlike plain Householder QR, it keeps zeros."""
     k = len(rows)
-    for _ in range(2):
+    for _ in range(2 if k else 0):
         # Householder QR under a block of zeros is modified Gram-Schmidt.
         stack = np.vstack([np.zeros((k, k)), rows.T])
         rows = qr(stack, mode="economic", check_finite=False)[0][k:].T
@@ -61,7 +105,7 @@ def _orthonormalise(rows: Array) -> Array:
 
 def keeps_rank(factorization: Factorization, scaled: Normalised) -> bool:
     """Say whether A annihilates every direction that its sketch dropped."""
-    if not isinstance(factorization, Truncated):
+    if not (isinstance(factorization, Truncated) and factorization.nullity):
         return True
     dropped, matrix, rule = factorization.dropped, scaled.matrix, scaled.rank_rule
     lengths = np.linalg.norm(dropped * rule.scales(scaled.norms), axis=1)

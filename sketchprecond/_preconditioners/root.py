@@ -23,7 +23,7 @@ from .factorizations import (
     Woodbury,
     amplification,
 )
-from .rank import factor_unregularised
+from .rank import factor_stiff, factor_unregularised
 from .symmetric import cholesky, eigenpairs, resolves, sound_cholesky, sound_spectrum
 from .whitening import Whitened, Whitening
 
@@ -131,7 +131,13 @@ class Root(Preconditioner):
         # With a positive diagonal R is unique, and so complex-linear if H is.
         R *= np.where(R.diagonal() < 0, -1, 1)[:, None]
         if not penalty.floor:
-            return factor_unregularised(R, rule)
+            found, squares = (
+                factor_unregularised(R, rule),
+                np.sum(self.array**2, axis=0),
+            )
+            if found.nullity and np.any((squares > 0) & (penalty.diagonal() > squares)):
+                return factor_stiff(self.array, penalty.root(d), rule) or found
+            return found
         triangular, norms = Triangular(R), np.linalg.norm(R, axis=0)
         if EPS * amplification(triangular, norms) > QR_LIMIT:
             # Rounding errors, not ν, hold up the weakest directions.

@@ -88,7 +88,7 @@ def adaptive_ihs(
         it meets `rtol`, and otherwise of no help.
     M : operator, optional
         A preconditioner to start from, such as an earlier result's. A poor one
-        only costs steps. It is not used at ν = 0.
+        only costs steps. It is dropped if H is singular.
     rtol : float, optional
         The relative error to reach: by default 1e-8, or 1e-4 for float32 A.
     maxiter : int, optional

@@ -42,6 +42,7 @@ class Outcome:
     is_dual: bool
     origin: Origin  # of the last preconditioner
     operator: Callable[[], Any]  # returns that preconditioner for the user
+    is_singular: bool = False  # whether it has found H to be
 
     def allowing_for(self, estimate: float) -> "Outcome":
         """Count an error that the caller's own rounding has raised."""

@@ -97,7 +97,8 @@ def solve_columns(
     last, nu = planners[dual].preconditioner, float(nus[members].min())
     operator = partial(publish, last, system.scaled, nu, dual, problem.roughness)
     history = monitor.history()
-    return Outcome(options, status, worst, history, climbs, dual, last.origin, operator)
+    facts = dual, last.origin, operator, last.is_singular
+    return Outcome(options, status, worst, history, climbs, *facts)
 
 
 @dataclass(frozen=True)
@@ -151,8 +152,9 @@ class _Group:
         ladder, first = Ladder(system.scaled, self.penalty, options.sketch), None
         if dual in self.earlier:
             first = ladder.carry_over(self.earlier[dual].preconditioner)
-        # At ν = 0 nothing could certify the user's own. It suits one form only.
-        if first is None and self.penalty.nu > 0 and dual == options.dual:
+        # The user's own suits one form only. The paper's method cannot certify it at 0.
+        may_use = self.penalty.nu > 0 or options.constants is None
+        if first is None and may_use and dual == options.dual:
             units = None if dual else problem.roughness.units
             first = _users_own(ladder, options, units)
         if options.constants is not None:

@@ -23,9 +23,8 @@ from .problem import Batch
 class Gauge(Protocol):
     """What a preconditioner can tell about H itself."""
 
-    @property
-    def null_space(self) -> Array | None:
-        """Orthonormal rows that span the null space of a singular H."""
+    def without_null_part(self, X: Array) -> Array:
+        """Take off each row what lies in the null space of a singular H."""
 
     @property
     def least_singular_value(self) -> float:

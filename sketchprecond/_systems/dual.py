@@ -92,9 +92,7 @@ class Dual(System):
         self, iterate: Iterate, penalty: Penalty, decrements: Array, gauge: Gauge
     ) -> Array:
         assert isinstance(iterate, DualIterate)
-        s = iterate.gradient
-        if gauge.null_space is not None:  # no x can fit that part of b
-            s = s - (s @ gauge.null_space.T) @ gauge.null_space
+        s = gauge.without_null_part(iterate.gradient)  # no x can fit that part of b
         bound = row_norms(s) * self._damping(penalty)
         is_known = np.all(bound <= 0.01 * iterate.least_size)  # to within 1%
         if not is_known and self.batch.priors is None:

@@ -264,3 +264,14 @@ def test_a_sparse_complex_matrix_is_made_real_a_slice_at_a_time(store, monkeypat
     y = B[:, 0].copy().view(float)[None]
     image = precise_product(matrix.T, y)[0]
     np.testing.assert_allclose(image, y @ real, atol=1e-13)
+
+
+@pytest.mark.parametrize("store", STORES)
+@pytest.mark.parametrize("nu", [0, 1])
+@pytest.mark.parametrize("columns", [1, 3])
+@pytest.mark.parametrize(("b", "weights"), [([3, -1], None), ([3, -2], [6, 3])])
+def test_a_fit_of_zero_is_no_stall(store, nu, columns, b, weights):
+    A = STORES[store](np.outer([1.0, 3], np.ones(columns)))
+    result = skp.adaptive_ihs(A, b, nu, weights=weights)
+    assert result.converged
+    assert not result.x.any()
