@@ -1,5 +1,6 @@
 """What is asked of the map from b to the fit Ax."""
 
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 
@@ -13,7 +14,7 @@ class Smoother(ABC):
     """The hat matrix A H⁻¹Aᵀ, plus uuᵀ for the unit vector u of an intercept.
 
     A, and the targets in the rows of B, are weighted and orthogonal to that u. Values
-    of ν, and solutions, are in the user's units.
+    of ν, and solutions, are in the user's units. What rounding hides is NaN.
     """
 
     is_exact = True
@@ -22,13 +23,19 @@ class Smoother(ABC):
         self.problem, self._matrix = problem, problem.scaled.matrix
         self._intercept = np.zeros(problem.shape[0]) if intercept is None else intercept
 
-    @abstractmethod
-    def dimensions(self, nus: Array) -> Array:
-        """Return tr(A H⁻¹Aᵀ) for each ν."""
+    @property
+    def counted(self) -> Array:
+        """Which rows have any weight."""
+        weights = self.problem.weights
+        return np.ones(self.problem.shape[0], bool) if weights is None else weights > 0
 
     @abstractmethod
-    def complements(self, nus: Array) -> Array:
-        """Return 1 - h for the leverages h, with a row for each ν."""
+    def dimensions(self, nus: Array) -> tuple[Array, Array]:
+        """Return tr(A H⁻¹Aᵀ) for each ν, and what that leaves of the counted rows."""
+
+    @abstractmethod
+    def with_leverages(self, B: Array, nus: Array) -> Iterator[tuple[Array, Array]]:
+        """Yield the residuals and 1 - h, for the leverages h, one ν after another."""
 
     @abstractmethod
     def residuals(self, B: Array, nus: Array) -> Iterator[Array]:
@@ -43,3 +50,17 @@ class Smoother(ABC):
         return np.ldexp(X, -self.problem.scaled.exponent) * (
             1 if units is None else units
         )
+
+
+def check_scores(scores: Array, values: Array, name: str) -> None:
+    """Say which of the `values` have a score that is NaN, and give up if all do."""
+    is_lost = np.isnan(scores).reshape(len(values), -1)
+    message = (
+        f"There is no score for {name} = {values[is_lost.any(axis=1)]}: some row is "
+        "fitted exactly, to within rounding, whatever its target. Use larger values, "
+        "penalise every column, or drop rows that are extreme outliers."
+    )
+    if is_lost.all(axis=0).any():
+        raise ValueError(message)
+    if is_lost.any():
+        warnings.warn(message, stacklevel=3)

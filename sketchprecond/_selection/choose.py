@@ -15,7 +15,7 @@ from .._solvers.data import Data
 from .._solvers.options import check_options, may_copy
 from .._types import Array
 from .._validation import check_non_negative, check_option
-from .base import Smoother
+from .base import Smoother, check_scores
 from .route import best_smoother
 
 # The residual norm is matched to within this share, on grids of so many new points.
@@ -110,7 +110,7 @@ def choose_nu(
     Warns
     -----
     UserWarning
-        If the best score is at an end of `nus`.
+        If the best score is at an end of `nus`, or rounding hides one. That is NaN.
 
     Examples
     --------
@@ -133,22 +133,21 @@ def choose_nu(
     options = check_options(problem, low_memory=low_memory, progress=progress, rng=rng)
     smoother = best_smoother(problem, options, nus, None, criterion == "loo")
     B = _shifted_targets(data)
-    rows = (
-        problem.shape[0]
-        if problem.weights is None
-        else np.count_nonzero(problem.weights)
-    )
-    if not rows:
+    if not (n := smoother.counted.sum() / coding.rows):
         raise ValueError("weights are all zero.")
-    n, dimensions = rows / coding.rows, smoother.dimensions(nus) / coding.rows
-    complements = smoother.complements(nus) if criterion == "loo" else np.ones(len(nus))
+    dimensions, freedoms = (part / coding.rows for part in smoother.dimensions(nus))
     errors = (
-        R / h for R, h in zip(smoother.residuals(B, nus), complements, strict=True)
+        (R / complements for R, complements in smoother.with_leverages(B, nus))
+        if criterion == "loo"
+        else smoother.residuals(B, nus)
     )
+    if criterion == "gcv":  # before squares underflow
+        errors = (R * (n / free) for R, free in zip(errors, freedoms, strict=True))
     squares = coding.add_up([row_dots(R, R) for R in errors])
 
     if criterion == "discrepancy":
-        scores, levels = np.sqrt(squares), check_non_negative(noise_norm, "noise_norm")
+        scores = np.sqrt(np.nan_to_num(squares))  # what rounding hides is all but zero
+        levels = check_non_negative(noise_norm, "noise_norm")
         if levels.shape not in ((), scores.shape[1:]):
             raise ValueError(
                 f"noise_norm must be a number or have shape {scores.shape[1:]}, "
@@ -162,11 +161,8 @@ def choose_nu(
         )
         chosen = np.array([_matching(smoother, nus, *case) for case in cases])
     else:
-        scores = (
-            squares / n
-            if criterion == "loo"
-            else n * squares / (n - dimensions[:, None]) ** 2
-        )
+        scores = squares / n
+        check_scores(scores, nus, "nus")
         chosen = nus[np.argmin(np.nan_to_num(scores, nan=np.inf), axis=0)]
         if np.isin(chosen, [nus.min(), nus.max()]).any():
             warnings.warn(
@@ -208,5 +204,6 @@ def _matching(
         low, high = nus[norms < level].max(), nus[norms > level].min()
         finer = np.geomspace(low, high, _REFINEMENT + 2)[1:-1]
         nus = np.r_[nus, finer]
-        norms = np.r_[norms, [np.linalg.norm(R) for R in smoother.residuals(B, finer)]]
+        more = [np.linalg.norm(R) for R in smoother.residuals(B, finer)]
+        norms = np.r_[norms, np.nan_to_num(more)]
     return float(nus[np.argmin(np.abs(norms - level))])

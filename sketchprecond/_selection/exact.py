@@ -13,16 +13,23 @@ from .._kernels.blas import matmul, upper_cholesky, upper_gram
 from .._kernels.threads import slices
 from .._matrices import Matrix
 from .._matrices.memory import total_memory
-from .._matrices.products import gram, gram_root, side_by_side, stacked_r
+from .._matrices.products import fit, gram, gram_root, side_by_side, stacked_r
 from .._preconditioners import Origin, Root
 from .._preconditioners.factorizations import Triangular
 from .._preconditioners.symmetric import eigenpairs, resolves
 from .._systems import Penalty, Problem
 from .._types import Array
 from .base import Smoother
+from .leverage import near_one
+
+Spectrum = tuple[Array, Array]  # increasing eigenvalues, and eigenvectors as columns
 
 # Below this, 1 - h would magnify the errors of float32 too much.
 _LEAST_SINGLE_COMPLEMENT = 0.1
+# 1 - h is found by subtraction if it is this many times the error of h, within limits.
+_MARGIN, _COMPLEMENT_LIMITS = 1e5, (1e-6, 1e-2)
+# So many vectors share a pass over A.
+_VECTORS = 32
 
 
 def is_wide(problem: Problem) -> bool:
@@ -33,7 +40,21 @@ def is_wide(problem: Problem) -> bool:
 
 def exact_smoother(problem: Problem, nus: Array, intercept: Array | None) -> Smoother:
     """Decompose the smaller Gram matrix, for ν within the range of these."""
-    return (WideSmoother if is_wide(problem) else TallSmoother)(problem, nus, intercept)
+    if is_wide(problem):
+        spectrum = _by_gram(problem.scaled.matrix.T, problem.penalty(nus), intercept)
+        # Only the tall form can equilibrate the columns, and refine.
+        is_sound = _is_sound(spectrum, problem, nus)
+        if is_sound or problem.shape[1] > tuning.MAX_WIDE_SINGULAR:
+            return WideSmoother(problem, intercept, spectrum)
+    return TallSmoother(problem, nus, intercept)
+
+
+def wide_smoother(
+    problem: Problem, nus: Array, intercept: Array | None
+) -> "WideSmoother":
+    """Decompose AAᵀ."""
+    spectrum = _by_gram(problem.scaled.matrix.T, problem.penalty(nus), intercept)
+    return WideSmoother(problem, intercept, spectrum)
 
 
 def exact_fits(problem: Problem) -> bool:
@@ -52,47 +73,73 @@ def exact_cost(problem: Problem, with_leverages: bool = False) -> float:
     return matrix.costs.gram + tuning.EIGENVECTORS * d**3 + leverages
 
 
-def _spectrum(
+def _by_gram(
     matrix: Matrix, penalty: Penalty, known: Array | None = None
-) -> tuple[Array, Array]:
-    """Return the eigenvalues of AᵀA and its eigenvectors, but a `known` null vector."""
+) -> Spectrum | None:
+    """Decompose AᵀA, but for a `known` null vector, if that keeps the digits."""
     upper, keep = gram(matrix), slice(None if known is None else -1)
-    lift = np.zeros(len(upper))
     if known is not None:  # lifted above the others, it comes out exactly
-        lift = np.sqrt(2 * np.trace(upper) or 1.0) * known
-        upper += np.outer(lift, lift)
+        upper += (2 * np.trace(upper) or 1.0) * np.outer(known, known)
     squares, vectors = eigenpairs(upper)
     if not resolves(squares, penalty):
-        root = np.vstack([gram_root(matrix), lift])
-        _, values, rows = svd(root, check_finite=False)
-        squares = np.pad(values, (0, len(rows) - len(values)))[::-1] ** 2
-        vectors = rows[::-1].T
+        return None
     return squares[keep], np.asfortranarray(vectors[:, keep])
+
+
+def _is_sound(spectrum: Spectrum | None, problem: Problem, nus: Array) -> bool:
+    """Say whether it has eight digits, or else has lost none to scales of columns."""
+    if spectrum is None:
+        return False
+    squares, norms = spectrum[0], problem.scaled.norms
+    least = squares.min(initial=np.inf) + problem.penalty(nus).alpha
+    is_accurate = EPS * squares.max(initial=0) <= 1e-8 * least
+    return bool(is_accurate or norms.max() <= 100 * np.quantile(norms[norms > 0], 0.1))
+
+
+def _by_singular_vectors(
+    matrix: Matrix, known: Array | None, rank_tolerance: float
+) -> Spectrum:
+    """Do `_by_gram` for any ν, at the numerical rank."""
+    root, first = gram_root(matrix), int(known is not None)
+    if known is not None:
+        root = np.vstack([root, (2 * np.linalg.norm(root) or 1.0) * known])
+    _, values, rows = svd(root, check_finite=False)
+    values = np.pad(values, (0, len(rows) - len(values)))
+    noise = rank_tolerance * values[0]
+    is_null = values <= noise
+    # Beside a tiny ν, the rounding errors of a null vector would count.
+    reach = noise / values[~is_null].min(initial=np.inf)
+    rows[np.ix_(is_null, np.linalg.norm(rows[is_null], axis=0) < min(reach, 1e-8))] = 0
+    squares = np.where(is_null, 0, values**2)
+    return squares[first:][::-1], np.asfortranarray(rows[first:][::-1].T)
 
 
 class TallSmoother(Smoother):
     """Goes by a V that makes both AᵀA and the penalty diagonal."""
 
-    #: The type of the products with A that give leverages and residuals.
-    _dtype: type = np.float64
-
     def __init__(self, problem: Problem, nus: Array, intercept: Array | None) -> None:
         super().__init__(problem, intercept)
-        if problem.roughness.general is None:
-            self._squares, self._V = _spectrum(self._matrix, problem.penalty(nus))
+        is_plain = problem.roughness.general is None
+        spectrum = _by_gram(self._matrix, problem.penalty(nus)) if is_plain else None
+        self._is_by_gram, self._may_round = _is_sound(spectrum, problem, nus), False
+        if spectrum and self._is_by_gram:
+            self._squares, self._V = spectrum
             self._roughness = np.ones(len(self._squares))
-            if self._matrix.dtype == np.float32 and self._suits_single(nus):
-                self._dtype = np.float32
+            self._may_round = self._matrix.dtype == np.float32 and self._suits_single(
+                nus
+            )
             return
-        # Whitened by H at a middle ν, the two share their eigenvectors.
-        middle = problem.penalty(np.sqrt([nus.min() * nus.max()]))
+        # Whitened by H at a middle ν, the two share their eigenvectors, whatever the
+        # scales of the columns. Errors grow with ν² above it, and with 1/ν below.
+        middle = problem.penalty(np.cbrt([nus.min()]) * np.cbrt(nus.max()) ** 2)
         R = Root(gram_root(self._matrix), Origin("exact"), problem.scaled.rank_rule)
         root = R.by_qr(middle).root(np.eye(problem.shape[1]))
         fitted = matmul(root, R.array.T)
         vectors, values, _ = svd(fitted, check_finite=False)
         self._squares = np.pad(values, (0, len(root) - len(values))) ** 2
         self._V = matmul(root.T, vectors)
-        self._roughness = middle.squares(np.ascontiguousarray(self._V.T)) / middle.alpha
+        self._roughness = middle.squares(np.ascontiguousarray(self._V.T))
+        self._roughness /= middle.alpha or 1.0
 
     def _suits_single(self, nus: Array) -> bool:
         """Say whether float32 holds those products to about four digits or more."""
@@ -107,18 +154,51 @@ class TallSmoother(Smoother):
         )
         return np.divide(1, totals, out=np.zeros_like(totals), where=totals > 0)
 
-    def dimensions(self, nus: Array) -> Array:
-        return self._inverses(nus) @ self._squares
+    def dimensions(self, nus: Array) -> tuple[Array, Array]:
+        dimensions, counted = self._inverses(nus) @ self._squares, self.counted
+        freedoms = counted.sum() - dimensions
+        if (cancels := freedoms < 1).any():
+            found = self.with_leverages(np.zeros((1, len(counted))), nus[cancels])
+            freedoms[cancels] = [complements[counted].sum() for _, complements in found]
+        return dimensions, freedoms
 
-    def complements(self, nus: Array) -> Array:
-        for dtype in dict.fromkeys([self._dtype, np.float64]):
-            task = partial(_leverages, self._V.astype(dtype), self._inverses(nus))
-            leverages = self._matrix.map_blocks(task, combine=side_by_side)
-            complements = 1 - leverages - self._intercept**2
-            if complements.min() > _LEAST_SINGLE_COMPLEMENT:
-                break
-        self._dtype = dtype
-        return complements
+    def with_leverages(self, B: Array, nus: Array) -> Iterator[tuple[Array, Array]]:
+        # Each group takes a product with V, and holds less than a quarter of A.
+        for part in slices(len(nus), max(_VECTORS, self.problem.shape[1] // 4)):
+            for dtype in [np.float32] * self._may_round + [np.float64]:
+                task = partial(
+                    _leverages, self._V.astype(dtype), self._inverses(nus[part])
+                )
+                group = self._matrix.map_blocks(task, combine=side_by_side)
+                np.subtract(1 - self._intercept**2, group, out=group)
+                if group.min() > _LEAST_SINGLE_COMPLEMENT:
+                    break
+            residuals = self._residuals(B, nus[part], dtype)
+            for nu, R, complements in zip(nus[part], residuals, group, strict=True):
+                yield self._mended(B, np.array([nu]), R, complements)
+
+    def _mended(
+        self, B: Array, nus: Array, R: Array, complements: Array
+    ) -> tuple[Array, Array]:
+        """Find anew what has cancelled in the residuals and 1 - h, for one ν."""
+        penalty, inverses = self.problem.penalty(nus), self._inverses(nus)
+        error = self._is_by_gram * EPS * self._squares.max() * inverses.max()
+        least = np.clip(_MARGIN * error, *_COMPLEMENT_LIMITS)
+
+        def solve(T: Array) -> Array:
+            X, last = np.zeros((len(T), len(self._V))), np.inf
+            while True:  # iterative refinement
+                G = np.ascontiguousarray(fit(self._matrix, X, T).gradient)
+                slopes = matmul(penalty.add_product(X, G), self._V)
+                if not (decrement := np.sum(slopes**2 * inverses)) < last / 4:
+                    return X
+                X, last = X - matmul(slopes * inverses, self._V.T), decrement
+
+        if len(rows := np.flatnonzero(complements < least)):
+            R[:, rows], complements[rows] = near_one(
+                self.problem, self._intercept, rows, B, penalty, solve, 4 * EPS
+            )
+        return R, complements
 
     def _scaled_solutions(self, B: Array, nus: Array) -> Iterator[Array]:
         rotated = matmul(self._matrix.apply_adjoint(B), self._V)
@@ -130,12 +210,16 @@ class TallSmoother(Smoother):
         return map(self._to_user, self._scaled_solutions(B, nus))
 
     def residuals(self, B: Array, nus: Array) -> Iterator[Array]:
+        if self.counted.sum() - (self._inverses(nus) @ self._squares).max() < 1:
+            return (R for R, _ in self.with_leverages(B, nus))
+        return self._residuals(B, nus, np.float32 if self._may_round else np.float64)
+
+    def _residuals(self, B: Array, nus: Array, dtype: Any) -> Iterator[Array]:
         solutions = self._scaled_solutions(B, nus)
-        # With few targets, several ν share a pass.
-        for part in slices(len(nus), 32 // len(B)):
+        for part in slices(len(nus), _VECTORS // len(B)):
             X = np.vstack([next(solutions) for _ in range(part.start, part.stop)])
             if 1e-15 < np.abs(X).max() < 1e15:
-                X = X.astype(self._dtype, copy=False)
+                X = X.astype(dtype, copy=False)
             for fitted in np.split(self._matrix.apply(X), part.stop - part.start):
                 yield B - fitted
 
@@ -152,24 +236,26 @@ def _leverages(V: Array, inverses: Array, block: Matrix, _: int) -> Array:
 class WideSmoother(Smoother):
     """Goes by AAᵀ = UΛUᵀ. With G = (AAᵀ + ν²I)⁻¹, the residual is ν²Gb."""
 
-    def __init__(self, problem: Problem, nus: Array, intercept: Array | None) -> None:
+    def __init__(
+        self, problem: Problem, intercept: Array | None, spectrum: Spectrum | None
+    ) -> None:
         super().__init__(problem, intercept)
-        self._squares, self._U = _spectrum(
-            self._matrix.T, problem.penalty(nus), intercept
+        self._squares, self._U = spectrum or _by_singular_vectors(
+            self._matrix.T, intercept, problem.scaled.rank_rule.tolerance
         )
 
     def _dampings(self, nus: Array) -> Array:
         alphas = self.problem.penalty(nus).diagonal()
         return alphas / (self._squares + alphas)
 
-    def dimensions(self, nus: Array) -> Array:
-        return np.sum(
-            self._squares / (self._squares + self.problem.penalty(nus).diagonal()),
-            axis=1,
-        )
+    def dimensions(self, nus: Array) -> tuple[Array, Array]:
+        totals = self._squares + self.problem.penalty(nus).diagonal()
+        shares = np.einsum("n,nk,nk->k", self.counted, self._U, self._U)
+        return np.sum(self._squares / totals, axis=1), self._dampings(nus) @ shares
 
-    def complements(self, nus: Array) -> Array:
-        return matmul(self._dampings(nus), np.square(self._U).T)
+    def with_leverages(self, B: Array, nus: Array) -> Iterator[tuple[Array, Array]]:
+        complements = matmul(self._dampings(nus), np.square(self._U).T)
+        return zip(self.residuals(B, nus), complements, strict=True)
 
     def residuals(self, B: Array, nus: Array) -> Iterator[Array]:
         rotated = matmul(B, self._U)

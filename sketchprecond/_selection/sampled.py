@@ -8,7 +8,7 @@ import numpy as np
 
 from .. import _tuning as tuning
 from .._kernels.threads import slices
-from .._matrices.products import row_dots
+from .._matrices.products import row_dots, row_norms
 from .._planning import Ladder
 from .._preconditioners import Root
 from .._preconditioners.dimension import sketched_dimension
@@ -19,6 +19,7 @@ from .._systems import Problem, Roughness
 from .._types import Array
 from .base import Smoother
 from .exact import is_wide
+from .leverage import near_one
 
 # The standard deviations that are allowed in d_e and in n - d_e, relative to each.
 _DIMENSION_DEVIATION, _FREEDOM_DEVIATION = 0.015, 0.003
@@ -27,8 +28,22 @@ _MIN_SAMPLES, _MAX_SAMPLES, _SKETCH_ROWS = 2, 64, 2048
 # These give the leave-one-out score to about 1% while d_e is at most this share of n.
 # Beyond that they are repeated, up to a limit.
 _LEVERAGE_SAMPLES, _MODERATE_SHARE, _MAX_REPEATS = 32, 0.16, 16
-# Tolerances for random solves, whose errors enter squared, and for residuals.
-_PROBE_RTOL, _RESIDUAL_RTOL = 3e-3, 1e-6
+# The deviation that is allowed in a score, from the rows that hold most of it.
+_SCORE_DEVIATION = 0.004
+# Tolerances for random solves, whose errors enter squared, and for residuals. Each is
+# tried in turn, until its error is below this share of what is left of the targets.
+_PROBE_RTOLS, _RESIDUAL_RTOLS, _ERROR_SHARE = (
+    (3e-3, 1e-6, 1e-11),
+    (1e-6, 1e-9, 1e-12),
+    2e-3,
+)
+_ROW_RTOL = 1e-9
+
+
+SINGULAR = (
+    "H is singular to within rounding, so some variances are infinite. Raise nu, or "
+    "change L."
+)
 
 
 def sampling_cost(problem: Problem, levels: int, with_leverages: bool) -> float:
@@ -56,6 +71,7 @@ def solved_rows(
     B: Array,
     nus: Array,
     forces: Array | None = None,
+    must_invert: bool = False,
 ) -> Array:
     """Return the results of `solve_samples`, by ν and row."""
     X = np.empty((len(nus), len(B), problem.shape[1]))
@@ -63,7 +79,7 @@ def solved_rows(
     def store(levels: Array, rows: Array, solutions: Array) -> None:
         X[levels, rows] = solutions
 
-    solve_samples(problem, options, B, nus, store, forces)
+    solve_samples(problem, options, B, nus, store, forces, must_invert)
     return X
 
 
@@ -74,6 +90,7 @@ def solve_samples(
     nus: Array,
     use: Callable[[Array, Array, Array], object],
     forces: Array | None = None,
+    must_invert: bool = False,
 ) -> None:
     """Solve for the weighted rows of B at each ν, in the solver's own variables.
 
@@ -93,11 +110,19 @@ def solve_samples(
         )
 
     options = replace(options, dual=options.dual and forces is None)
-    solve_columns(plain, options, rows, nus[levels], deliver).warn(depth=4)
+    outcome = solve_columns(plain, options, rows, nus[levels], deliver)
+    if outcome.is_singular and must_invert:
+        raise np.linalg.LinAlgError(SINGULAR)
+    outcome.warn(depth=4)
 
 
 def covariance_samples(
-    problem: Problem, options: Options, nu: float, count: int, rng: np.random.Generator
+    problem: Problem,
+    options: Options,
+    nu: float,
+    count: int,
+    rng: np.random.Generator,
+    must_invert: bool = False,
 ) -> Iterator[tuple[Array, Array]]:
     """Yield batches of g and u = H⁻¹Āᵀ[g; g'] for standard normal g and g'.
 
@@ -108,7 +133,7 @@ def covariance_samples(
         k = part.stop - part.start
         G = rng.standard_normal((k, n))
         forces = problem.penalty(nus).random_forces(rng, k, d)
-        yield G, solved_rows(problem, options, G, nus, forces)[0]
+        yield G, solved_rows(problem, options, G, nus, forces, must_invert)[0]
 
 
 class SampledSmoother(Smoother):
@@ -121,60 +146,75 @@ class SampledSmoother(Smoother):
     ) -> None:
         super().__init__(problem, intercept)
         self._options, self._seed = options, options.sketch.rng.integers(1 << 63)
-        self._probing = replace(options, rtol=_PROBE_RTOL)
-        weights = problem.weights
-        self._counts = (
-            np.ones(problem.shape[0], bool) if weights is None else weights > 0
-        )
+
+    def _solved(self, B: Array, nus: Array, rtol: float) -> Array:
+        return solved_rows(self.problem, replace(self._options, rtol=rtol), B, nus)
 
     def _scaled_solutions(self, B: Array, nus: Array) -> Iterator[Array]:
         d = self.problem.shape[1]
-        options = replace(
-            self._options, rtol=max(_RESIDUAL_RTOL, self._options.rtol**1.5)
-        )
         for part in slices(len(nus), tuning.BATCH_ENTRIES // (len(B) * d)):
-            yield from solved_rows(self.problem, options, B, nus[part])
+            yield from self._solved(B, nus[part], _RESIDUAL_RTOLS[0])
 
     def solutions(self, B: Array, nus: Array) -> Iterator[Array]:
         return map(self._to_user, self._scaled_solutions(B, nus))
 
     def residuals(self, B: Array, nus: Array) -> Iterator[Array]:
-        return (B - self._matrix.apply(X) for X in self._scaled_solutions(B, nus))
+        for nu, X in zip(nus, self._scaled_solutions(B, nus), strict=True):
+            for rtol in _RESIDUAL_RTOLS:
+                if rtol != _RESIDUAL_RTOLS[0]:
+                    (X,) = self._solved(B, np.array([nu]), rtol)
+                R = B - self._matrix.apply(X)
+                is_lost = rtol * row_norms(B) > _ERROR_SHARE * row_norms(R)
+                if not is_lost.any():
+                    break
+            R[is_lost] = np.nan
+            yield R
 
-    def dimensions(self, nus: Array) -> Array:
+    def dimensions(self, nus: Array) -> tuple[Array, Array]:
+        found, n = np.full((2, len(nus)), np.nan), self.counted.sum()
+        for rtol in _PROBE_RTOLS:
+            if (wanting := np.isnan(found[1])).any():
+                found[:, wanting] = self._sampled_dimensions(nus[wanting], rtol)
+                found[1, n * rtol**2 > _ERROR_SHARE * found[1]] = np.nan
+        return found[0], found[1]
+
+    def _sampled_dimensions(self, nus: Array, rtol: float) -> Array:
         """Average gᵀA H⁻¹Aᵀg over signs g. Its variance is below 2min(d_e, n-d_e)."""
-        rng, n = np.random.default_rng(self._seed), self._counts.sum()
-        sums, samples, estimates = np.zeros((3, len(nus)))
+        rng, counted = np.random.default_rng(self._seed), self.counted
+        n, sums, samples = counted.sum(), np.zeros((2, len(nus))), np.zeros(len(nus))
         may_sketch = self.problem.penalty(nus).has_entries and n > 2 * _SKETCH_ROWS
         limit = _MAX_SAMPLES if may_sketch else 16 * _MAX_SAMPLES
         needed = np.full(len(nus), float(_MIN_SAMPLES))
         while len(wanting := np.flatnonzero((samples < needed) & (needed <= limit))):
             count = int(max(min(samples[wanting].max(), _MAX_SAMPLES), _MIN_SAMPLES))
-            sums[wanting] += self._traces(
-                rng.choice([-1.0, 1.0], (count, len(self._counts))) * self._counts,
-                nus[wanting],
-            )
+            signs = rng.choice([-1.0, 1.0], (count, len(counted))) * counted
+            sums[:, wanting] += self._traces(signs, nus[wanting], rtol)
             samples[wanting] += count
-            estimates = (sums / samples).clip(1e-300, n * (1 - 1e-12))
-            variances = 2 * np.minimum(estimates, n - estimates)
+            estimates, freedoms = means = (sums / samples).clip(1e-300)
             allowed = np.minimum(
-                _DIMENSION_DEVIATION * estimates, _FREEDOM_DEVIATION * (n - estimates)
+                _DIMENSION_DEVIATION * estimates, _FREEDOM_DEVIATION * freedoms
             )
             with np.errstate(divide="ignore", over="ignore"):
-                needed = variances / allowed**2
+                needed = 2 * means.min(axis=0) / allowed**2
             is_sketchable = may_sketch & (estimates < _SKETCH_ROWS / 4)
             needed = np.where(is_sketchable, needed, np.minimum(needed, limit))
         if (is_small := needed > limit).any():
             estimates[is_small] = self._sketched_dimensions(nus[is_small])
-        return estimates
+            freedoms[is_small] = n - estimates[is_small]
+        return means
 
-    def _traces(self, G: Array, nus: Array) -> Array:
-        sums, images = np.zeros(len(nus)), self._matrix.apply_adjoint(G)
+    def _traces(self, G: Array, nus: Array, rtol: float) -> Array:
+        """Add up gᵀAx and gᵀ(g - Ax). The latter is 2f(x), which does not cancel."""
+        sums, penalty = np.zeros((2, len(nus))), self.problem.penalty(nus)
 
         def add(levels: Array, rows: Array, X: Array) -> None:
-            np.add.at(sums, levels, row_dots(images[rows], X))
+            fitted = self._matrix.apply(X)
+            np.add.at(sums[0], levels, row_dots(G[rows], fitted))
+            fitted -= G[rows]
+            left = row_dots(fitted, fitted) + penalty[levels].squares(X)
+            np.add.at(sums[1], levels, left)
 
-        solve_samples(self.problem, self._probing, G, nus, add)
+        solve_samples(self.problem, replace(self._options, rtol=rtol), G, nus, add)
         return sums
 
     def _sketched_dimensions(self, nus: Array) -> list[float]:
@@ -186,25 +226,63 @@ class SampledSmoother(Smoother):
             for alpha in penalty.alphas
         ]
 
-    def complements(self, nus: Array) -> Array:
-        return np.array([self._complements(nu) for nu in nus.tolist()])
+    def with_leverages(self, B: Array, nus: Array) -> Iterator[tuple[Array, Array]]:
+        for nu, R in zip(nus.tolist(), self.residuals(B, nus), strict=True):
+            for rtol in _PROBE_RTOLS:
+                complements, rows = self._complements(nu, R, rtol)
+                if rtol**2 <= _ERROR_SHARE * np.median(complements[self.counted]):
+                    break
+            else:
+                complements, rows = complements + np.nan, rows[:0]
+            if len(rows):
+                R[:, rows], complements[rows] = self._exact_rows(rows, B, nu)
+            yield R, complements
 
-    def _complements(self, nu: float) -> Array:
-        """Compare the mean squares of aᵀu and g - aᵀu, which are h and 1 - h."""
+    def _exact_rows(self, rows: Array, B: Array, nu: float) -> tuple[Array, Array]:
+        nus = np.array([nu])
+        return near_one(
+            self.problem,
+            self._intercept,
+            rows,
+            B,
+            self.problem.penalty(nus),
+            lambda T: self._solved(T, nus, _ROW_RTOL)[0],
+            _ROW_RTOL,
+        )
+
+    def _complements(self, nu: float, R: Array, rtol: float) -> tuple[Array, Array]:
+        """Compare the mean squares of aᵀu and g - aᵀu, which are h and 1 - h.
+
+        Also return the rows for which that will not do.
+        """
         rng, u = np.random.default_rng(self._seed), self._intercept
+        options, counted = replace(self._options, rtol=rtol), self.counted
         inside, outside = np.zeros((2, len(u)))
         s, needed = 0, _LEVERAGE_SAMPLES
         while s < needed:
-            for G, U in covariance_samples(
-                self.problem, self._probing, nu, needed - s, rng
-            ):
+            for G, U in covariance_samples(self.problem, options, nu, needed - s, rng):
                 fitted = self._matrix.apply(U) + np.outer(G @ u, u)
                 inside += np.sum(fitted**2, axis=0)
                 outside += np.sum((G - fitted) ** 2, axis=0)
-            s = needed
-            share = np.mean((inside / (inside + outside))[self._counts])
-            repeats = math.ceil((share / _MODERATE_SHARE) ** 2)
+            s, leverages = needed, inside / (inside + outside)
+            # The odds are a ratio of two χ², so these factors unbias 1 / (1 - h)².
+            odds = inside / outside * (s - 2) / s
+            complements = (1 + 2 * odds + odds**2 * s * (s - 4) / (s**2 - 4)) ** -0.5
+            rows = _heaviest(R / complements, 4 * leverages / s**0.5)
+            repeats = math.ceil((leverages[counted].mean() / _MODERATE_SHARE) ** 2)
             needed = _LEVERAGE_SAMPLES * min(repeats, _MAX_REPEATS)
-        # The odds are a ratio of two χ², so these factors make 1 / (1 - h)² unbiased.
-        odds = inside / outside * (s - 2) / s
-        return (1 + 2 * odds + odds**2 * s * (s - 4) / ((s + 2) * (s - 2))) ** -0.5
+            if len(rows) > s:  # a row costs a solve, as a sample does
+                needed = max(needed, 2 * s)
+        # The errors of the solves may be all that these show.
+        is_extreme = complements < 0.05 * np.median(complements[counted])
+        return complements, np.union1d(rows, np.flatnonzero(is_extreme))
+
+
+def _heaviest(errors: Array, deviations: Array) -> Array:
+    """Return the rows to take exactly, given the relative deviation of each square."""
+    with np.errstate(invalid="ignore"):
+        shares = np.nan_to_num(errors**2 / row_dots(errors, errors)[:, None])
+    variances = (shares * deviations) ** 2
+    order = np.argsort(variances.max(axis=0))
+    totals = np.cumsum(variances[:, order], axis=1).max(axis=0)
+    return order[totals > _SCORE_DEVIATION**2]

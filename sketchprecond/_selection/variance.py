@@ -1,5 +1,6 @@
 """Error bars."""
 
+import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -13,22 +14,25 @@ from .._matrices import Matrix, Normalised, as_matrix
 from .._matrices.base import TILE_ENTRIES
 from .._matrices.complex import realified
 from .._matrices.memory import total_memory
-from .._matrices.products import gram_root, row_dots
+from .._matrices.products import fixed_probes, gram_root, precise_product, row_dots
 from .._planning import CostModel, Ladder, copying
 from .._preconditioners import Origin, Root, exact_hessian
 from .._preconditioners.factorizations import Factorization, amplification
 from .._preconditioners.whitening import Whitened
+from .._solvers import ConvergenceWarning
 from .._solvers.options import Options, check_options, may_copy
 from .._systems import Problem, Roughness
 from .._systems.model import check_model
 from .._types import Array
 from .._validation import check_count, check_number, is_complex
-from .sampled import covariance_samples, solved_rows
+from .sampled import SINGULAR, covariance_samples, solved_rows
 
 # Cholesky gives six digits up to this condition number of Ā, with equilibrated columns.
 _CHOLESKY_CONDITION = 2e4
 # The tolerances of solves for exact variances, and for samples.
 _EXACT_RTOL, _SAMPLE_RTOL = 1e-7, 1e-5
+# Beyond these relative errors there is a warning, and H counts as singular.
+_EXACT_ERROR, _HOPELESS_ERROR = 1e-6, 0.1
 
 
 def posterior_variance(
@@ -71,7 +75,12 @@ def posterior_variance(
     Raises
     ------
     numpy.linalg.LinAlgError
-        If H is found to be singular.
+        If H is singular to within rounding.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If it is so nearly singular that digits were lost.
 
     Examples
     --------
@@ -99,18 +108,23 @@ def posterior_variance(
     options = check_options(
         problem, dual=False, low_memory=low_memory, progress=progress, rng=rng
     )
-    parts = matrix.parts  # both real rows of a complex one have its variance
+    parts = matrix.parts
     if samples is None:
-        options = replace(options, rtol=_EXACT_RTOL)
-        variances = np.concatenate(list(_exact(problem, options, nu, rows, parts)))
+        # Both real rows of a complex one have its variance, if all commutes with i.
+        factors = matrix, rows, (roughness.general or scaled).matrix
+        step = parts if all(factor.is_complex_linear for factor in factors) else 1
+        options, parts = replace(options, rtol=_EXACT_RTOL), parts // step
+        variances = np.concatenate(list(_exact(problem, options, nu, rows, step)))
     else:
-        options, squares = replace(options, rtol=_SAMPLE_RTOL), np.zeros(rows.shape[0])
+        options, variances = (
+            replace(options, rtol=_SAMPLE_RTOL),
+            np.zeros(rows.shape[0]),
+        )
         for _, U in covariance_samples(
-            problem, options, nu, samples, options.sketch.rng
+            problem, options, nu, samples, options.sketch.rng, must_invert=True
         ):
-            squares += np.sum(rows.apply(U) ** 2, axis=0)
-        variances = squares.reshape(-1, parts).mean(axis=1) / samples
-    return np.ldexp(variances, -2 * scaled.exponent)
+            variances += np.sum(rows.apply(U) ** 2, axis=0) / samples
+    return np.ldexp(variances.reshape(-1, parts).mean(axis=1), -2 * scaled.exponent)
 
 
 def _rows(X: Any, matrix: Matrix, roughness: Roughness) -> Matrix:
@@ -151,7 +165,8 @@ def _exact(
             W = factorization.root_adjoint(V)
             yield row_dots(W, W)
         else:
-            (W,) = solved_rows(problem, options, np.zeros((len(V), n)), nus, V)
+            zeros = np.zeros((len(V), n))
+            (W,) = solved_rows(problem, options, zeros, nus, V, must_invert=True)
             yield row_dots(V, W)
 
 
@@ -167,8 +182,23 @@ def _factorization(problem: Problem, nus: Array) -> Factorization:
         factorization = (
             root.by_singular_vectors(penalty) if is_wide else root.by_qr(penalty)
         )
-    if factorization.null_space is not None:
-        raise np.linalg.LinAlgError(
-            "H is singular, so some variances are infinite. Raise nu, or change L."
-        )
+        # Rounding, and not ν, may be what holds up the weakest direction of the factor.
+        W = factorization.root_adjoint(fixed_probes(d) * norms)
+        weakest = np.ascontiguousarray(factorization.root(W))
+        fitted = precise_product(scaled.matrix, weakest)[0]
+        with np.errstate(all="ignore"):
+            ratios = (row_dots(fitted, fitted) + penalty.squares(weakest)) / row_dots(
+                W, W
+            )
+        if not (error := np.abs(ratios - 1).max()) < _HOPELESS_ERROR:
+            raise np.linalg.LinAlgError(SINGULAR)
+        if error > _EXACT_ERROR and not factorization.nullity:
+            warnings.warn(
+                f"H is so nearly singular that variances may be off by {error:.0e} of "
+                "their size. Raise nu.",
+                ConvergenceWarning,
+                stacklevel=4,
+            )
+    if factorization.nullity:
+        raise np.linalg.LinAlgError(SINGULAR)
     return factorization

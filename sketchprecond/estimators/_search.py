@@ -8,12 +8,14 @@ import numpy as np
 
 from .. import _tuning as tuning
 from .._matrices import Matrix
+from .._selection.base import check_scores
 from .._selection.exact import (
     WideSmoother,
     exact_cost,
     exact_fits,
     exact_smoother,
     is_wide,
+    wide_smoother,
 )
 from .._selection.folds import DowndatedGram
 from .._selection.route import best_smoother
@@ -56,11 +58,10 @@ def leave_one_out(
         else None
     )
     solutions = smoother.solutions(B, nus) if score and len(unweighted) else None
-    scores, results = [], []
-    for errors, complements in zip(
-        smoother.residuals(B, nus), smoother.complements(nus), strict=True
-    ):
+    scores, results, totals = [], [], []
+    for errors, complements in smoother.with_leverages(B, nus):
         errors /= complements
+        totals.append(errors.sum(axis=1))
         if score is None:
             values = np.square(errors, out=errors)
             scores.append(-values.mean(axis=1 if per_target else None))
@@ -74,9 +75,14 @@ def leave_one_out(
                     matrix.block(unweighted).apply(coef)
                     + design.intercepts(coef)[:, None]
                 )
-            scores.append(score.of_predictions(values.T))
+            is_lost = np.isnan(totals[-1]).any()  # scorers refuse NaN
+            found = score.of_predictions(
+                (np.nan_to_num(values) if is_lost else values).T
+            )
+            scores.append(found * np.nan if is_lost else found)
         if keep:
             results.append(values.T.astype(matrix.dtype))
+    check_scores(np.array(totals), alphas, "alphas")
     return np.array(scores), np.stack(results, axis=-1) if keep else None
 
 
@@ -163,7 +169,7 @@ class FoldSearch:
     @cached_property
     def _smoother(self) -> tuple[WideSmoother, Array]:
         design, problem = self._design, self._design.problem
-        smoother = WideSmoother(
+        smoother = wide_smoother(
             problem, np.sqrt(self._alphas), design.intercept_direction
         )
         B = design.weighted_targets()
