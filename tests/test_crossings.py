@@ -1,0 +1,245 @@
+"""Every estimator and solver, on every awkward kind of table.
+
+Each run gives the explicit answer, a warning that is true, or an error that names its
+cause. ``CROSSINGS=2000 make test TESTS=tests/test_crossings.py`` runs it long.
+"""
+
+import os
+import warnings
+
+import numpy as np
+import pytest
+from scipy.spatial.distance import cdist
+from scipy.special import softmax
+from sklearn.model_selection import KFold
+
+import sketchprecond as skp
+from sketchprecond import estimators
+from tests.tables import CONTAINERS, Table
+
+ALPHAS = np.array([1e-3, 1, 100])
+
+
+def linear(model, table, **parameters):
+    return model(
+        fit_intercept=table.has_intercept, penalty_factor=table.factors, **parameters
+    )
+
+
+def solver_options(table):
+    table.has_intercept = False
+    L = None if table.factors is None else np.sqrt(table.factors)
+    return {"weights": table.weights, "L": L}
+
+
+def noisy(table):
+    return 5 + table.signal + table.rng.standard_normal(len(table.signal))
+
+
+def classes(table, k):
+    labels = np.argmax(
+        np.outer(table.signal, range(k)) + table.rng.gumbel(size=(len(table.w), k)), 1
+    )
+    labels[:9] = np.arange(9) % k
+    return labels
+
+
+def counts(table):
+    return table.rng.poisson(np.exp(table.signal.clip(-2, 2))) + (
+        np.arange(len(table.w)) == 0
+    )
+
+
+def fitted(table, values):
+    """Weigh them. A row of weight zero need not be determined."""
+    return np.sqrt(table.w) * np.asarray(values).T
+
+
+def fold_errors(table, Y, tests):
+    """Return the residuals of each alpha, from fits without each set of rows."""
+    errors = np.empty((len(ALPHAS), *Y.shape))
+    for test in tests:
+        w = table.w * ~np.isin(np.arange(len(Y)), test)
+        errors[:, test] = [(Y - table.hat(alpha, w) @ Y)[test] for alpha in ALPHAS]
+    return errors
+
+
+# Each returns what the package found, and what it should have: None for no minimum.
+
+
+def adaptive_ihs(table):
+    b = noisy(table)
+    x = skp.adaptive_ihs(table.X, b, table.alpha**0.5, **solver_options(table)).x
+    return fitted(table, table.values @ x.astype(float)), fitted(
+        table, table.hat(table.alpha) @ b
+    )
+
+
+def ridge_path(table):
+    b, alphas = noisy(table), np.r_[table.alpha, ALPHAS]
+    X = skp.ridge_path(table.X, b, alphas**0.5, **solver_options(table)).x
+    expected = np.transpose([table.hat(alpha) @ b for alpha in alphas])
+    return fitted(table, table.values @ X.T.astype(float)), fitted(table, expected)
+
+
+def choose_nu(table):
+    b, rows = noisy(table), np.arange(len(table.w))
+    choice = skp.choose_nu(
+        table.X, b, ALPHAS**0.5, criterion="loo", **solver_options(table)
+    )
+    squares = fold_errors(table, b, rows[:, None]) ** 2 @ table.w
+    return choice.scores / squares * np.count_nonzero(table.w), np.ones(3)
+
+
+def posterior_variance(table):
+    alpha, is_kept = table.alpha or 0.1, table.w > 0
+    found = skp.posterior_variance(
+        table.X, alpha**0.5, table.X, **solver_options(table)
+    )
+    return (found * table.w)[is_kept], table.hat(alpha).diagonal()[is_kept]
+
+
+def newton_sketch(table):
+    y, options = counts(table), solver_options(table)
+    x = skp.newton_sketch(table.X, y, table.alpha**0.5, loss="poisson", **options).x
+    expected = table.glm(y[:, None], table.alpha)
+    found = np.exp(table.values @ x.astype(float) * (table.w > 0))
+    return fitted(table, found), None if expected is None else fitted(
+        table, expected[:, 0]
+    )
+
+
+def explicit_kernel(table):
+    X, b = table.values.astype(float), noisy(table)
+    K, alpha = np.exp(-1e-3 * cdist(X, X, "sqeuclidean")), table.alpha or 0.1
+    return (
+        K,
+        b,
+        alpha,
+        np.linalg.solve(K * table.w[:, None] + alpha * np.eye(len(b)), table.w * b),
+    )
+
+
+def kernel_ridge(table):
+    K, b, alpha, x = explicit_kernel(table)
+    held = CONTAINERS[table.container](K)
+    return K @ skp.kernel_ridge(held, b, alpha**0.5, weights=table.weights).x, K @ x
+
+
+def kernel_estimator(table):
+    K, b, alpha, x = explicit_kernel(table)
+    model = estimators.SketchedKernelRidge(alpha, kernel="rbf", gamma=1e-3)
+    return model.fit(table.X, b, table.weights).predict(table.X), K @ x
+
+
+def ridge(table):
+    y, model = noisy(table), linear(estimators.SketchedRidge, table, alpha=table.alpha)
+    found = model.fit(table.X, y, table.weights).predict(table.X)
+    return fitted(table, found), fitted(table, table.hat(table.alpha) @ y)
+
+
+def ridge_classifier(table):
+    y = classes(table, 3)
+    model = linear(estimators.SketchedRidgeClassifier, table, alpha=table.alpha)
+    found = model.fit(table.X, y, table.weights).decision_function(table.X)
+    return fitted(table, found), fitted(
+        table, table.hat(table.alpha) @ (2 * np.eye(3)[y] - 1)
+    )
+
+
+def ridge_cv(table):
+    y, cv = noisy(table), KFold(3, shuffle=True, random_state=0)
+    tests, w = [test for _, test in cv.split(y)], table.w
+    model = linear(
+        estimators.SketchedRidgeCV,
+        table,
+        alphas=ALPHAS,
+        cv=cv,
+        scoring="neg_mean_squared_error",
+    )
+    score = model.fit(table.X, y, table.weights).best_score_
+    squares = fold_errors(table, y, tests) ** 2
+    scores = np.mean([np.average(squares[:, t], 1, w[t]) for t in tests], axis=0)
+    return -score, scores.min()
+
+
+def ridge_classifier_cv(table):
+    y, rows = classes(table, 2), np.arange(len(table.w))
+    model = linear(
+        estimators.SketchedRidgeClassifierCV,
+        table,
+        alphas=ALPHAS,
+        cv=None,
+        store_cv_results=True,
+    )
+    found = model.fit(table.X, y, table.weights).cv_results_[:, 0].T ** 0.5
+    return found, np.sqrt(table.w) * np.abs(
+        fold_errors(table, 2.0 * y - 1, rows[:, None])
+    )
+
+
+def logistic(table):
+    k = table.rng.integers(2, 4)
+    y, C = classes(table, k), 1 / table.alpha if table.alpha else np.inf
+    model = linear(estimators.SketchedLogisticRegression, table, C=C)
+    scores = np.asarray(model.fit(table.X, y, table.weights).decision_function(table.X))
+    found = softmax(np.c_[0 * scores, scores] if k == 2 else scores, axis=1)
+    expected = table.glm(np.eye(k)[y], table.alpha)
+    return fitted(table, found), None if expected is None else fitted(table, expected)
+
+
+def poisson(table):
+    y, alpha = counts(table), table.alpha / table.w.sum()
+    model = linear(estimators.SketchedPoissonRegressor, table, alpha=alpha)
+    with np.errstate(over="ignore"):  # a row of weight zero may be far out
+        found = np.asarray(model.fit(table.X, y, table.weights).predict(table.X))
+    expected, found = (
+        table.glm(y[:, None], table.alpha),
+        np.where(table.w > 0, found, 0),
+    )
+    return fitted(table, found), None if expected is None else fitted(
+        table, expected[:, 0]
+    )
+
+
+USES = {
+    skp.adaptive_ihs: adaptive_ihs,
+    skp.ridge_path: ridge_path,
+    skp.choose_nu: choose_nu,
+    skp.posterior_variance: posterior_variance,
+    skp.newton_sketch: newton_sketch,
+    skp.kernel_ridge: kernel_ridge,
+    estimators.SketchedKernelRidge: kernel_estimator,
+    estimators.SketchedRidge: ridge,
+    estimators.SketchedRidgeClassifier: ridge_classifier,
+    estimators.SketchedRidgeCV: ridge_cv,
+    estimators.SketchedRidgeClassifierCV: ridge_classifier_cv,
+    estimators.SketchedLogisticRegression: logistic,
+    estimators.SketchedPoissonRegressor: poisson,
+}
+
+
+def test_no_estimator_is_left_out():
+    assert {getattr(estimators, name) for name in estimators.__all__} <= USES.keys()
+
+
+@pytest.mark.parametrize("seed", range(int(os.environ.get("CROSSINGS", 24))))
+@pytest.mark.parametrize("use", USES.values(), ids=lambda use: use.__name__)
+def test_a_crossing(use, seed):
+    table = Table.drawn([seed, list(USES.values()).index(use)])
+    if table.container == "dask" and use in (ridge_cv, ridge_classifier_cv):
+        with pytest.raises(TypeError, match="X is a Dask array"):
+            use(table)
+        return
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        warnings.filterwarnings("ignore", "The best nu is at an end")
+        found, expected = use(table)
+    messages = [str(warning.message) for warning in caught]
+    if expected is None:
+        assert any("separable" in message for message in messages)
+        return
+    # Only coefficients that are rounded to float32 cannot hold these fits.
+    assert all(table.is_single and "rounding" in message for message in messages)
+    error = np.linalg.norm(found - expected) / np.linalg.norm(expected)
+    assert error < (0.05 if messages else 1e-3 if table.is_single else 1e-6)
