@@ -1,6 +1,7 @@
 """Tables as users hold them, and explicit solutions that share no code with ours."""
 
 from dataclasses import dataclass
+from fractions import Fraction
 
 import dask.array as da
 import numpy as np
@@ -20,6 +21,18 @@ CONTAINERS = {
     "polars": lambda X: pl.DataFrame(X, orient="row"),
     "dask": lambda X: da.from_array(X, (len(X) // 2 + 1, -1)),
 }
+
+
+exact = np.vectorize(lambda value: Fraction(float(value)), otypes=[object])
+
+
+def solved(H, B):
+    """Eliminate, for a positive definite H of fractions."""
+    both = np.hstack([H, B])
+    for j in range(len(H)):
+        both[j] /= both[j, j]
+        both -= np.outer(both[:, j] * (np.arange(len(H)) != j), both[j])
+    return both[:, len(H) :]
 
 
 @dataclass
@@ -99,11 +112,18 @@ class Table:
 
     def hat(self, alpha, w=None):
         """Return the map from targets to predictions."""
+        (n, d), w = self.values.shape, self.w if w is None else w
+        if n < d and alpha and not w.all():  # rows without weight would lose digits
+            Z = exact(np.c_[self.values, np.full(n, self.has_intercept)])
+            factors = np.ones(d) if self.factors is None else self.factors
+            penalty = exact(np.diag(np.r_[alpha * factors, not self.has_intercept]))
+            weighted = Z.T * exact(w)
+            return (Z @ solved(weighted @ Z + penalty, weighted)).astype(float)
         Z, _ = self.stacked(alpha, w)
-        return Z @ Z.T * (self.w if w is None else w)
+        return Z @ Z.T * w
 
     def glm(self, Y, alpha):
-        """Return the means of a Poisson or softmax model, or None if it has no minimum."""
+        """Return the means of a Poisson or softmax model, if it has a minimum."""
         (Z, L), w, k = self.stacked(alpha), self.w, Y.shape[1]
         if self._is_separable(Y, alpha):
             return None

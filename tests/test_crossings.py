@@ -223,7 +223,10 @@ def test_no_estimator_is_left_out():
     assert {getattr(estimators, name) for name in estimators.__all__} <= USES.keys()
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("CROSSINGS", 24))))
+# The last seeds are wide tables with timestamps, on which digits once were lost.
+@pytest.mark.parametrize(
+    "seed", [*range(int(os.environ.get("CROSSINGS", 24))), 235, 632]
+)
 @pytest.mark.parametrize("use", USES.values(), ids=lambda use: use.__name__)
 def test_a_crossing(use, seed):
     table = Table.drawn([seed, list(USES.values()).index(use)])

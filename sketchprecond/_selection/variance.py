@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .. import _tuning as tuning
+from .._guarantees import EPS
 from .._kernels.threads import slices
 from .._matrices import Matrix, Normalised, as_matrix
 from .._matrices.base import TILE_ENTRIES
@@ -17,7 +18,7 @@ from .._matrices.memory import total_memory
 from .._matrices.products import fixed_probes, gram_root, precise_product, row_dots
 from .._planning import CostModel, Ladder, copying
 from .._preconditioners import Origin, Root, exact_hessian
-from .._preconditioners.factorizations import Factorization, amplification
+from .._preconditioners.factorizations import Factorization, Triangular, amplification
 from .._preconditioners.whitening import Whitened
 from .._solvers import ConvergenceWarning
 from .._solvers.options import Options, check_options, may_copy
@@ -175,10 +176,12 @@ def _factorization(problem: Problem, nus: Array) -> Factorization:
     scaled, penalty, (n, d) = problem.scaled, problem.penalty(nus), problem.shape
     norms = np.sqrt(scaled.squared_norms + penalty.diagonal()[0])
     factorization = exact_hessian(scaled, penalty).factorization
+    if not isinstance(factorization, Triangular):  # no other is blind to scales
+        norms = np.full(d, np.linalg.norm(norms) / d**0.5)
     is_shifted = isinstance(factorization, Whitened)
     if is_shifted or amplification(factorization, norms) > _CHOLESKY_CONDITION:
         root = Root(gram_root(scaled.matrix), Origin("exact"), scaled.rank_rule)
-        is_wide = n < d and penalty.floor > 0
+        is_wide = max(n, tuning.MAX_WIDE_SINGULAR) < d and penalty.floor > 0
         factorization = (
             root.by_singular_vectors(penalty) if is_wide else root.by_qr(penalty)
         )
@@ -190,7 +193,10 @@ def _factorization(problem: Problem, nus: Array) -> Factorization:
             ratios = (row_dots(fitted, fitted) + penalty.squares(weakest)) / row_dots(
                 W, W
             )
-        if not (error := np.abs(ratios - 1).max()) < _HOPELESS_ERROR:
+        error = np.abs(ratios - 1).max()
+        if is_wide:  # its solves subtract
+            error += EPS * scaled.frobenius_norm / penalty.floor
+        if not error < _HOPELESS_ERROR:
             raise np.linalg.LinAlgError(SINGULAR)
         if error > _EXACT_ERROR and not factorization.nullity:
             warnings.warn(

@@ -47,8 +47,9 @@ class Solutions:
 class StoppingTest:
     """Judges iterates by fresh gradients, and keeps the best in `best`.
 
-    With `may_polish`, least squares on an exact factorization goes beyond rtol for as
-    long as that gains digits: its users read single coefficients, and steps are cheap.
+    With `may_polish`, some solves on an exact factorization go beyond rtol for as long
+    as that gains digits, since steps are cheap. Users of least squares read single
+    coefficients. With a matrix L and few rows, the fit says little about predictions.
     """
 
     def __init__(
@@ -60,7 +61,9 @@ class StoppingTest:
         needs_residuals: bool = True,
     ) -> None:
         self.system, self.best, self.rtol = system, best, rtol
-        self._may_polish = may_polish and not system.batch.penalty.nus.any()
+        problem, penalty = system.batch.problem, system.batch.penalty
+        self._may_polish = may_polish and not penalty.floor
+        self._may_polish &= not penalty.nus.any() or problem.has_few_rows
         self._may_mix = (
             not needs_residuals and len(system.batch.penalty.distinct()) == 1
         )
@@ -194,6 +197,9 @@ class StoppingTest:
 
     def aims(self, columns: Array) -> Array:
         """Return the relative errors at which steps should stop."""
+        last = self._bounds_are_from
+        if last and self._polishes(last) and last.penalty.nu:  # its shift takes CG
+            return np.minimum(self._floor[columns], _AIM * self.rtol)
         return _AIM * self.rtol - np.fmin(
             self._floor[columns], _NOISE_SHARE * self.rtol
         )

@@ -48,6 +48,12 @@ class Problem:
         return self.scaled.matrix.shape
 
     @cached_property
+    def has_few_rows(self) -> bool:
+        """Whether the rows with any weight are at most twice the columns."""
+        n, d = self.shape
+        return (n if self.weights is None else np.count_nonzero(self.weights)) <= 2 * d
+
+    @cached_property
     def targets(self) -> Array:
         """The columns of b, as the rows of a view."""
         return self.b.T

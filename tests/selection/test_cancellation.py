@@ -10,9 +10,9 @@ import scipy.sparse as sp
 from sketchprecond import ConvergenceWarning, _tuning, choose_nu, posterior_variance
 from sketchprecond.estimators import SketchedRidgeCV
 from tests.helpers import STORAGES
+from tests.tables import exact, solved
 
 pytestmark = pytest.mark.filterwarnings("ignore:The best nu")
-exact = np.vectorize(lambda value: Fraction(float(value)), otypes=[object])
 
 
 @pytest.fixture
@@ -21,18 +21,10 @@ def _sampling(monkeypatch):
         monkeypatch.setattr(_tuning, name, 0)
 
 
-def inverted(H):
-    both = np.hstack([H, exact(np.eye(len(H)))])
-    for j in range(len(H)):
-        both[j] /= both[j, j]
-        both -= np.outer(both[:, j] * (np.arange(len(H)) != j), both[j])
-    return both[:, len(H) :]
-
-
 def residuals_and_complements(A, b, nu, L, weights=None):
     A, b, L = exact(A), exact(b), exact(L) * Fraction(nu)
     weighted = A.T * exact(np.ones(len(A)) if weights is None else weights)
-    rest = exact(np.eye(len(A))) - A @ inverted(weighted @ A + L.T @ L) @ weighted
+    rest = exact(np.eye(len(A))) - A @ solved(weighted @ A + L.T @ L, weighted)
     return (rest @ b).astype(float), rest.diagonal().astype(float)
 
 
