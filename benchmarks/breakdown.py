@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from sketchprecond._matrices.products import gram
 from sketchprecond._planning.copying import checked
-from sketchprecond._planning.stock import Stock
+from sketchprecond._planning.nested_sketches import NestedSketches
 from sketchprecond._preconditioners import Preconditioner, Root
 from sketchprecond._preconditioners.calibration import calibrate
 from sketchprecond._solvers.stopping import StoppingTest
@@ -14,7 +14,7 @@ from sketchprecond._systems import System
 # The functions themselves, so that renaming one is an error here and not a zero.
 PHASES = {
     "checks": checked,
-    "sketch": Stock.take,
+    "sketch": NestedSketches.take,
     "pilot": Root.eigenvalues,
     "calibrate": calibrate,
     "Gram": gram,

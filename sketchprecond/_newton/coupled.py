@@ -8,13 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._planning import Planner
-from .._preconditioners import Origin, Preconditioner
+from .._preconditioners import Factored, Origin, Preconditioner
 from .._preconditioners.factorizations import Factorization
 from .._systems import (
     Arithmetic,
     Batch,
+    ErrorNorm,
     Evidence,
-    Gauge,
     Iterate,
     Move,
     Penalty,
@@ -24,7 +24,7 @@ from .._types import Array
 from .curvature import Curvature
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class EachClass(Penalty):
     """One penalty, applied to each class."""
 
@@ -94,7 +94,12 @@ class Coupled(Primal):
         return np.zeros(len(iterate))
 
     def examine(
-        self, iterate: Iterate, gauge: Gauge, rtol: float, *, precisely: bool = False
+        self,
+        iterate: Iterate,
+        error_norm: ErrorNorm,
+        rtol: float,
+        *,
+        precisely: bool = False,
     ) -> Evidence:
         assert self.batch.forces is not None
         penalty, zero = self.batch.penalty, np.zeros(1)
@@ -104,7 +109,7 @@ class Coupled(Primal):
         iterate.descent = 2 * overlap - squares
         return Evidence(
             iterate,
-            gauge.error_bound(G, penalty),
+            error_norm.error_bound(G, penalty),
             zero,
             zero,
             np.sqrt(squares),
@@ -126,24 +131,10 @@ class _Blocks(Factorization):
         return (out - out.mean(axis=0)).reshape(1, -1)
 
 
-class ByClass(Preconditioner):
-    """Preconditions each class by its own weights. Its array is empty."""
-
-    @classmethod
-    def of(cls, blocks: list[Preconditioner], penalty: Penalty) -> "ByClass":
-        """Join the blocks."""
-        first = blocks[0]
-        origin = Origin(first.origin.label, first.origin.sketch_size)
-        return cls(
-            np.empty(0),
-            origin,
-            first.rank_rule,
-            penalty=penalty,
-            factorization=_Blocks(blocks),
-        )
-
-    def _factor(self, penalty: Penalty) -> Factorization:
-        return self.factorization
+def by_class(blocks: list[Preconditioner], penalty: Penalty) -> Preconditioner:
+    """Precondition each class by its own weights."""
+    origin = Origin(blocks[0].origin.label, blocks[0].origin.sketch_size)
+    return Factored(origin, penalty, _Blocks(blocks))
 
 
 class FixedPlanner(Planner):

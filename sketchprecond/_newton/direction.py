@@ -21,7 +21,7 @@ from .._solvers.solve import step_rule
 from .._solvers.stopping import Solutions, StoppingTest
 from .._systems import Arithmetic, Batch, Penalty, Primal, Problem, System
 from .._types import Array
-from .coupled import ByClass, Coupled, EachClass, FixedPlanner
+from .coupled import Coupled, EachClass, FixedPlanner, by_class
 from .curvature import Curvature
 
 # Where nothing can certify a direction, it is solved to this tolerance instead.
@@ -230,11 +230,13 @@ class Directions:
                 )
                 like = self._block(ladder, like, len(curvature.diagonal))
                 self.rungs.append(like)
-        penalty = EachClass(self.penalty.nus, self.penalty, len(self.rungs))
+        penalty = EachClass(
+            self.penalty.nus, inner=self.penalty, classes=len(self.rungs)
+        )
         matrix = self._matrix
         dtype = matrix.dtype if self._copy else np.dtype(float)
         arithmetic = Arithmetic(matrix, dtype, 10 * (SINGLE_EPS if self._copy else EPS))
         system = Coupled(
             self._batch(self._scaled, penalty, force), arithmetic, curvature
         )
-        return system, FixedPlanner(ByClass.of(self.rungs, penalty), arithmetic)
+        return system, FixedPlanner(by_class(self.rungs, penalty), arithmetic)

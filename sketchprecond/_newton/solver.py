@@ -23,9 +23,8 @@ from .._solvers.results import (
     RidgeResult,
     Terms,
 )
-from .._systems import Batch, Problem, Roughness
+from .._systems import Batch, Problem, Regulariser
 from .._systems.model import check_model
-from .._systems.penalty import penalty_of
 from .._types import Array
 from .._validation import (
     check_callback,
@@ -112,14 +111,14 @@ def newton_sketch(
     """
     nu = check_number(nu, "nu")
     check_callback(callback)
-    matrix, _, roughness = check_model(A, None, L, may_be_complex=False)
+    matrix, _, regulariser = check_model(A, None, L, may_be_complex=False)
     n, d = matrix.shape
     y = check_vectors(y, n, "y")
     model = Model(
         matrix,
         check_loss(loss, y),
         nu,
-        roughness,
+        regulariser,
         np.result_type(
             matrix.dtype, np.float32 if y.dtype.kind != "f" else float_type(y.dtype)
         ),
@@ -163,7 +162,7 @@ class Model:
     matrix: Matrix
     loss: Loss
     nu: float
-    roughness: Roughness
+    regulariser: Regulariser
     dtype: np.dtype[Any]
     weights: Array | None = None
     offset: Array | None = None
@@ -207,26 +206,26 @@ def fit(
     """Check A once, and minimise."""
     (n, d), k = model.matrix.shape, len(model.loss.y)
     weights, exponent = _normalised_weights(model)
-    matrix, means, roughness = model.matrix, np.zeros(d), model.roughness
+    matrix, means, regulariser = model.matrix, np.zeros(d), model.regulariser
     if model.has_intercept:
         matrix, means = without_large_means(matrix, weights)
     # The curvature is about a quarter of the weights, which the copy must resolve.
     floor = np.ldexp(2 * model.nu, -exponent) / np.sqrt(weights.max() or 1)
     view = weighted(
-        roughness.folded_into(matrix), None if weights.all() else np.sign(weights)
+        regulariser.folded_into(matrix), None if weights.all() else np.sign(weights)
     )
-    scaled = copying.checked(
-        view, 0.0 if roughness.general else floor, 1, may_copy, model.name
-    )
-    problem = Problem(scaled, np.zeros((n, 1)), None, model.dtype, roughness)
+    scaled = copying.checked(view, regulariser.floor(floor), 1, may_copy, model.name)
+    problem = Problem(scaled, np.zeros((n, 1)), None, model.dtype, regulariser)
     options, exponent = options_for(problem), exponent + scaled.exponent
-    penalty = penalty_of(np.array([model.nu]), exponent, roughness.general)
+    penalty = regulariser.penalty(np.array([model.nu]), exponent)
     batch = Batch.of(problem, problem.targets, penalty)
     offset = np.zeros((k, 1)) if model.offset is None else model.offset
     f = Objective(batch, model.loss, weights, offset, model.has_intercept, means)
-    units = 1.0 if roughness.units is None else roughness.units
     directions = Directions(
-        scaled, penalty, options, np.ldexp(means * units, -scaled.exponent)
+        scaled,
+        penalty,
+        options,
+        np.ldexp(regulariser.times_units(means), -scaled.exponent),
     )
     with (
         monitored(options.progress, options.rtol, options.maxiter) as monitor,
@@ -245,7 +244,7 @@ def fit(
         x, intercept = f.to_user(found.point.x, found.point.intercept)
     rung = next(iter(directions.rungs), None) or Diagonal.of(scaled, penalty)
     weighed = replace(scaled, exponent=exponent)
-    operator = partial(publish, rung, weighed, model.nu, False, roughness)
+    operator = partial(publish, rung, weighed, model.nu, False, regulariser)
     outcome = Outcome(
         options,
         found.status,

@@ -8,21 +8,19 @@ from .._matrices import Matrix, Normalised
 from .._matrices.linear_operator import RowOperator, SymmetricOperator, operator_type
 from .._matrices.products import fit
 from .._persistence import Persistent
-from .._systems import GeneralPenalty, Penalty
+from .._systems import Regulariser
 from .._systems.model import check_model
 from .._types import Array
 from .._validation import check_flag, check_number
 
 
-def oriented(
-    A: Any, weights: Any, L: Any, dual: bool
-) -> tuple[Matrix, Normalised | None]:
+def oriented(A: Any, weights: Any, L: Any, dual: bool) -> tuple[Matrix, Regulariser]:
     """Return the matrix whose rows get sketched, and L unless it is folded in."""
-    matrix, _, roughness = check_model(A, weights, L)
+    matrix, _, regulariser = check_model(A, weights, L)
     if not check_flag(dual, "dual"):
-        return matrix, roughness.as_general
-    roughness.require_dual()
-    return roughness.folded_into(matrix).T, None
+        return matrix, regulariser.in_x
+    regulariser.require_dual()
+    return regulariser.folded_into(matrix).T, Regulariser()
 
 
 class _OfProblem(Persistent, RowOperator):
@@ -38,7 +36,8 @@ class _OfProblem(Persistent, RowOperator):
         dual: bool = False,
     ) -> None:
         nu = check_number(nu, "nu")
-        self._matrix, self._L = oriented(A, weights, L, dual)
+        self._matrix, regulariser = oriented(A, weights, L, dual)
+        self._L, self._penalty = regulariser.R, regulariser.penalty(np.array([nu]), 0)
         Normalised.of(self._matrix)  # raises on NaN
         self._nu = float(np.ldexp(nu, self._L.exponent)) if self._L else nu
         self._arguments = {"A": A, "nu": nu, "weights": weights, "L": L, "dual": dual}
@@ -90,9 +89,7 @@ class RidgeHessian(_OfProblem, SymmetricOperator):
         return d, d
 
     def _forward(self, X: Array) -> Array:
-        nus = np.array([self._nu])
-        penalty = GeneralPenalty(nus, self._L) if self._L else Penalty(nus)
-        return penalty.add_product(
+        return self._penalty.add_product(
             X, np.ascontiguousarray(fit(self._matrix, X).gradient)
         )
 

@@ -9,7 +9,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from .._matrices.linear_operator import RowOperator, SymmetricOperator
 from .._persistence import Persistent
-from .._preconditioners import Diagonal, Gram, Preconditioner, Root
+from .._preconditioners import ArrayForm, Diagonal, Gram, Root
 from .._preconditioners.factorizations import Factorization
 from .._systems import Penalty
 from .._types import Array
@@ -25,7 +25,7 @@ class Inverse(Persistent, SymmetricOperator):
     """
 
     _description: dict[str, Any]
-    _source: Preconditioner
+    _source: ArrayForm
     _exponent: int
 
     def _penalty(self) -> Penalty:
@@ -40,7 +40,7 @@ class Inverse(Persistent, SymmetricOperator):
         return other
 
     @cached_property
-    def _inner(self) -> Preconditioner:
+    def _inner(self) -> ArrayForm:
         return self._source.surely_factored(self._penalty())
 
     @property

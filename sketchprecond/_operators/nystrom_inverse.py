@@ -7,7 +7,7 @@ import numpy as np
 from .._matrices import RankRule
 from .._matrices.linear_operator import RowOperator
 from .._planning.kernel import affordable_rank, kernel_memory, nystrom_rung
-from .._preconditioners import Origin, Preconditioner
+from .._preconditioners import ArrayForm, Origin
 from .._preconditioners.dimension import plain_dimension
 from .._preconditioners.nystrom import Nystrom
 from .._systems import Penalty
@@ -83,7 +83,7 @@ class NystromInverse(Inverse):
 
     def _adopt(
         self,
-        inner: Preconditioner,
+        inner: ArrayForm,
         kernel: KernelMatrix,
         nu: float,
         tail: tuple[float, float],

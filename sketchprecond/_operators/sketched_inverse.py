@@ -9,13 +9,12 @@ import numpy as np
 from .._guarantees import Distortion
 from .._matrices import Normalised, RankRule, as_matrix
 from .._matrices.complex import complex_linear
-from .._matrices.linear_operator import RowOperator, operator_type
+from .._matrices.linear_operator import RowOperator, SymmetricOperator, operator_type
 from .._planning import Ladder, SketchSettings, copying, standalone
-from .._preconditioners import Origin, Preconditioner, Root, UsersOperator
-from .._preconditioners.users import users_sketch
+from .._preconditioners import ArrayForm, Origin, Preconditioner, Root
+from .._preconditioners.users import users_operator, users_sketch
 from .._sketches import KINDS
-from .._systems import Penalty, Roughness
-from .._systems.penalty import penalty_of
+from .._systems import Penalty, Regulariser
 from .._types import Array
 from .._validation import (
     check_flag,
@@ -114,10 +113,10 @@ class SketchedHessianInverse(Inverse):
             check_option(sketch, KINDS, "sketch")
         is_automatic = isinstance(sketch, str) and size is None
         may_copy = not check_flag(low_memory, "low_memory") and is_automatic
-        matrix, general = oriented(A, weights, L, dual)
-        scaled = copying.checked(matrix, 0.0 if general else nu, 1, may_copy)
-        penalty = penalty_of(np.array([nu]), scaled.exponent, general)
-        inner: Preconditioner
+        matrix, regulariser = oriented(A, weights, L, dual)
+        scaled = copying.checked(matrix, regulariser.floor(nu), 1, may_copy)
+        penalty = regulariser.penalty(np.array([nu]), scaled.exponent)
+        inner: ArrayForm
         if isinstance(sketch, str):
             settings = SketchSettings(
                 sketch, size, cap, rng, may_round=False, may_copy=may_copy
@@ -130,11 +129,11 @@ class SketchedHessianInverse(Inverse):
                 inner = ladder.sketched(size) if is_small else ladder.exact()
         else:
             inner = users_sketch(sketch, scaled, size, cap)
-        self._adopt(inner, scaled, nu, bool(dual), general)._require_invertible()
+        self._adopt(inner, scaled, nu, bool(dual), regulariser.R)._require_invertible()
 
     def _adopt(
         self,
-        inner: Preconditioner,
+        inner: ArrayForm,
         scaled: Normalised,
         nu: float,
         dual: bool,
@@ -174,9 +173,8 @@ class SketchedHessianInverse(Inverse):
 
     def _penalty(self) -> Penalty:
         L = self._description["L"]
-        return penalty_of(
-            np.array([self.nu]), self._exponent, L and from_stored_form(L)
-        )
+        regulariser = Regulariser(R=L and from_stored_form(L))
+        return regulariser.penalty(np.array([self.nu]), self._exponent)
 
     def _require_invertible(self) -> Self:
         if self._factorization.nullity:
@@ -275,27 +273,46 @@ def publish(
     scaled: Normalised,
     nu: float,
     dual: bool,
-    roughness: Roughness,
+    regulariser: Regulariser,
 ) -> Any:
     """Return a solver's preconditioner as an operator, or the user's own M."""
     if inner.origin.given is not None:
         return inner.origin.given
-    if roughness.units is not None and not dual:
-        inner = inner.in_units(roughness.units)
+    regulariser = Regulariser() if dual else regulariser
+    if not isinstance(inner, ArrayForm):
+        return _Unpickled(inner, scaled, regulariser)
+    if regulariser.units is not None:
+        inner = inner.in_units(regulariser.units)
     blank = SketchedHessianInverse.__new__(SketchedHessianInverse)
-    return blank._adopt(inner, scaled, nu, dual, None if dual else roughness.as_general)
+    return blank._adopt(inner, scaled, nu, dual, regulariser.in_x.R)
+
+
+class _Unpickled(SymmetricOperator):
+    """Applies a kind of preconditioner that has no public class."""
+
+    def __init__(
+        self, inner: Preconditioner, scaled: Normalised, regulariser: Regulariser
+    ) -> None:
+        d = scaled.matrix.shape[1] // scaled.matrix.parts
+        super().__init__(operator_type(scaled.matrix), (d, d))
+        self._inner, self._exponent = inner, scaled.exponent
+        self._in_units = regulariser.times_units
+
+    def _forward(self, X: Array) -> Array:
+        U = self._inner.solve(self._in_units(X), self._inner.penalty[:1])
+        return np.ldexp(self._in_units(U), -2 * self._exponent)
 
 
 def unwrap(
-    M: Any, scaled: Normalised, penalty: Penalty, units: Array | None
+    M: Any, scaled: Normalised, penalty: Penalty, regulariser: Regulariser
 ) -> Preconditioner:
     """Return the user's M for a solver. One of ours is factored for the solver's ν."""
     is_ours = isinstance(M, SketchedHessianInverse)
     is_ours = is_ours and is_complex(M) == scaled.matrix.is_complex
-    if is_ours and M._exponent == scaled.exponent and units is None:
+    if is_ours and M._exponent == scaled.exponent and not regulariser.is_scaled:
         is_same = M._inner.penalty.nu == penalty.nu
         if inner := (M._inner if is_same else M._source).factored(penalty):
             origin = Origin("user", inner.origin.sketch_size, given=M)
             # It may be the preconditioner of another matrix.
             return replace(inner, origin=origin, distortion=Distortion())
-    return UsersOperator.of(M, scaled, penalty, units)
+    return users_operator(M, scaled, penalty, regulariser)

@@ -1,6 +1,6 @@
 """Every choice that is made for speed. Its constants are in `_tuning`."""
 
-from .base import Demand, Pace, Planner, SketchSettings, Steps
+from .base import Demand, Planner, SketchSettings, StepRate, Steps
 from .cost_model import CostModel
 from .doubling import DoublingPlanner
 from .ladder import Ladder
@@ -13,9 +13,9 @@ __all__ = [
     "Demand",
     "DoublingPlanner",
     "Ladder",
-    "Pace",
     "Planner",
     "SketchSettings",
+    "StepRate",
     "Steps",
     "standalone",
 ]

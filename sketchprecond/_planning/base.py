@@ -54,7 +54,7 @@ class Demand(NamedTuple):
     repeats: float = 1.0
 
 
-class Pace(NamedTuple):
+class StepRate(NamedTuple):
     """How one step went, for the worst column."""
 
     gain: float  # the fall in the logarithm of the error
@@ -85,7 +85,7 @@ class Planner(ABC):
         """React to a step that the rule refused."""
         return False
 
-    def review(self, paces: list[Pace], gap: float) -> bool:
+    def review(self, rates: list[StepRate], gap: float) -> bool:
         """React to the steps of this rule; a gain of `gap` remains to be made."""
         return False
 
@@ -96,13 +96,13 @@ class Planner(ABC):
         return stronger is not None
 
 
-def expected_gain(paces: list[Pace]) -> float:
+def expected_gain(rates: list[StepRate]) -> float:
     """Predict the gain of the coming steps from the later half of those so far."""
-    gains, lengths = np.transpose(paces)
-    first = min(len(paces) // 2, len(paces) - 2)
+    gains, lengths = np.transpose(rates)
+    first = min(len(rates) // 2, len(rates) - 2)
     # Records are steadier: an outlying eigenvalue throws CG back for a step at a time.
     records = np.maximum.accumulate(np.cumsum([0, *gains]))
-    observed = (records[-1] - records[first]) / (len(paces) - first)
+    observed = (records[-1] - records[first]) / (len(rates) - first)
     # The first steps flatter a poor preconditioner. If all are as short as α, the
     # condition number is at least 1/α, at which CG gains 2√α in a step.
     return max(min(float(observed), 2 * math.sqrt(lengths[first:].max())), 1e-3)

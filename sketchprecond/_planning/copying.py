@@ -23,11 +23,11 @@ def checked(
     squares: np.ndarray | None = None,
 ) -> Normalised:
     """Check a matrix. If it looks hard to solve with, copy it in the same pass."""
-    copy, outlook = None, samples.Outlook()
+    copy, forecast = None, samples.Forecast()
     with np.errstate(all="ignore"):
         if _is_large(matrix):
-            outlook = samples.outlook(matrix, Penalty.of(nu), vectors)
-        pays = outlook.is_hard and _is_fine(matrix, outlook.frobenius_norm, nu)
+            forecast = samples.forecast(matrix, Penalty.of(nu), vectors)
+        pays = forecast.is_hard and _is_fine(matrix, forecast.frobenius_norm, nu)
         if pays and may_copy and _is_allowed(matrix):
             copy = _written(matrix)
     if copy and 1e-150 < copy.squares[0].max() < 1e150 and copy.error < np.inf:
@@ -36,7 +36,7 @@ def checked(
     else:
         scaled = Normalised.of(matrix, nu, name, squares)
     known = float(scale_nu(nu, scaled.exponent))
-    return replace(scaled, foretold=(outlook.plain_steps, known))
+    return replace(scaled, foretold=(forecast.plain_steps, known))
 
 
 def late_copy(scaled: Normalised, nu: float) -> WorkingCopy | None:

@@ -52,7 +52,7 @@ class CostModel:
 
     def _speed(self, m: int) -> float:
         """Return the cost of an operation on a sketch, against one in the type of A."""
-        return self._ladder.stock.dtype_at(m).itemsize / self._matrix.dtype.itemsize
+        return self._ladder.sketches.dtype_at(m).itemsize / self._matrix.dtype.itemsize
 
     @property
     def is_direct_cheap(self) -> bool:
@@ -76,12 +76,14 @@ class CostModel:
 
     def _reading(self, m: int) -> float:
         matrix = self._ladder.source
-        fixed = self._ladder.stock.kind._cost(matrix, m) if matrix.has_entries else 0.0
+        fixed = (
+            self._ladder.sketches.kind._cost(matrix, m) if matrix.has_entries else 0.0
+        )
         return self._costs.latency + fixed + m * self._costs.sketch_row
 
     def drawing(self, m: int) -> float:
         """Return the cost of a sketch of m rows, from the stock if possible."""
-        stock = self._ladder.stock.holding(m)
+        stock = self._ladder.sketches.holding(m)
         if stock is None:
             return self._reading(m)
         return (

@@ -13,7 +13,7 @@ from .._preconditioners.nystrom import Nystrom
 from .._preconditioners.symmetric import cholesky
 from .._systems import Arithmetic, Iterate, Penalty
 from .._systems.kernel import INDEFINITE, indefinite_level
-from .base import Pace, Planner, Steps, expected_gain
+from .base import Planner, StepRate, Steps, expected_gain
 
 
 def kernel_memory(scaled: Normalised, *, is_low: bool = False) -> float:
@@ -125,9 +125,9 @@ class KernelPlanner(Planner):
         had_copy, self._rough = self._rough is not None, None
         return had_copy or self._stronger(math.inf)
 
-    def review(self, paces: list[Pace], gap: float) -> bool:
-        if len(paces) % (2 * tuning.SKETCH_TRIAL_STEPS):
+    def review(self, rates: list[StepRate], gap: float) -> bool:
+        if len(rates) % (2 * tuning.SKETCH_TRIAL_STEPS):
             return False
         # Twice the rank is taken to halve the steps.
-        saving = 0.5 * tuning.CLIMB_MARGIN * gap / expected_gain(paces)
-        return self._stronger(min(saving, tuning.OUTLAY * len(paces)) * self._step)
+        saving = 0.5 * tuning.CLIMB_MARGIN * gap / expected_gain(rates)
+        return self._stronger(min(saving, tuning.OUTLAY * len(rates)) * self._step)

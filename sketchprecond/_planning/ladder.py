@@ -10,15 +10,21 @@ from .._kernels.threads import with_serial_blas
 from .._matrices import Matrix, Normalised
 from .._matrices.memory import GIB, total_memory
 from .._matrices.working_copy import WorkingCopy
-from .._preconditioners import Diagonal, Origin, Preconditioner, Root, exact_hessian
+from .._preconditioners import (
+    ArrayForm,
+    Diagonal,
+    Origin,
+    Root,
+    exact_hessian,
+)
 from .._preconditioners.calibration import calibrate
 from .._preconditioners.rank import keeps_rank
 from .._systems import Arithmetic, Penalty
 from .._types import Array
 from . import copying
 from .base import SketchSettings
+from .nested_sketches import DOUBLE, SINGLE, NestedSketches
 from .pilot import DimensionCurve
-from .stock import DOUBLE, SINGLE, Stock
 
 
 class Ladder:
@@ -31,7 +37,7 @@ class Ladder:
         self.matrix = matrix = scaled.matrix
         self.is_singular = scaled.is_singular(penalty.nu)
         self.is_benign = scaled.is_benign(penalty.floor)
-        self.stock = Stock(scaled, self.penalty, settings)
+        self.sketches = NestedSketches(scaled, self.penalty, settings)
         self._copy: WorkingCopy | None = None
         self._may_copy = settings.may_copy and scaled.copy is None
         self._adopt(scaled.copy if settings.may_copy else None)
@@ -52,7 +58,7 @@ class Ladder:
     def rows_within(self, budget: float) -> int:
         """Return the largest m whose sketch and factor fit in `budget` bytes."""
         d = self.matrix.shape[1]
-        entries = budget / (self.stock.dtype.itemsize * self.matrix.parts)
+        entries = budget / (self.sketches.dtype.itemsize * self.matrix.parts)
         if entries >= 2 * d * d:
             return int(entries / d - d)
         return max(1, int(((d * d + 4 * entries) ** 0.5 - d) / 2))
@@ -95,44 +101,42 @@ class Ladder:
         if self._copy:
             depth = tuning.ROUND_DEPTH * self.round_error
             return Arithmetic(self.source, SINGLE, max(depth, 10 * SINGLE_EPS))
-        dtype = np.result_type(self.matrix.dtype, self.stock.dtype)
+        dtype = np.result_type(self.matrix.dtype, self.sketches.dtype)
         return Arithmetic(self.matrix, dtype, 10 * float(np.finfo(dtype).eps))
 
-    def diagonal(self, *, is_constant: bool = False) -> Preconditioner:
+    def diagonal(self, *, is_constant: bool = False) -> ArrayForm:
         """Return the bottom rung."""
         # An operator's norms are rough. At ν = 0, scaling would spoil the shortest x.
         is_constant |= not self.matrix.has_entries or self.penalty.nu == 0
         return Diagonal.of(self.scaled, self.penalty, is_constant=is_constant)
 
-    def probed(
-        self, steps: float, given: Preconditioner | None = None
-    ) -> Preconditioner | None:
+    def probed(self, steps: float, given: ArrayForm | None = None) -> ArrayForm | None:
         """Return the diagonal or the given rung, if so many steps make it certify."""
         rng = self.settings.rng
         return Diagonal.probed(self.scaled, self.penalty, steps, rng, given)
 
-    def exact(self, *, in_single: bool = False) -> Preconditioner:
+    def exact(self, *, in_single: bool = False) -> ArrayForm:
         """Return the top rung, S = I: in the type of A or in float32, if ν allows."""
-        self.stock.clear()
+        self.sketches.clear()
         dtype = SINGLE if in_single else self.matrix.dtype
         may_round = self.settings.may_round and self.matrix.is_dense and self.is_benign
         if may_round and abs(self.scaled.exponent) < 50:
             return exact_hessian(self.scaled, self.penalty, dtype)
         return exact_hessian(self.scaled, self.penalty)
 
-    def sketched(self, m: int, *, reserve: int = 0, rank: int = 0) -> Preconditioner:
+    def sketched(self, m: int, *, reserve: int = 0, rank: int = 0) -> ArrayForm:
         """Return a sketch of m rows, calibrated on `rank` directions.
 
         Without a `reserve` for later rungs, the memory of the stock is freed.
         """
-        SA = self.stock.take(m, reserve, self._copy)
+        SA = self.sketches.take(m, reserve, self._copy)
         if not reserve:
-            self.stock.clear()
+            self.sketches.clear()
         stretch = sketch_stretch(min(self.matrix.shape), m)
         if rank:
             SA, growth = with_serial_blas(partial(self._calibrated, SA, rank))
             stretch *= growth
-        facts = self.scaled.rank_rule, Distortion(stretch, self.stock.rounding)
+        facts = self.scaled.rank_rule, Distortion(stretch, self.sketches.rounding)
         root = Root(SA, Origin(self.settings.kind, m), *facts)
         factored = root.factored(self.penalty)
         assert factored is not None
@@ -144,9 +148,7 @@ class Ladder:
         SA, negligible = SA.astype(DOUBLE, copy=False), share * self.penalty.alpha
         return calibrate(self.source, SA, rank, self.settings.rng, negligible)
 
-    def at_least(
-        self, m: int, *, reserve: int = 0, rank: int = 0
-    ) -> Preconditioner | None:
+    def at_least(self, m: int, *, reserve: int = 0, rank: int = 0) -> ArrayForm | None:
         """Return the first usable rung of m, 2m, 4m, ... rows, or else S = I."""
         # The size that the user starts from may exceed our own budget.
         is_given = m == self.settings.first_size
@@ -163,13 +165,13 @@ class Ladder:
             m *= 2
         return self.exact()
 
-    def usable(self, rung: Preconditioner | None) -> Preconditioner | None:
+    def usable(self, rung: ArrayForm | None) -> ArrayForm | None:
         """Return the rung, unless it is a sketch that lost rank which A has."""
         if rung and rung.origin.sketch_size:
             return rung if keeps_rank(rung.factorization, self.scaled) else None
         return rung
 
-    def carry_over(self, rung: Preconditioner) -> Preconditioner | None:
+    def carry_over(self, rung: ArrayForm) -> ArrayForm | None:
         """Factor the rung of other values of ν for these, if it can serve."""
         size, distortion = rung.origin.sketch_size, rung.distortion
         is_too_small = self.is_singular and size and size < 2 * self.matrix.shape[1]
@@ -182,7 +184,7 @@ class Ladder:
 
     def root(self, m: int, reserve: int = 0) -> Root:
         """Return a sketch of m rows that is not factored."""
-        SA = self.stock.take(m, reserve, self._copy)
+        SA = self.sketches.take(m, reserve, self._copy)
         return Root(SA, Origin("pilot"), self.scaled.rank_rule)
 
     def pilot(self, m: int, reserve: int) -> DimensionCurve:

@@ -9,7 +9,7 @@ from .. import _tuning as tuning
 from .._preconditioners import Diagonal, Preconditioner, exact_hessian
 from .._systems import Arithmetic, Iterate
 from . import samples
-from .base import Demand, Pace, Planner, Steps, expected_gain
+from .base import Demand, Planner, StepRate, Steps, expected_gain
 from .cost_model import CostModel, Plan, divisors, twice
 from .ladder import Ladder
 from .pilot import DimensionCurve
@@ -65,7 +65,7 @@ class CostPlanner(Planner):
         """Build the top rung: in float32, if that pays and looks sound."""
         ladder = self._ladder
         in_single = self._costs.single_saving > 0 and ladder.is_benign
-        if in_single and ladder.stock.dtype != np.float32:
+        if in_single and ladder.sketches.dtype != np.float32:
             in_single = samples.suits_single(ladder.scaled, ladder.penalty)
         return ladder.exact(in_single=in_single)
 
@@ -108,7 +108,7 @@ class CostPlanner(Planner):
         if self._rounds > tuning.MAX_COPY_ROUNDS or self.preconditioner.origin.is_exact:
             self._repriced(self._ladder.drop_copy())
         if self.preconditioner.origin.is_exact:
-            is_rough = self.preconditioner.array.dtype != self._ladder.matrix.dtype
+            is_rough = self.preconditioner.dtype != self._ladder.matrix.dtype
             most = tuning.DIRECT_ROUNDS + is_rough * tuning.SINGLE_ROUNDS
             if self._ladder.is_benign and self._rounds <= most:
                 self._steps = Steps.DIRECT
@@ -143,15 +143,15 @@ class CostPlanner(Planner):
         if self._repriced(self._ladder.drop_copy()):  # it may have been too rough
             return True
         if current.origin.is_exact:
-            is_rough = current.array.dtype != np.float64
+            is_rough = current.dtype != np.float64
             return is_rough and self._move_to(
                 exact_hessian(self._ladder.scaled, self._ladder.penalty)
             )
         return self._move_to(self._stronger(current.drawn_rows, current.drawn_rows))
 
-    def review(self, paces: list[Pace], gap: float) -> bool:
+    def review(self, rates: list[StepRate], gap: float) -> bool:
         current, ladder, costs = self.preconditioner, self._ladder, self._costs
-        size, steps = current.origin.sketch_size or 0, len(paces)
+        size, steps = current.origin.sketch_size or 0, len(rates)
         if steps == 1:
             self._next_review = (
                 tuning.SKETCH_TRIAL_STEPS if size else tuning.TRIAL_STEPS
@@ -161,7 +161,7 @@ class CostPlanner(Planner):
         # A review costs as much as a few cheap steps.
         wait = min(steps, tuning.REVIEW_SPACING / costs.step)
         self._next_review = int(max(tuning.REVIEW_GROWTH * steps, steps + wait)) + 1
-        self._may_scout, gain = False, expected_gain(paces)
+        self._may_scout, gain = False, expected_gain(rates)
         is_last_resort = ladder.settings.is_required and size > ladder.max_size / 2
         if is_last_resort and gain > tuning.SLOW_GAIN:
             return False  # the user asked for this kind, and it is doing its job
@@ -175,7 +175,7 @@ class CostPlanner(Planner):
         # A sketch of m rows cuts the squared error by about d_e / m in a step.
         dimension = current.drawn_rows * math.exp(-2 * gain)
         if isinstance(current, Diagonal) and not ladder.matrix.is_dense:
-            dimension = self._stable_rank(paces)
+            dimension = self._stable_rank(rates)
         budget = tuning.CLIMB_MARGIN * remaining
         stronger = self._stronger(current.drawn_rows, dimension, budget, spent)
         has_climbed = self._move_to(stronger)
@@ -184,9 +184,9 @@ class CostPlanner(Planner):
         has_copied = is_long and not has_climbed and self._repriced(ladder.make_copy())
         return has_climbed or has_copied or self._steps is Steps.SCOUT
 
-    def _stable_rank(self, paces: list[Pace]) -> float:
+    def _stable_rank(self, rates: list[StepRate]) -> float:
         """Bound d_e from below. The shortest step shows the largest eigenvalue."""
-        return 0.5 * self._trace * min(1.0, *(pace.length for pace in paces))
+        return 0.5 * self._trace * min(1.0, *(rate.length for rate in rates))
 
     @cached_property
     def _trace(self) -> float:

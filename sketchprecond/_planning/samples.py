@@ -13,7 +13,7 @@ from .._preconditioners.symmetric import sound_cholesky
 from .._systems import Penalty
 
 
-class Outlook(NamedTuple):
+class Forecast(NamedTuple):
     """What a few rows foretell."""
 
     is_hard: bool = False  # whether it will take many steps, or a sketch
@@ -21,18 +21,18 @@ class Outlook(NamedTuple):
     frobenius_norm: float = 0.0
 
 
-def outlook(matrix: Matrix, penalty: Penalty, vectors: int) -> Outlook:
+def forecast(matrix: Matrix, penalty: Penalty, vectors: int) -> Forecast:
     """Foretell a solve with a matrix that is not yet checked."""
     tall = matrix if matrix.shape[0] >= matrix.shape[1] else matrix.T
     n, d = tall.shape
     direct = tuning.EXACT_DISCOUNT * (tall.costs.gram + tuning.CHOLESKY * d**3)
     if direct < tuning.DIRECT_STEPS * tall.costs.step(vectors):
-        return Outlook()
+        return Forecast()
     sample = sample_rows(tall, tuning.SAMPLE_ROWS)
     s = len(sample)
     squares = n / s * np.sum(sample**2, axis=0)
     if not (penalty.nu > 0 and np.isfinite(squares + penalty.alpha).all()):
-        return Outlook()
+        return Forecast()
     # The spectrum that CG would meet on the diagonal. Were it flat, the sample's
     # would end at the Marchenko-Pastur edge.
     diagonal = squares + penalty.alpha
@@ -43,7 +43,7 @@ def outlook(matrix: Matrix, penalty: Penalty, vectors: int) -> Outlook:
     is_hard = np.sum(heights > tuning.OUTLIER_FACTOR) > tuning.MAX_OUTLIERS
     # CG takes two steps for an outlier, and about 10√κ for the rest.
     steps = np.min(2 * np.arange(s) + 10 * np.sqrt(heights))
-    return Outlook(bool(is_hard), float(steps), float(np.sqrt(squares.sum())))
+    return Forecast(bool(is_hard), float(steps), float(np.sqrt(squares.sum())))
 
 
 def has_even_rows(scaled: Normalised, penalty: Penalty) -> bool:

@@ -7,13 +7,13 @@ import numpy as np
 from .. import _tuning as tuning
 from .._matrices import Dense
 from .._matrices.products import fit, fixed_probes, row_dots
-from .._preconditioners import Preconditioner
+from .._preconditioners import ArrayForm
 from .cost_model import CostModel, divisors, twice
 from .ladder import Ladder
 from .pilot import DimensionCurve
 
 
-def standalone(ladder: Ladder) -> Preconditioner:
+def standalone(ladder: Ladder) -> ArrayForm:
     """Return a rung with several rows for each effective dimension."""
     largest = ladder.max_size
     may_be_capped = not ladder.allows_exact and 0 < largest < ladder.matrix.shape[1]
@@ -55,7 +55,7 @@ def _least_dimension(ladder: Ladder) -> float:
     return float(trace**2 / second / ladder.matrix.parts) if second > 0 else 0.0
 
 
-def _sized(ladder: Ladder) -> Preconditioner:
+def _sized(ladder: Ladder) -> ArrayForm:
     costs, curve, sizes = CostModel(ladder), None, []
     if ladder.max_size >= 1 and not ladder.is_singular:
         reserve = costs.reserve(tuning.STANDALONE_RESERVE_STEPS * costs.exact_step)
@@ -90,7 +90,7 @@ def _pilot(ladder: Ladder, reserve: int) -> DimensionCurve:
         m = twice(m, reserve)
 
 
-def _fill(sketch: Preconditioner) -> float:
+def _fill(sketch: ArrayForm) -> float:
     """Estimate tr(SA H_S⁻¹ SAᵀ) over the number of rows, from a few random vectors."""
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (8, len(sketch.array)))
     probes = Dense(sketch.array).apply_adjoint(signs)

@@ -12,6 +12,7 @@ from .._systems import Penalty
 from .._tuning import SCALED_SHARE
 from .._types import Array
 from . import probe
+from .array_form import ArrayForm
 from .base import Origin, Preconditioner
 from .dimension import plain_dimension
 from .factorizations import Scaling
@@ -22,7 +23,7 @@ _KNOWN_WITHIN = 1.05
 _ROUGHNESS = 1e8
 
 
-class Diagonal(Preconditioner):
+class Diagonal(ArrayForm):
     """Holds the squared column norms of F. It certifies only once it is probed."""
 
     form = "diagonal"
@@ -82,7 +83,7 @@ class Diagonal(Preconditioner):
                 return None
             distortion = replace(distortion, stretch=growth * distortion.stretch)
         rung = replace(rung, distortion=distortion)
-        return replace(given, witness=rung) if given and winner == 0 else rung
+        return given.changed(witness=rung) if given and winner == 0 else rung
 
     def _factor(self, penalty: Penalty) -> Scaling:
         return Scaling(self.array, penalty)

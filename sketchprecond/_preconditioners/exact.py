@@ -9,15 +9,16 @@ from .._guarantees import EPS, SINGLE_GRAM_STRETCH, Distortion
 from .._matrices import Normalised
 from .._matrices.memory import require_memory
 from .._matrices.products import gram, gram_root
-from .._systems import GeneralPenalty, Penalty
+from .._systems import Penalty
 from .._types import Array
-from .base import Origin, Preconditioner
+from .array_form import ArrayForm
+from .base import Origin
 from .factorizations import Factorization
 from .root import Root
 from .symmetric import eigenpairs, sound_cholesky, sound_spectrum
 
 
-class Gram(Preconditioner):
+class Gram(ArrayForm):
     """Holds the upper triangle of FᵀF."""
 
     form = "gram"
@@ -29,7 +30,7 @@ class Gram(Preconditioner):
         return sound_spectrum(self.array, penalty)
 
     def eigenvalues(self, penalty: Penalty) -> Array:
-        if isinstance(penalty, GeneralPenalty):
+        if penalty.L is not None:
             return self._as_root().eigenvalues(penalty)
         return (
             eigvalsh(self.array, lower=False, check_finite=False)
@@ -37,7 +38,7 @@ class Gram(Preconditioner):
             .astype(np.float64)
         )
 
-    def surely_factored(self, penalty: Penalty) -> Preconditioner:
+    def surely_factored(self, penalty: Penalty) -> ArrayForm:
         double = self
         if self.array.dtype != np.float64:
             double = Gram(self.array.astype(np.float64), self.origin, self.rank_rule)
@@ -57,7 +58,7 @@ class Gram(Preconditioner):
 
 def exact_hessian(
     scaled: Normalised, penalty: Penalty, dtype: Any = np.float64
-) -> Preconditioner:
+) -> ArrayForm:
     """Factor H: by Cholesky if that is sound, in `dtype` or float64, or else by QR."""
     n, d = scaled.matrix.shape
     require_memory(16.0 * min(n, d) * d, f"The exact Hessian of size {d}")

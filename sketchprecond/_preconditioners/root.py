@@ -11,10 +11,10 @@ from .._kernels.blas import matmul, upper_gram
 from .._matrices import Dense
 from .._matrices.memory import require_memory, total_memory
 from .._matrices.products import frobenius_norm, gram, squared_norms, stacked_r
-from .._systems import GeneralPenalty, Penalty
+from .._systems import Penalty
 from .._tuning import ROUGH_LIMIT, SERIAL_FACTOR
 from .._types import Array
-from .base import Preconditioner
+from .array_form import ArrayForm
 from .factorizations import (
     Factorization,
     Spectral,
@@ -28,7 +28,7 @@ from .symmetric import cholesky, eigenpairs, resolves, sound_cholesky, sound_spe
 from .whitening import Whitened, Whitening
 
 
-class Root(Preconditioner):
+class Root(ArrayForm):
     """Holds an m by d array R, where RᵀR stands in for FᵀF."""
 
     form = "root"
@@ -55,7 +55,7 @@ class Root(Preconditioner):
         # The norm of a sketch is only about that of A.
         return nu > min(GRAM_LIMIT[self.array.dtype], ROUGH_LIMIT / 1.5) * self._norm
 
-    def surely_factored(self, penalty: Penalty) -> Preconditioner:
+    def surely_factored(self, penalty: Penalty) -> ArrayForm:
         if self.array.dtype == np.float64:
             return super().surely_factored(penalty)
         return replace(self._widened().surely_factored(penalty), array=self.array)
@@ -72,7 +72,7 @@ class Root(Preconditioner):
                 self._small_gram(), penalty, self.rank_rule
             ):
                 return triangular
-        elif isinstance(penalty, GeneralPenalty):
+        elif penalty.L is not None:
             whitened, whitening = self._whitened(penalty)
             # Woodbury's formula would square the huge singular values of the shift.
             # Only the root by singular vectors is unique, and so complex-linear.
@@ -146,14 +146,14 @@ class Root(Preconditioner):
             )
         return triangular
 
-    def _whitened(self, penalty: GeneralPenalty) -> tuple["Root", Whitening]:
+    def _whitened(self, penalty: Penalty) -> tuple["Root", Whitening]:
         whitening = Whitening(penalty, squared_norms(Dense(self.array)))
         return Root(
             whitening.whiten(self.array), self.origin, self.rank_rule
         ), whitening
 
     def eigenvalues(self, penalty: Penalty) -> Array:
-        if isinstance(penalty, GeneralPenalty):
+        if penalty.L is not None:
             return self._whitened(penalty)[0].eigenvalues(Penalty(penalty.nus))
         if self._suits_gram(penalty.nu):
             squares = eigvalsh(self._small_gram(), lower=False, check_finite=False)

@@ -9,7 +9,7 @@ from .._guarantees import GRAM_LIMIT
 from .._kernels.blas import upper_cholesky
 from .._kernels.threads import with_serial_blas
 from .._matrices import RankRule
-from .._systems import GeneralPenalty, Penalty
+from .._systems import Penalty
 from .._tuning import SERIAL_FACTOR
 from .._types import Array
 from .factorizations import Spectral, Triangular, amplification
@@ -55,7 +55,7 @@ def sound_cholesky(upper: Array, penalty: Penalty, rule: RankRule) -> Triangular
     R = cholesky(upper, penalty)
     if R is None:
         return None
-    if isinstance(penalty, GeneralPenalty):  # its entries are rounded like the others
+    if penalty.L is not None:  # its entries are rounded like the others
         norms = np.sqrt(norms**2 + penalty.diagonal()[0])
     if penalty.nu == 0:  # Cholesky would also fit the errors that the entries came with
         norms = np.maximum(norms, 10 * rule.errors / limit)

@@ -9,25 +9,25 @@ from .._matrices import Matrix, Normalised
 from .._matrices.base import TILE_ENTRIES
 from .._matrices.memory import require_memory
 from .._sketches import Sketch
-from .._systems import Coding, Penalty
+from .._systems import Coding, Penalty, Regulariser
 from .._types import Array
 from .._validation import as_operator, numeric_array, real_array, require_finite
-from .base import Origin, Preconditioner
+from .base import Factored, Origin, Preconditioner
 from .factorizations import Factorization
 from .root import Root
 
 
 class _Applied(Factorization):
     def __init__(
-        self, M: Any, scaled: Normalised, units: Array | None, power: int
+        self, M: Any, scaled: Normalised, regulariser: Regulariser, power: int
     ) -> None:
         self._operator, self._exponent = as_operator(M, "M"), scaled.exponent
         self._last_exponent = (power - 1) * scaled.exponent
-        self._units = 1.0 if units is None else units
+        self._over_units = regulariser.over_units
         self._is_complex = scaled.matrix.is_complex
 
     def solve(self, G: Array) -> Array:
-        G = np.ldexp(G, self._exponent, order="C") / self._units
+        G = self._over_units(np.ldexp(G, self._exponent, order="C"))
         images = [
             self._operator.matvec(g)
             for g in (G.view(complex) if self._is_complex else G)
@@ -35,35 +35,22 @@ class _Applied(Factorization):
         if self._is_complex:
             images = list(numeric_array(images, "M").astype(complex).view(float))
         out = real_array(images, "M").astype(np.float64)
-        return np.ldexp(out, self._last_exponent) / self._units
+        return self._over_units(np.ldexp(out, self._last_exponent))
 
 
-class UsersOperator(Preconditioner):
-    """Any operator, taken as the inverse for every ν. Its array is empty."""
+def users_operator(
+    M: Any,
+    scaled: Normalised,
+    penalty: Penalty,
+    regulariser: Regulariser,
+    power: int = 2,
+) -> Preconditioner:
+    """Adapt an M for the user's own matrix to the scaled one, for every ν.
 
-    @classmethod
-    def of(
-        cls,
-        M: Any,
-        scaled: Normalised,
-        penalty: Penalty,
-        units: Array | None,
-        power: int = 2,
-    ) -> "UsersOperator":
-        """Adapt an M for the user's own matrix to the scaled one.
-
-        H scales as this power of the matrix.
-        """
-        return cls(
-            np.empty(0),
-            Origin("user", given=M),
-            scaled.rank_rule,
-            penalty=penalty.distinct(),
-            factorization=_Applied(M, scaled, units, power),
-        )
-
-    def _factor(self, penalty: Penalty) -> Factorization:
-        return self.factorization
+    H scales as this power of the matrix.
+    """
+    applied = _Applied(M, scaled, regulariser, power)
+    return Factored(Origin("user", given=M), penalty.distinct(), applied)
 
 
 def users_sketch(

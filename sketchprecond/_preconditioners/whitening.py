@@ -16,7 +16,7 @@ from .._matrices import Matrix
 from .._matrices.products import gram
 from .._matrices.sparse import Sparse, compressed
 from .._matrices.views import Scaled
-from .._systems import GeneralPenalty
+from .._systems import Penalty
 from .._types import Array
 from .factorizations import Factorization, amplification
 
@@ -44,7 +44,8 @@ def _lu(K: sp.csc_array, is_ordered: bool = False) -> Any:
 class Whitening:
     """W, as a sparse Cholesky factor, for a matrix with these squared column norms."""
 
-    def __init__(self, penalty: GeneralPenalty, squares: Array) -> None:
+    def __init__(self, penalty: Penalty, squares: Array) -> None:
+        assert penalty.L is not None
         K = _sparse_gram(penalty.L.matrix)
         by_data = SHIFT_BY_DATA * np.where(squares > 0, squares, squares.max() or 1.0)
         self._alpha, diagonal = penalty.alpha, K.diagonal()

@@ -46,10 +46,8 @@ class Smoother(ABC):
         """Yield x in the same way."""
 
     def _to_user(self, X: Array) -> Array:
-        units = self.problem.roughness.units
-        return np.ldexp(X, -self.problem.scaled.exponent) * (
-            1 if units is None else units
-        )
+        problem = self.problem
+        return problem.regulariser.times_units(np.ldexp(X, -problem.scaled.exponent))
 
 
 def check_scores(scores: Array, values: Array, name: str) -> None:

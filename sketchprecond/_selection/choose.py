@@ -177,13 +177,13 @@ def choose_nu(
 
 def _shifted_targets(data: Data) -> Array:
     """Return the weighted b - A·prior, whose residuals are those with the prior."""
-    problem, units = data.problem, data.problem.roughness.units
+    problem = data.problem
     B = np.array(problem.targets, np.float64, order="C")
     if problem.weights is not None:
         weigh(B, np.sqrt(problem.weights))
     if problem.priors is not None:
         priors = np.array(
-            problem.priors / (1 if units is None else units), float, order="C"
+            problem.regulariser.over_units(problem.priors), float, order="C"
         )
         B -= np.ldexp(problem.scaled.matrix.apply(priors), problem.scaled.exponent)
     return B

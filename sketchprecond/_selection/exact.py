@@ -35,7 +35,7 @@ _VECTORS = 32
 def is_wide(problem: Problem) -> bool:
     """Say whether AAᵀ is the matrix to decompose."""
     n, d = problem.shape
-    return n <= d + 1 and problem.roughness.general is None
+    return n <= d + 1 and problem.regulariser.is_standard
 
 
 def exact_smoother(problem: Problem, nus: Array, intercept: Array | None) -> Smoother:
@@ -119,7 +119,7 @@ class TallSmoother(Smoother):
 
     def __init__(self, problem: Problem, nus: Array, intercept: Array | None) -> None:
         super().__init__(problem, intercept)
-        is_plain = problem.roughness.general is None
+        is_plain = problem.regulariser.is_standard
         spectrum = _by_gram(self._matrix, problem.penalty(nus)) if is_plain else None
         self._is_by_gram, self._may_round = _is_sound(spectrum, problem, nus), False
         if spectrum and self._is_by_gram:

@@ -23,7 +23,7 @@ def best_smoother(
     exact = exact_cost(problem, with_leverages) if exact_fits(problem) else math.inf
     if exact < tuning.SMALL_COST:
         return exact_smoother(problem, nus, intercept)
-    if problem.scaled.matrix.is_dense and problem.roughness.general is None:
+    if problem.scaled.matrix.is_dense and problem.regulariser.is_standard:
         rows = min(tuning.PROJECTION_ROWS, min(problem.shape) // 4)
         SA = plain_sketch(problem, options, nus, rows).array
         if projected := ProjectedSmoother.from_sketch(problem, SA, nus, intercept):

@@ -15,7 +15,7 @@ from .._preconditioners.dimension import sketched_dimension
 from .._solvers.options import Options
 from .._solvers.outcome import Solved
 from .._solvers.solve import solve_columns
-from .._systems import Problem, Roughness
+from .._systems import Problem
 from .._types import Array
 from .base import Smoother
 from .exact import is_wide
@@ -96,9 +96,9 @@ def solve_samples(
 
     `use` takes the indices of some ν and rows, and their solutions.
     """
-    roughness = Roughness(general=problem.roughness.general)
+    regulariser = problem.regulariser.in_u
     plain = Problem(
-        problem.scaled, B.T, None, np.dtype(float), roughness, forces=forces
+        problem.scaled, B.T, None, np.dtype(float), regulariser, forces=forces
     )
     rows, levels = np.divmod(np.arange(len(B) * len(nus)), len(nus))
 

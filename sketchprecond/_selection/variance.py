@@ -22,7 +22,7 @@ from .._preconditioners.factorizations import Factorization, Triangular, amplifi
 from .._preconditioners.whitening import Whitened
 from .._solvers import ConvergenceWarning
 from .._solvers.options import Options, check_options, may_copy
-from .._systems import Problem, Roughness
+from .._systems import Problem, Regulariser
 from .._systems.model import check_model
 from .._types import Array
 from .._validation import check_count, check_number, is_complex
@@ -92,19 +92,19 @@ def posterior_variance(
     nu = check_number(nu, "nu")
     if samples is not None:
         samples = check_count(samples, "samples")
-    matrix, weights, roughness = check_model(A, weights, L)
+    matrix, weights, regulariser = check_model(A, weights, L)
     if is_complex(X) and not matrix.is_complex:
         raise TypeError(
             "X is complex and A is real; add up the variances of its two parts."
         )
-    rows = _rows(X, matrix, roughness)
-    floor = 0.0 if roughness.general else nu
-    view = roughness.folded_into(matrix)
+    rows = _rows(X, matrix, regulariser)
+    floor = regulariser.floor(nu)
+    view = regulariser.folded_into(matrix)
     scaled = copying.checked(
         view, floor, samples or rows.shape[0], may_copy(low_memory)
     )
     problem = Problem(
-        scaled, np.zeros((view.shape[0], 1)), weights, np.dtype(float), roughness
+        scaled, np.zeros((view.shape[0], 1)), weights, np.dtype(float), regulariser
     )
     options = check_options(
         problem, dual=False, low_memory=low_memory, progress=progress, rng=rng
@@ -112,7 +112,7 @@ def posterior_variance(
     parts = matrix.parts
     if samples is None:
         # Both real rows of a complex one have its variance, if all commutes with i.
-        factors = matrix, rows, (roughness.general or scaled).matrix
+        factors = matrix, rows, (regulariser.R or scaled).matrix
         step = parts if all(factor.is_complex_linear for factor in factors) else 1
         options, parts = replace(options, rtol=_EXACT_RTOL), parts // step
         variances = np.concatenate(list(_exact(problem, options, nu, rows, step)))
@@ -128,7 +128,7 @@ def posterior_variance(
     return np.ldexp(variances.reshape(-1, parts).mean(axis=1), -2 * scaled.exponent)
 
 
-def _rows(X: Any, matrix: Matrix, roughness: Roughness) -> Matrix:
+def _rows(X: Any, matrix: Matrix, regulariser: Regulariser) -> Matrix:
     """Return X, checked, in the solver's variables."""
     d = matrix.shape[1] // matrix.parts
     rows = as_matrix(
@@ -137,7 +137,7 @@ def _rows(X: Any, matrix: Matrix, roughness: Roughness) -> Matrix:
     if (width := rows.shape[1] // rows.parts) != d:
         raise ValueError(f"X must have {d} columns, as A has, not {width}.")
     Normalised.of(rows, name="X")  # raises on NaN
-    return roughness.folded_into(realified(rows) if matrix.is_complex else rows)
+    return regulariser.folded_into(realified(rows) if matrix.is_complex else rows)
 
 
 def _exact(

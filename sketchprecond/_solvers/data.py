@@ -35,7 +35,7 @@ class Data:
         may_copy: bool,
     ) -> Self:
         """Check the data of a solve at these ν."""
-        matrix, weights, roughness = check_model(A, weights, L)
+        matrix, weights, regulariser = check_model(A, weights, L)
         n, d = (size // matrix.parts for size in matrix.shape)
         b = check_vectors(b, n, "b", may_be_complex=True)
         shape = d, *b.shape[1:]
@@ -56,16 +56,19 @@ class Data:
         coding = Coding(2) if matrix.is_complex else Coding(1, 1 + has_parts)
         b = coding.encode(b)
         # A general penalty has no floor, by which the rounding of a copy is judged.
-        nu = float(nus.min()) if nus.size and roughness.general is None else 0.0
+        nu = regulariser.floor(nus)
         scaled = copying.checked(
-            roughness.folded_into(matrix), nu, b.shape[1], may_copy
+            regulariser.folded_into(matrix), nu, b.shape[1], may_copy
         )
         priors, starts = (
             None if v is None else coding.encode(v).real.T for v in (prior, x0)
         )
         dtype = np.result_type(matrix.dtype, float_type(b.dtype))
         return cls(
-            Problem(scaled, b, weights, dtype, roughness, priors), coding, shape, starts
+            Problem(scaled, b, weights, dtype, regulariser, priors),
+            coding,
+            shape,
+            starts,
         )
 
     def decoded(self, X: Array) -> Array:

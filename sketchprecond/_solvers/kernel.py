@@ -9,9 +9,9 @@ import numpy as np
 from .._matrices import Matrix
 from .._operators import NystromInverse
 from .._planning.kernel import KernelPlanner, kernel_memory
-from .._preconditioners import UsersOperator
 from .._preconditioners.nystrom import Nystrom
-from .._systems import Problem, Roughness
+from .._preconditioners.users import users_operator
+from .._systems import Problem, Regulariser
 from .._systems.kernel import Kernel, KernelProblem
 from .._systems.kernel_matrix import KernelMatrix, as_symmetric
 from .._types import Array
@@ -122,7 +122,7 @@ def solve_kernel(
     kernel, k = KernelMatrix.of(matrix, weights, nu, copy), columns.shape[1]
     scaled, roots = kernel.scaled, None if weights is None else np.sqrt(weights)
     dtype = np.result_type(matrix.dtype, float_type(b.dtype))
-    problem = KernelProblem(scaled, columns, weights, dtype, Roughness(units=roots))
+    problem = KernelProblem(scaled, columns, weights, dtype, Regulariser(units=roots))
     options = options_for(problem)
     with (
         monitored(options.progress, options.rtol, options.maxiter) as monitor,
@@ -133,7 +133,7 @@ def solve_kernel(
         first = (
             None
             if options.M is None
-            else UsersOperator.of(options.M, scaled, batch.penalty, None, 1)
+            else users_operator(options.M, scaled, batch.penalty, Regulariser(), 1)
         )
         nystrom = Nystrom(scaled, kernel.diagonal(), options.sketch.rng)
         memory = kernel_memory(scaled, is_low=not options.sketch.may_copy)

@@ -8,14 +8,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._planning import Pace, Planner, Steps
+from .._planning import Planner, StepRate, Steps
 from .._systems import Iterate
 from .._types import Array
 from .monitor import Monitor
 from .results import Status
+from .running_estimate import RunningEstimate
 from .steps import StepRule
 from .stopping import StoppingTest
-from .watch import Watch
 
 Rules = Callable[[Steps, Iterate], StepRule]
 
@@ -58,20 +58,20 @@ def _descend(
     ready: list[Iterate] = []
     steps = planner.steps(iterate)
     while True:
-        rule, paces = rules(steps, iterate), list[Pace]()
-        watch, is_replanned = Watch(rule, test), False
+        rule, rates = rules(steps, iterate), list[StepRate]()
+        running, is_replanned = RunningEstimate(rule, test), False
         while not is_replanned:
-            if not watch.is_moving.all():
-                ready.append(watch.take_ready())
+            if not running.is_moving.all():
+                ready.append(running.take_ready())
             if not len(rule.iterate) or monitor.interruption:
                 return Iterate.join([*ready, rule.iterate])
             if (descents := rule.step()) is None:
                 is_replanned = planner.reject()
                 break
-            paces.append(watch.update(descents))
-            monitor.record(watch, test.best, ready)
-            if watch.is_moving.any() and not monitor.interruption:
-                is_replanned = planner.review(paces, watch.gap)
+            rates.append(running.update(descents))
+            monitor.record(running, test.best, ready)
+            if running.is_moving.any() and not monitor.interruption:
+                is_replanned = planner.review(rates, running.gap)
 
         iterate = rule.iterate
         # Steps remove neither what x has in a null space that was just found, nor the

@@ -10,8 +10,8 @@ import numpy as np
 from .._systems import Iterate
 from .._types import Array
 from .results import History, Status
+from .running_estimate import RunningEstimate
 from .stopping import Solutions
-from .watch import Watch
 
 
 class Monitor:
@@ -36,14 +36,16 @@ class Monitor:
             return Status.CALLBACK
         return Status.MAXITER if self.steps >= self._maxiter else None
 
-    def record(self, watch: Watch, best: Solutions, ready: list[Iterate]) -> None:
+    def record(
+        self, running: RunningEstimate, best: Solutions, ready: list[Iterate]
+    ) -> None:
         """Note a step, for the worst column."""
-        rule, worst = watch.rule, np.argmax(watch.estimates)
+        rule, worst = running.rule, np.argmax(running.estimates)
         system, size = rule.system, rule.preconditioner.origin.sketch_size or 0
         exponent = system.batch.exponents[rule.iterate.columns[worst]]
         exponent -= system.is_dual * system.scaled.exponent
         decrement = float(np.ldexp(rule.decrements[worst], 2 * exponent))
-        self.note(float(watch.estimates[worst]), decrement, size)
+        self.note(float(running.estimates[worst]), decrement, size)
         if self._callback is not None:
             X = best.x.copy()
             for part in filter(len, (*ready, rule.iterate)):

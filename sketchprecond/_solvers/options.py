@@ -79,10 +79,10 @@ def check_options(
         )
 
     n, d = (size // problem.scaled.matrix.parts for size in problem.shape)
-    has_dual = problem.roughness.general is None and problem.forces is None
+    has_dual = problem.regulariser.is_standard and problem.forces is None
     is_dual = n < d and has_dual if dual is None else check_flag(dual, "dual")
     if is_dual:
-        problem.roughness.require_dual()
+        problem.regulariser.require_dual()
     if M is not None:
         _check_preconditioner(M, n if is_dual else d, is_dual, problem.has_forms)
     if rtol is None:

@@ -19,7 +19,16 @@ from .._planning import (
 )
 from .._preconditioners import Diagonal, Preconditioner
 from .._preconditioners.users import users_sketch
-from .._systems import Batch, Dual, Iterate, Penalty, Primal, Problem, System
+from .._systems import (
+    Batch,
+    Dual,
+    Iterate,
+    Penalty,
+    Primal,
+    Problem,
+    Regulariser,
+    System,
+)
 from .._types import Array
 from . import loop
 from .monitor import Monitor, monitored
@@ -95,7 +104,7 @@ def solve_columns(
 
     dual, status = system.is_dual, min(statuses, key=_PRIORITY.index)
     last, nu = planners[dual].preconditioner, float(nus[members].min())
-    operator = partial(publish, last, system.scaled, nu, dual, problem.roughness)
+    operator = partial(publish, last, system.scaled, nu, dual, problem.regulariser)
     history = monitor.history()
     facts = dual, last.origin, operator, last.is_singular
     return Outcome(options, status, worst, history, climbs, *facts)
@@ -155,8 +164,9 @@ class _Group:
         # The user's own suits one form only. The paper's method cannot certify it at 0.
         may_use = self.penalty.nu > 0 or options.constants is None
         if first is None and may_use and dual == options.dual:
-            units = None if dual else problem.roughness.units
-            first = _users_own(ladder, options, units)
+            first = _users_own(
+                ladder, options, Regulariser() if dual else problem.regulariser
+            )
         if options.constants is not None:
             return DoublingPlanner(ladder, first)
         if first is None and (size := options.sketch.first_size):
@@ -177,11 +187,11 @@ def step_rule(
 
 
 def _users_own(
-    ladder: Ladder, options: Options, units: Array | None
+    ladder: Ladder, options: Options, regulariser: Regulariser
 ) -> Preconditioner | None:
     scaled, settings = ladder.scaled, options.sketch
     if options.M is not None:
-        return unwrap(options.M, scaled, ladder.penalty, units)
+        return unwrap(options.M, scaled, ladder.penalty, regulariser)
     if options.users_sketch is None:
         return None
     sizes = settings.first_size, settings.cap

@@ -132,9 +132,7 @@ class StoppingTest:
         """Certify many columns at once, after a first direct step that leaves room."""
         is_first = not self.has_judged and preconditioner.origin.is_exact
         is_direct = is_first and not iterate.gradient.any()
-        has_room = (
-            preconditioner.array.dtype == self.system.batch.problem.dtype == np.float64
-        )
+        has_room = preconditioner.dtype == self.system.batch.problem.dtype == np.float64
         if not (
             self._may_mix and is_direct and has_room and len(iterate) >= _MIN_MIXED
         ):
@@ -173,7 +171,7 @@ class StoppingTest:
     def _judge(self, found: Evidence, preconditioner: Preconditioner) -> Iterate:
         """Draw the conclusions, and keep what improves on the best solutions."""
         iterate, best, batch = found.iterate, self.best, self.system.batch
-        columns, x, noise = iterate.columns, iterate.x, found.noise + found.slip
+        columns, x, noise = iterate.columns, iterate.x, found.noise + found.output_error
         bound = found.bound + noise + UNDERFLOW
         least = least_size(bound, found.size, found.overlap, noise)
         iterate.least_size = np.fmax(iterate.least_size, least)

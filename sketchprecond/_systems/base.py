@@ -20,7 +20,7 @@ from .penalty import Penalty
 from .problem import Batch
 
 
-class Gauge(Protocol):
+class ErrorNorm(Protocol):
     """What a preconditioner can tell about H itself."""
 
     def without_null_part(self, X: Array) -> Array:
@@ -109,7 +109,7 @@ class Evidence(PerColumn):
     iterate: Iterate
     bound: Array  # on the error, were the gradient exact
     noise: Array  # the error that its rounding can hide
-    slip: Array  # more error, which no precision in the gradient removes
+    output_error: Array  # more error, which no precision in the gradient removes
     size: Array
     overlap: Array  # xᵀHx*, which is bᵀAx
     residual_norm: Array
@@ -118,7 +118,10 @@ class Evidence(PerColumn):
     @property
     def beats_zero(self) -> Array:
         """Whether f(x) < f(0): for certain, or clearly where noise has no bound."""
-        noise = np.where(np.isinf(self.noise), 0.1 * self.size, self.noise) + self.slip
+        noise = (
+            np.where(np.isinf(self.noise), 0.1 * self.size, self.noise)
+            + self.output_error
+        )
         return self.overlap - noise * self.size > 0.5 * self.size**2
 
 
@@ -187,7 +190,12 @@ class System(ABC):
 
     @abstractmethod
     def examine(
-        self, iterate: Iterate, gauge: Gauge, rtol: float, *, precisely: bool = False
+        self,
+        iterate: Iterate,
+        error_norm: ErrorNorm,
+        rtol: float,
+        *,
+        precisely: bool = False,
     ) -> Evidence:
         """Round x as the user will get it, and replace the gradient by a fresh one.
 
@@ -196,12 +204,16 @@ class System(ABC):
 
     @abstractmethod
     def running_bound(
-        self, iterate: Iterate, penalty: Penalty, decrements: Array, gauge: Gauge
+        self,
+        iterate: Iterate,
+        penalty: Penalty,
+        decrements: Array,
+        error_norm: ErrorNorm,
     ) -> Array:
         """Bound the error by the updated gradient, and raise `least_size`."""
 
     def examine_together(
-        self, iterate: Iterate, gauge: Gauge, rtol: float
+        self, iterate: Iterate, error_norm: ErrorNorm, rtol: float
     ) -> Evidence | None:
         """Examine many columns after their first direct step, at the cost of a few."""
         return None
@@ -215,10 +227,10 @@ class System(ABC):
         by_data = np.einsum("kd,kd,d->k", x, x, squares)
         return np.sqrt(by_data + diagonal[:, 0] * row_dots(x, x))
 
-    def _slip_by_units(self, iterate: Iterate) -> Array:
+    def _output_error_by_units(self, iterate: Iterate) -> Array:
         """Bound what the rounding of a change of variables adds to the error."""
         batch, spread = self.batch, np.zeros(len(iterate))
-        if batch.problem.roughness.units is not None:
+        if batch.problem.regulariser.is_scaled:
             spread += self.spread(iterate)
             if batch.priors is not None:
                 spread += np.sqrt(

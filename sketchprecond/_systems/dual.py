@@ -17,8 +17,8 @@ from .._matrices.products import are_zero, precise_product, row_dots, row_norms
 from .._types import Array
 from .base import (
     Arithmetic,
+    ErrorNorm,
     Evidence,
-    Gauge,
     Iterate,
     System,
     least_size,
@@ -89,10 +89,16 @@ class Dual(System):
         return np.fmin(1.0, self.scaled.frobenius_norm / penalty.nus)
 
     def running_bound(
-        self, iterate: Iterate, penalty: Penalty, decrements: Array, gauge: Gauge
+        self,
+        iterate: Iterate,
+        penalty: Penalty,
+        decrements: Array,
+        error_norm: ErrorNorm,
     ) -> Array:
         assert isinstance(iterate, DualIterate)
-        s = gauge.without_null_part(iterate.gradient)  # no x can fit that part of b
+        s = error_norm.without_null_part(
+            iterate.gradient
+        )  # no x can fit that part of b
         bound = row_norms(s) * self._damping(penalty)
         is_known = np.all(bound <= 0.01 * iterate.least_size)  # to within 1%
         if not is_known and self.batch.priors is None:
@@ -145,7 +151,12 @@ class Dual(System):
             )
 
     def examine(
-        self, iterate: Iterate, gauge: Gauge, rtol: float, *, precisely: bool = False
+        self,
+        iterate: Iterate,
+        error_norm: ErrorNorm,
+        rtol: float,
+        *,
+        precisely: bool = False,
     ) -> Evidence:
         assert isinstance(iterate, DualIterate)
         self._settle(iterate, precisely)
@@ -178,7 +189,7 @@ class Dual(System):
         if not np.all((bound + noise < 0.9 * rtol * size) | is_falling):
             image, rounding = self._image(s, precisely)
             is_stationary = are_zero(image)
-            least = np.maximum(penalty.nus, gauge.least_singular_value)
+            least = np.maximum(penalty.nus, error_norm.least_singular_value)
             bound = np.fmin(bound, (row_norms(image) + 2 * rounding) / least)
         overlap = row_dots(B, fitted)
         if self.batch.priors is not None:
@@ -187,7 +198,7 @@ class Dual(System):
             iterate,
             bound,
             noise,
-            self._slip_by_units(iterate),
+            self._output_error_by_units(iterate),
             size,
             overlap,
             residual_norm,

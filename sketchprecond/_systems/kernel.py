@@ -14,8 +14,8 @@ from .._matrices.products import are_zero, precise_product, row_dots, row_norms
 from .._types import Array
 from .base import (
     Arithmetic,
+    ErrorNorm,
     Evidence,
-    Gauge,
     Iterate,
     Move,
     System,
@@ -89,7 +89,11 @@ class Kernel(System):
         return np.sqrt(squares), row_dots(self.batch.rows(iterate.columns), fitted)
 
     def running_bound(
-        self, iterate: Iterate, penalty: Penalty, decrements: Array, gauge: Gauge
+        self,
+        iterate: Iterate,
+        penalty: Penalty,
+        decrements: Array,
+        error_norm: ErrorNorm,
     ) -> Array:
         bound = row_norms(iterate.gradient) * self._damping(penalty)
         if np.any(bound > 0.01 * iterate.least_size):  # or else that is within 1%
@@ -104,7 +108,12 @@ class Kernel(System):
         return bound
 
     def examine(
-        self, iterate: Iterate, gauge: Gauge, rtol: float, *, precisely: bool = False
+        self,
+        iterate: Iterate,
+        error_norm: ErrorNorm,
+        rtol: float,
+        *,
+        precisely: bool = False,
     ) -> Evidence:
         K = self.matrix
         penalty = self.penalty(iterate)
@@ -124,12 +133,15 @@ class Kernel(System):
         penalty.add_product(z, s)
         damping = self._damping(penalty)
         size, overlap = self._size_and_overlap(iterate, fitted)
-        slip, bound = self._slip_by_units(iterate) * damping, row_norms(s) * damping
+        output_error, bound = (
+            self._output_error_by_units(iterate) * damping,
+            row_norms(s) * damping,
+        )
         return _KernelEvidence(
             iterate,
             bound,
             noise * damping,
-            slip,
+            output_error,
             size,
             overlap,
             residual_norm,

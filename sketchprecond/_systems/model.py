@@ -7,12 +7,12 @@ from .._matrices.complex import realified
 from .._matrices.convert import weighted
 from .._types import Array
 from .._validation import check_weights, is_complex, numeric_array
-from .roughness import Roughness
+from .regulariser import Regulariser
 
 
 def check_model(
     A: Any, weights: Any, L: Any, may_be_complex: bool = True
-) -> tuple[Matrix, Array | None, Roughness]:
+) -> tuple[Matrix, Array | None, Regulariser]:
     """Return diag(√w) A, the weights of its rows, and L. A may yet hold NaN."""
     matrix = as_matrix(A, may_be_complex=may_be_complex)
     if L is not None and not hasattr(L, "shape"):
@@ -24,4 +24,4 @@ def check_model(
     if weights is not None:
         parts = matrix.parts
         weights = check_weights(weights, matrix.shape[0] // parts).repeat(parts)
-    return weighted(matrix, weights), weights, Roughness.checked(L, matrix)
+    return weighted(matrix, weights), weights, Regulariser.checked(L, matrix)

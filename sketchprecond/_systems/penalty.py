@@ -1,6 +1,6 @@
 """The penalties ½ν²‖x‖² and ½ν²‖Lx‖²."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -10,7 +10,6 @@ from .._guarantees import EPS, lined_up
 from .._kernels import twofold
 from .._kernels.vectors import add_multiples
 from .._matrices import Normalised
-from .._matrices.normalised import scale_nu
 from .._matrices.products import fit, gram, gram_root, precise_fit, row_dots
 from .._types import Array
 
@@ -20,6 +19,8 @@ class Penalty:
     """A ν for each row of the vectors that it meets, or a single ν for all."""
 
     nus: Array
+    #: None stands for the identity.
+    L: Normalised | None = None
 
     @classmethod
     def of(cls, nu: float) -> Self:
@@ -123,7 +124,7 @@ class Penalty:
 class GeneralPenalty(Penalty):
     """The penalty of a matrix L near unit size. Nothing is known of its floor."""
 
-    L: Normalised
+    L: Normalised = field()
 
     @property
     def floors(self) -> Array:
@@ -176,9 +177,3 @@ class GeneralPenalty(Penalty):
     def random_forces(self, rng: np.random.Generator, k: int, d: int) -> Array:
         L = self.L.matrix
         return self.nu * L.apply_adjoint(rng.standard_normal((k, L.shape[0])))
-
-
-def penalty_of(nus: Array, exponent: int, L: Normalised | None) -> Penalty:
-    """Return the penalty at the user's ν, for A scaled by 2**-exponent."""
-    scaled = scale_nu(nus, exponent - (L.exponent if L else 0))
-    return GeneralPenalty(scaled, L) if L and scaled.any() else Penalty(scaled)

@@ -22,7 +22,7 @@ from .._matrices.products import (
     row_norms,
 )
 from .._types import Array
-from .base import Arithmetic, Evidence, Gauge, Iterate, System, measured_noise
+from .base import Arithmetic, ErrorNorm, Evidence, Iterate, System, measured_noise
 from .penalty import Penalty
 from .problem import Batch
 
@@ -49,16 +49,25 @@ class Primal(System):
         return iterate
 
     def running_bound(
-        self, iterate: Iterate, penalty: Penalty, decrements: Array, gauge: Gauge
+        self,
+        iterate: Iterate,
+        penalty: Penalty,
+        decrements: Array,
+        error_norm: ErrorNorm,
     ) -> Array:
         # f(0) - f(x*) is half the squared size of x*.
         iterate.least_size = np.fmax(iterate.least_size, np.sqrt(iterate.descent))
-        return gauge.error_bound(iterate.gradient, penalty, decrements)
+        return error_norm.error_bound(iterate.gradient, penalty, decrements)
 
     def examine(
-        self, iterate: Iterate, gauge: Gauge, rtol: float, *, precisely: bool = False
+        self,
+        iterate: Iterate,
+        error_norm: ErrorNorm,
+        rtol: float,
+        *,
+        precisely: bool = False,
     ) -> Evidence:
-        slip = self._round(iterate, rtol) + self._slip_by_units(iterate)
+        output_error = self._round(iterate, rtol) + self._output_error_by_units(iterate)
         x, columns, penalty = iterate.x, iterate.columns, self.penalty(iterate)
         found = self._fit(iterate, precisely)
         G = iterate.gradient = np.ascontiguousarray(found.gradient)
@@ -72,7 +81,7 @@ class Primal(System):
         priors = self.batch.priors
         direct, by_entry = penalty.noise(x if priors is None else x - priors[columns])
         error = epsilon * (1 + repeats) * residual_norm + EPS * by_entry
-        noise = self._amplified(error, penalty, gauge, 0.01 * rtol * size)
+        noise = self._amplified(error, penalty, error_norm, 0.01 * rtol * size)
         noise += epsilon * (residual_norm + self.spread(iterate)) + EPS * direct
         if not precisely:
             noise += self._lined_up_in_fit(iterate)
@@ -82,13 +91,20 @@ class Primal(System):
                 noise += EPS * self.batch.norms[columns]
         else:
             noise += measured_noise(
-                lambda c: gauge.error_bound(
+                lambda c: error_norm.error_bound(
                     self._fit(iterate, True, c).gradient / c - G, penalty
                 )
             )
-        bound = gauge.error_bound(G, penalty)
+        bound = error_norm.error_bound(G, penalty)
         return Evidence(
-            iterate, bound, noise, slip, size, overlap, residual_norm, are_zero(G)
+            iterate,
+            bound,
+            noise,
+            output_error,
+            size,
+            overlap,
+            residual_norm,
+            are_zero(G),
         )
 
     def _fit(self, iterate: Iterate, precisely: bool, scale: float = 1.0) -> Fit:
@@ -112,7 +128,7 @@ class Primal(System):
         )
 
     def examine_together(
-        self, iterate: Iterate, gauge: Gauge, rtol: float
+        self, iterate: Iterate, error_norm: ErrorNorm, rtol: float
     ) -> Evidence | None:
         # Errors are linear in (x, b), so Gaussian mixtures show their Frobenius norm.
         batch, columns, k = self.batch, iterate.columns, len(iterate)
@@ -127,7 +143,7 @@ class Primal(System):
         mixed = Primal(Batch.of(batch.problem, mixed_targets, penalty))
         mixture = mixed.blank(np.arange(MIXTURES))
         mixture.x[:] = matmul(weights, iterate.x)
-        found = mixed.examine(mixture, gauge, rtol)
+        found = mixed.examine(mixture, error_norm, rtol)
         mixing = (
             EPS
             * k**0.5
@@ -147,7 +163,7 @@ class Primal(System):
         )
 
     def _amplified(
-        self, errors: Array, penalty: Penalty, gauge: Gauge, harmless: Array
+        self, errors: Array, penalty: Penalty, error_norm: ErrorNorm, harmless: Array
     ) -> Array:
         """Return the error in x that goes with `errors` times ‖aⱼ‖ in each gⱼ."""
         simple = np.where(
@@ -161,7 +177,7 @@ class Primal(System):
         changes = fixed_probes(self.matrix.shape[1]) * norms
         _, firsts, copies = np.unique(penalty.nus, True, True)
         tiled = np.tile(changes, (len(firsts), 1))
-        bounds = gauge.error_bound(tiled, penalty[firsts.repeat(NORM_PROBES)])
+        bounds = error_norm.error_bound(tiled, penalty[firsts.repeat(NORM_PROBES)])
         typical = row_norms(bounds.reshape(len(firsts), -1)) / NORM_PROBES**0.5
         return np.where(errors > 0, errors * typical[copies], 0.0)
 
@@ -176,8 +192,8 @@ class Primal(System):
         if rounded is x or (rounded == x).all():
             return np.zeros(len(x))
         norms = np.sqrt(self.scaled.squared_norms + self.penalty(iterate).diagonal())
-        slip = row_dots(np.abs(rounded - x), norms)
-        is_kept = (size > 0) & (slip > max(30 * rtol, 1e-12) * size)
+        output_error = row_dots(np.abs(rounded - x), norms)
+        is_kept = (size > 0) & (output_error > max(30 * rtol, 1e-12) * size)
         is_kept &= self.matrix.has_entries  # an operator's norms are only estimates
         x[~is_kept] = rounded[~is_kept]
-        return np.where(is_kept, slip, 0.0)
+        return np.where(is_kept, output_error, 0.0)

@@ -16,8 +16,8 @@ from .._kernels.jit import frozen
 from .._matrices import Normalised
 from .._matrices.products import are_zero, precise_product, row_norms
 from .._types import Array
-from .penalty import Penalty, penalty_of
-from .roughness import Roughness
+from .penalty import Penalty
+from .regulariser import Regulariser
 
 # Numbers below 2 to this power can be multiplied by any √w.
 _HEADROOM = 500
@@ -36,7 +36,7 @@ class Problem:
     b: Array  # real, of shape (n, k)
     weights: Array | None
     dtype: np.dtype[Any]  # in which the user gets the solutions
-    roughness: Roughness = field(default_factory=Roughness)
+    regulariser: Regulariser = field(default_factory=Regulariser)
     #: Rows for each target: the point that the penalty shrinks towards, and a term
     #: that is added to Aᵀb. The latter is in the solver's units, and needs the primal.
     priors: Array | None = None
@@ -51,7 +51,9 @@ class Problem:
     def has_few_rows(self) -> bool:
         """Whether the rows with any weight are at most twice the columns."""
         n, d = self.shape
-        return (n if self.weights is None else np.count_nonzero(self.weights)) <= 2 * d
+        return (
+            int(n if self.weights is None else np.count_nonzero(self.weights)) <= 2 * d
+        )
 
     @cached_property
     def targets(self) -> Array:
@@ -60,7 +62,7 @@ class Problem:
 
     def penalty(self, nus: Array) -> Penalty:
         """Return the penalty for the user's values of ν."""
-        return penalty_of(nus, self.scaled.exponent, self.roughness.general)
+        return self.regulariser.penalty(nus, self.scaled.exponent)
 
     def batch(self, targets: Array, nus: Array) -> "Batch":
         """Return columns that are solved together."""
@@ -124,8 +126,7 @@ class Batch:
     def with_priors(self, priors: Array) -> "Batch":
         """Take the user's priors, in units in which neither they nor b are large."""
         priors = priors * (self.penalty.nus > 0)[:, None]
-        units = self.problem.roughness.units
-        largest = np.abs(priors if units is None else priors / units).max(axis=1)
+        largest = np.abs(self.problem.regulariser.over_units(priors)).max(axis=1)
         wanted = np.frexp(largest)[1] + self.problem.scaled.exponent
         is_larger = (largest > 0) & ((wanted > self.exponents + 16) | are_zero(self.B))
         exponents = np.where(is_larger, wanted, self.exponents)
@@ -173,14 +174,11 @@ class Batch:
     def to_user(self, X: Array, columns: Array | slice = slice(None)) -> Array:
         """Return solutions in the user's units and type."""
         X = _times_power_of_two(X, self._x_exponents(columns))
-        units = self.problem.roughness.units
-        return (X if units is None else X * units).astype(self.problem.dtype)
+        return self.problem.regulariser.times_units(X).astype(self.problem.dtype)
 
     def from_user(self, X: Array, columns: Array | slice = slice(None)) -> Array:
         """Undo `to_user`."""
-        X, units = X.astype(np.float64, "C"), self.problem.roughness.units
-        if units is not None:
-            X /= np.where(units > 0, units, 1)
+        X = self.problem.regulariser.over_units(X.astype(np.float64, "C"))
         return _times_power_of_two(X, -self._x_exponents(columns))
 
     def rounded(self, X: Array, columns: Array) -> Array:
@@ -189,7 +187,7 @@ class Batch:
         If that changes nothing, X itself may come back.
         """
         is_plain = (
-            self.problem.dtype == np.float64 and self.problem.roughness.units is None
+            self.problem.dtype == np.float64 and not self.problem.regulariser.is_scaled
         )
         if is_plain and not self._x_exponents(columns).any():
             return X

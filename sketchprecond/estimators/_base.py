@@ -57,7 +57,7 @@ class LinearModel(Linear):
             alphas,
             has_intercept,
             may_copy(self.low_memory),
-            self._roughness(matrix),
+            self._regulariser(matrix),
         )
 
     def _solve(
@@ -77,8 +77,8 @@ class LinearModel(Linear):
             # Rounding the intercept moves every prediction alike.
             spread = solved.size / np.linalg.norm(design.root_weights)
             size = np.hypot(spread, design.y_means[targets[solved.indices]])
-            slip = np.abs(intercept - exact) / np.where(size > 0, size, 1)
-            estimates.append(np.hypot(solved.estimate, slip).max())
+            output_error = np.abs(intercept - exact) / np.where(size > 0, size, 1)
+            estimates.append(np.hypot(solved.estimate, output_error).max())
             deliver(solved, intercept)
 
         outcome = solve_columns(

@@ -9,7 +9,7 @@ import numpy as np
 from .._matrices import Matrix, centre
 from .._matrices.convert import weighted
 from .._planning import copying
-from .._systems import Problem, Roughness
+from .._systems import Problem, Regulariser
 from .._types import Array
 
 
@@ -31,7 +31,7 @@ class Design:
         alphas: Array,
         has_intercept: bool,
         may_copy: bool,
-        roughness: Roughness,
+        regulariser: Regulariser,
     ) -> Self:
         """Centre X as a view, and a copy of the columns of Y."""
         x_means = np.zeros(matrix.shape[1])
@@ -47,17 +47,12 @@ class Design:
                 means = np.einsum("n,nk->k", shares / shares.sum(), Y)
                 Y -= means
                 y_means += means
-        nu = (
-            float(np.sqrt(alphas.min()))
-            if alphas.size and not roughness.general
-            else 0.0
-        )
-        units = 1.0 if roughness.units is None else roughness.units
-        view = roughness.folded_into(weighted(matrix, weights))
-        squares = None if squares is None else squares * units**2
+        nu, in_units = regulariser.floor(np.sqrt(alphas)), regulariser.times_units
+        view = regulariser.folded_into(weighted(matrix, weights))
+        squares = None if squares is None else in_units(in_units(squares))
         scaled = copying.checked(view, nu, Y.shape[1], may_copy, "X", squares)
-        scaled = scaled.after_centring(x_means * units, weights)
-        problem = Problem(scaled, Y, weights, matrix.dtype, roughness)
+        scaled = scaled.after_centring(in_units(x_means), weights)
+        problem = Problem(scaled, Y, weights, matrix.dtype, regulariser)
         return cls(problem, x_means, y_means, has_intercept)
 
     @cached_property

@@ -20,7 +20,7 @@ from .._matrices.convert import times, with_known_shape
 from .._persistence import reduction, stamp, unstamp
 from .._solvers.options import Options, check_options
 from .._solvers.results import Terms
-from .._systems import Problem, Roughness
+from .._systems import Problem, Regulariser
 from .._validation import (
     check_count,
     check_positive,
@@ -105,11 +105,11 @@ class Linear(Estimator):
     fit_intercept: bool
     penalty_factor: Any
 
-    def _roughness(self, matrix: Matrix) -> Roughness:
+    def _regulariser(self, matrix: Matrix) -> Regulariser:
         if self.penalty_factor is None:
-            return Roughness()
+            return Regulariser()
         factors = check_weights(self.penalty_factor, matrix.shape[1], "penalty_factor")
-        return Roughness.checked(np.sqrt(factors), matrix)
+        return Regulariser.checked(np.sqrt(factors), matrix)
 
     def _decision_function(self, X: Any) -> Any:
         check_is_fitted(self)

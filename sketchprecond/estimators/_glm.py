@@ -51,12 +51,12 @@ class _NewtonModel(Linear):
         if is_warm and np.atleast_2d(self.coef_).shape == shape:
             start, guess = np.atleast_2d(self.coef_), np.array(self.intercept_, float)
         with self._adapted(X) as matrix:
-            roughness = self._roughness(matrix)
+            regulariser = self._regulariser(matrix)
             model = Model(
                 matrix,
                 loss,
                 math.sqrt(alpha),
-                roughness,
+                regulariser,
                 matrix.dtype,
                 weights,
                 None,

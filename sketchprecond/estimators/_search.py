@@ -157,9 +157,8 @@ class FoldSearch:
     def _downdated(self, left_out: Array) -> Iterator[tuple[Array, Array]]:
         design, problem = self._design, self._design.problem
         for X, multiples in self._gram.models(left_out, self._penalty):
-            units = problem.roughness.units
-            coef = np.ldexp(X, -problem.scaled.exponent) * (
-                1 if units is None else units
+            coef = problem.regulariser.times_units(
+                np.ldexp(X, -problem.scaled.exponent)
             )
             intercept = design.intercepts(coef) + multiples / np.linalg.norm(
                 design.root_weights

@@ -99,7 +99,7 @@ def spoil(X, weights, kind, rng):
     ],
 )
 def test_awkward_data_is_still_solved(kind, monkeypatch, copies, rng):
-    monkeypatch.setattr(samples, "outlook", lambda *_: samples.Outlook(True))
+    monkeypatch.setattr(samples, "forecast", lambda *_: samples.Forecast(True))
     X, weights = A.copy(), np.ones(len(A))
     spoil(X, weights, kind, rng)
     result = adaptive_ihs(X, B[:, 0], 0.03, weights=weights, rng=0)

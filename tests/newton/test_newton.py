@@ -210,7 +210,7 @@ def test_conformance(estimator, check):
 
 def test_rounding_common_to_all_classes_does_not_hold_up_a_tight_fit(monkeypatch):
     monkeypatch.setattr(_tuning, "MIN_COPY_ENTRIES", 0)
-    monkeypatch.setattr(samples, "outlook", lambda *_: samples.Outlook(True))
+    monkeypatch.setattr(samples, "forecast", lambda *_: samples.Forecast(True))
     X, y = datasets.load_digits(return_X_y=True)
     result = newton_sketch(X / 16, np.eye(10)[y], 1, loss="multinomial", rtol=1e-11)
     assert result.converged

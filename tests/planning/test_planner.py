@@ -9,7 +9,7 @@ from sketchprecond import RidgeHessian, adaptive_ihs
 from sketchprecond._matrices import Normalised, as_matrix
 from sketchprecond._planning import Ladder, SketchSettings
 from sketchprecond._sketches import SharedSignSketch
-from sketchprecond._solvers import watch
+from sketchprecond._solvers import running_estimate
 from sketchprecond._systems import Penalty
 from tests.helpers import decaying_problem, hessian, true_error, with_spectrum
 
@@ -81,7 +81,7 @@ def test_bands_share_buckets_only_where_rows_are_even(rows, rng):
     A = np.asfortranarray(A) if rows == "Fortran" else A
     settings = SketchSettings("sparse_sign", None, None, rng, is_required=False)
     ladder = Ladder(Normalised.of(as_matrix(A)), Penalty.of(0.1), settings)
-    assert (ladder.stock.kind is SharedSignSketch) == (rows == "even")
+    assert (ladder.sketches.kind is SharedSignSketch) == (rows == "even")
 
 
 @pytest.mark.parametrize("wide", [False, True])
@@ -93,7 +93,7 @@ def test_a_calibrated_sketch_takes_its_last_step_for_free(wide, monkeypatch):
         assert true_error(A, b, 1e-4, result.x) <= result.error_estimate <= 1e-8
         np.testing.assert_allclose(seen[-1], result.x, 0, 1e-12 * abs(result.x).max())
         with monkeypatch.context() as patch:
-            patch.setattr(watch, "LEAP_RATE", 0)
+            patch.setattr(running_estimate, "LEAP_RATE", 0)
             saved.append(
                 adaptive_ihs(A, b, 1e-4, rng=seed).iterations - result.iterations
             )

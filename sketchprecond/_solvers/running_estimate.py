@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .._planning import Pace
+from .._planning import StepRate
 from .._systems import Iterate
 from .._tuning import LEAP_BLOCK, LEAP_LENGTH, LEAP_MARGIN, LEAP_RATE
 from .._types import Array
@@ -12,7 +12,7 @@ from .steps import StepRule
 from .stopping import StoppingTest
 
 
-class Watch:
+class RunningEstimate:
     """Follows the steps of one rule, and says which columns should go on moving.
 
     It goes by the updated gradient, which drifts, so it never certifies.
@@ -61,7 +61,7 @@ class Watch:
             self.rule.iterate.point[leaps] -= self.rule.directions[leaps]
             self.estimates[leaps], self.is_moving[leaps] = left[leaps], False
 
-    def update(self, descents: Array) -> Pace:
+    def update(self, descents: Array) -> StepRate:
         """Take note of a step; return its pace for the worst column that moved."""
         rule, before = self.rule, self._decrements
         iterate, now = rule.iterate, rule.decrements
@@ -84,7 +84,11 @@ class Watch:
         worst = np.argmax(np.where(descents != 0, self.estimates, -1))
         gain = float(0.5 * np.log(before[worst] / now[worst]))
         length = float(0.5 * descents[worst] / before[worst])
-        return Pace(gain, length) if math.isfinite(gain) and length > 0 else Pace(0, 0)
+        return (
+            StepRate(gain, length)
+            if math.isfinite(gain) and length > 0
+            else StepRate(0, 0)
+        )
 
     @property
     def gap(self) -> float:

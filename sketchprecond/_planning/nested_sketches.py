@@ -20,7 +20,7 @@ from .base import SketchSettings
 SINGLE, DOUBLE = np.dtype(np.float32), np.dtype(np.float64)
 
 
-class Stock:
+class NestedSketches:
     """Draws sketches, and knows their kind, their type and their rounding."""
 
     def __init__(

@@ -1,0 +1,97 @@
+"""Preconditioners that one array describes, and that can be factored for any ν."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from .._guarantees import NORM_MARGIN, Distortion
+from .._matrices import RankRule
+from .._systems import Penalty
+from .._tuning import MAX_SEPARATE_NUS
+from .._types import Array
+from .base import Origin, Preconditioner
+from .dimension import plain_dimension, sketched_dimension
+from .factorizations import Factorization, Separate, amplification
+
+
+@dataclass(frozen=True, eq=False)
+class ArrayForm(Preconditioner, ABC):
+    """A stand-in for FᵀF. `factored` makes it ready to solve."""
+
+    #: Names the subclass in pickles.
+    form: ClassVar[str]
+
+    array: Array
+    origin: Origin
+    rank_rule: RankRule
+    distortion: Distortion = field(default_factory=Distortion)
+    penalty: Penalty = field(default_factory=lambda: Penalty(np.empty(0)))
+    factorization: Factorization = field(default_factory=lambda: Separate({}))
+    witness: Preconditioner | None = None
+
+    @abstractmethod
+    def _factor(self, penalty: Penalty) -> Factorization | None:
+        """Factor for one ν, or return None if that cannot be done soundly."""
+
+    def _factor_all(self, penalty: Penalty) -> Factorization | None:
+        """Factor for many ν at once, or return None if that cannot be done soundly."""
+        return self._factor(penalty)
+
+    def eigenvalues(self, penalty: Penalty) -> Array:
+        """Return those of the stand-in over the penalty, with errors far below ν²."""
+        raise NotImplementedError
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self.array.dtype
+
+    def factored(self, penalty: Penalty) -> Self | None:
+        penalty = penalty.distinct()
+        if self.serves(penalty):
+            return self
+        factorization: Factorization | None
+        if 1 < len(penalty) <= MAX_SEPARATE_NUS:
+            each = {nu: self._factor(penalty[[i]]) for i, nu in enumerate(penalty.nus)}
+            found = {nu: one for nu, one in each.items() if one is not None}
+            factorization = Separate(found) if len(found) == len(each) else None
+        else:
+            factor = self._factor if len(penalty) == 1 else self._factor_all
+            factorization = factor(penalty)
+        if factorization is None:
+            return None
+        return replace(self, penalty=penalty, factorization=factorization, witness=None)
+
+    def surely_factored(self, penalty: Penalty) -> "ArrayForm":
+        """Factor in float64, as well as can be done without A."""
+        factored = self.factored(penalty)
+        assert factored is not None
+        return factored
+
+    def in_units(self, units: Array) -> Self:
+        """Return the stand-in, not yet factored, for the columns over `units`."""
+        return type(self)(self._rescaled(1 / units), self.origin, self.rank_rule)
+
+    def _rescaled(self, scales: Array) -> Array:
+        return self.array * scales
+
+    @cached_property
+    def least_singular_value(self) -> float:
+        if self.penalty.floor > 0 or not self.certifies:
+            return 0.0
+        gamma = self.distortion.stretch * self.factorization.slack
+        inverse = amplification(self.factorization, np.ones(self.array.shape[-1]))
+        return 1 / (NORM_MARGIN * gamma**0.5 * inverse + 1e-300)
+
+    def effective_dimension(self) -> float:
+        """Estimate tr(F H⁻¹Fᵀ) at the smallest ν."""
+        penalty = self.penalty
+        if penalty.nu == 0:
+            return float(self.array.shape[-1] - self.factorization.nullity)
+        eigenvalues = self.eigenvalues(penalty)
+        if size := self.origin.sketch_size:
+            rows = max(size, len(self.array))  # calibration may have dropped some
+            return sketched_dimension(eigenvalues, rows, penalty.alpha)
+        return float(plain_dimension(eigenvalues, penalty.alpha))
