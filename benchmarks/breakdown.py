@@ -6,7 +6,7 @@ from collections.abc import Callable
 from sketchprecond._matrices.products import gram
 from sketchprecond._planning.copying import checked
 from sketchprecond._planning.nested_sketches import NestedSketches
-from sketchprecond._preconditioners import Preconditioner, Root
+from sketchprecond._preconditioners import ArrayForm, Preconditioner, Root
 from sketchprecond._preconditioners.calibration import calibrate
 from sketchprecond._solvers.stopping import StoppingTest
 from sketchprecond._systems import System
@@ -18,7 +18,7 @@ PHASES = {
     "pilot": Root.eigenvalues,
     "calibrate": calibrate,
     "Gram": gram,
-    "factor": Preconditioner.factored,
+    "factor": ArrayForm.factored,
     "products": System.product,
     "solves": Preconditioner.solve,
     "confirm": StoppingTest._examine,

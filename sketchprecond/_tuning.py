@@ -1,4 +1,8 @@
-"""Every constant that was tuned for speed. A wrong one costs time, never accuracy.
+"""Every constant that was tuned for speed.
+
+A wrong one can cost time or memory, or turn a success into a warning. It cannot make a
+certificate false. Only those for cross-validation reach an answer: they decide whether
+a score is exact or an estimate, and how closely a fold is fitted.
 
 Costs are in floating-point operations of a BLAS 3 routine. They are ratios that were
 measured once, and not at run time, so that a seed determines the result.
@@ -49,9 +53,6 @@ SOLVE_ENTRY, SOLVE_VECTOR = 25.0, 4.0
 EXACT_DISCOUNT = 0.8
 #: In float32 it takes this share less, and this many more rounds of refinement.
 SINGLE_SAVING, SINGLE_ROUNDS = 0.45, 2.3
-#: Where ν does not vouch for float32, so many rows for each column are tried, if A has
-#: this many times more.
-TRIAL_ROWS, TRIAL_FRACTION = 3, 8
 
 # When to climb
 
@@ -59,7 +60,7 @@ TRIAL_ROWS, TRIAL_FRACTION = 3, 8
 DIRECT_STEPS, OPERATOR_DIRECT_STEPS = 17, 4
 #: Steps on the diagonal, and on a sketch, before their rate is believed.
 TRIAL_STEPS, SKETCH_TRIAL_STEPS = 2, 4
-#: There is no trial if a sample of rows foretells more steps than this.
+#: There is no trial if a sample of rows predicts more steps than this.
 HARD_STEPS = 50
 #: The rate is reviewed whenever the steps have grown by this factor, and have either
 #: doubled or cost this much.
@@ -75,6 +76,12 @@ UNPROVEN_OUTLAY, PILOT_OUTLAY = 0.3, 0.15
 #: Without a ν to certify by, a sparse matrix or an operator is probed if factoring
 #: costs more steps than this. The probe gets a share of those, up to a limit.
 PROBE_STEPS, PROBE_OUTLAY, MAX_PROBE_STEPS = 100, 0.5, 20_000
+#: What a probe has found is used again where ν² differs by at most this factor.
+MAX_PROBE_REUSE = 100.0
+#: A solver expects this many times the solves that it has made.
+FUTURE_SOLVES = 2.0
+#: Until the diagonal has had a turn, the user's M is held against this gain in a step.
+RIVAL_GAIN = 0.7
 #: Rounds of refinement on the exact Hessian that take no product for their step.
 DIRECT_ROUNDS = 2
 #: At this gain in the logarithm of the error, eight digits take a hundred steps.
@@ -136,19 +143,13 @@ CALIBRATION_STEPS = 10
 MAX_SEPARATE_NUS = 3
 #: Values of ν get a Cholesky factor each, up to this many, if each has so many columns.
 MAX_GROUPS, MIN_GROUP_COLUMNS = 20, 64
-#: A shared search space serves this many targets, and holds this many directions.
-MAX_SHARED_TARGETS, MAX_SHARED_DIMENSION = 64, 400
-#: When full, using it may cost this many steps of one column.
-SHARED_SPACE_STEPS = 0.5
 #: The diagonal of a wide sparse matrix scales its largest columns: so many a row.
 SCALED_SHARE = 0.05
-#: A direction must add this share of its length to that space.
-NOVELTY = 1e-2
 #: The last step takes no product if the one before left at most this share of the
 #: error, had a length this close to 1, and this multiple of its rate would be enough.
-LEAP_RATE, LEAP_LENGTH, LEAP_MARGIN = 0.05, 0.05, 2.0
+UNIT_STEP_RATE, UNIT_STEP_LENGTH, UNIT_STEP_MARGIN = 0.05, 0.05, 2.0
 #: That multiple grows with the columns of a block, up to this many.
-LEAP_BLOCK = 6
+UNIT_STEP_BLOCK = 6
 #: A batch has at most this many columns, and about this many entries in its vectors.
 MAX_BATCH, BATCH_ENTRIES = 512, 1 << 23
 #: Unless A is dense, vectors should stay in cache. A panel of them may share a pass.
@@ -190,16 +191,15 @@ ROUND_DEPTH = 0.3
 RESTART_STEPS = 1.2
 #: It is given up after this many rounds.
 MAX_COPY_ROUNDS = 9
-#: A copy is made in mid-solve if more steps than this remain.
-LATE_COPY_STEPS = 16
 #: So many rows show the scales of the columns, and whether the problem is easy. It is
 #: if at most so many eigenvalues stand out by this factor from a flat spectrum's.
 SAMPLE_ROWS, MAX_OUTLIERS, OUTLIER_FACTOR = 128, 3, 2.0
 
 # Newton's method
 
-#: A preconditioner is built again once the weights have moved by this share.
-STALE_WEIGHTS = 1 / 3
+#: A preconditioner is built again once the weights have moved by this share. Where it
+#: alone certifies, that is also so once any weight has fallen by this factor.
+STALE_WEIGHTS, MAX_FALL = 1 / 3, 4.0
 #: The steps that it saves in one loose solve count this many times.
 NEWTON_REPEATS = 6.0
 #: A direction is solved to the relative decrement, or to this multiple of the square

@@ -29,6 +29,18 @@ def add_multiples(Y: Array, X: Array, factors: Array) -> None:
 
 
 @kernel
+def dots(X: Array, Y: Array) -> Array:
+    """Return the product of each row x with the same row y."""
+    out = np.empty(len(X))
+    for c in range(len(X)):
+        x, y, total = X[c], Y[c], 0.0
+        for j in range(len(x)):
+            total += x[j] * y[j]
+        out[c] = total
+    return out
+
+
+@kernel
 def follow(
     X: Array, P: Array, G: Array, seeds: Array, rows: Array, coefficients: Array
 ) -> None:

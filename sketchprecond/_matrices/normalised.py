@@ -19,7 +19,6 @@ from .._types import Array
 from .base import Matrix
 from .products import squared_norms
 from .views import Scaled
-from .working_copy import WorkingCopy
 
 _RESCUE_EXPONENT = 600
 
@@ -52,11 +51,8 @@ class Normalised:
     squared_norms: Array  # of the columns of `matrix`
     #: The errors that the entries came with are below this outer product.
     uncertainty: tuple[Array, Array] | None = None
-    #: A rough copy of `matrix`, if one was written while it was checked.
-    copy: WorkingCopy | None = None
-    #: The least steps that CG would take on the diagonal, and the ν at which a sample
-    #: has shown that.
-    foretold: tuple[float, float] = 0.0, 0.0
+    #: Those of the rows, if they came for free.
+    squared_row_norms: Array | None = None
 
     @classmethod
     def of(
@@ -99,11 +95,6 @@ class Normalised:
         """The norms of the columns of `matrix`."""
         return np.sqrt(self.squared_norms)
 
-    def plain_steps(self, nu: float) -> float:
-        """Return those steps at another ν. They fall no faster than 1/ν."""
-        steps, known = self.foretold
-        return steps * known / nu if nu > known else steps
-
     def is_benign(self, nu: float) -> bool:
         """Say whether products of A with itself keep the digits that ν needs."""
         return nu > GRAM_LIMIT[np.dtype(np.float64)] * self.frobenius_norm
@@ -115,11 +106,10 @@ class Normalised:
     @cached_property
     def T(self) -> "Normalised":
         """The transpose, at the same scale."""
-        copy = self.copy and self.copy.T
-        squares = copy.squares[0] if copy else squared_norms(self.matrix.T)
+        if (squares := self.squared_row_norms) is None:
+            squares = squared_norms(self.matrix.T)
         uncertainty = self.uncertainty and self.uncertainty[::-1]
-        facts = uncertainty, copy, self.foretold
-        return Normalised(self.matrix.T, self.exponent, squares, *facts)
+        return Normalised(self.matrix.T, self.exponent, squares, uncertainty)
 
     def after_centring(self, means: Array, weights: Array | None) -> "Normalised":
         """Note that entries are known only as well as the means that were taken off."""

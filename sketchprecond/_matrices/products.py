@@ -8,6 +8,8 @@ from scipy.linalg import qr
 
 from .._guarantees import NORM_PROBES
 from .._kernels import twofold
+from .._kernels.jit import frozen
+from .._kernels.vectors import dots
 from .._types import Array
 from .base import Matrix
 
@@ -18,13 +20,16 @@ _MAX_SERIAL_DOT = 8192
 def row_dots(X: Array, Y: Array, run: int = _MAX_SERIAL_DOT) -> Array:
     """Return the product of each row of X with the same row of Y, in float64.
 
-    Contiguous rows of float64 are summed in runs, and the runs in pairs.
+    With `run`, contiguous rows of float64 are summed in runs, and the runs in pairs.
     """
     length = X.shape[1]
     if X.strides[1] != X.itemsize or (length > _MAX_SERIAL_DOT and X.itemsize < 8):
         return np.einsum("kd,kd->k", X, Y, dtype=np.float64)
     if length <= run:
         return np.vecdot(X, Y, dtype=np.float64)
+    is_plain = X.flags.c_contiguous and Y.flags.c_contiguous and Y.dtype == np.float64
+    if run == _MAX_SERIAL_DOT and is_plain and X.shape == Y.shape:
+        return dots(frozen(X), frozen(Y))
     runs, tail = divmod(length, run)
     left, right = (V[:, tail:].reshape(len(V), runs, run) for V in (X, Y))
     return np.vecdot(left, right).sum(axis=1) + np.vecdot(X[:, :tail], Y[:, :tail])

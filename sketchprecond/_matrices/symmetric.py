@@ -58,6 +58,11 @@ class SymmetricTiles(Matrix):
     def T(self) -> "SymmetricTiles":
         return self
 
+    @property
+    def stored_bytes(self) -> int:
+        """The memory that it holds."""
+        return sum(tile.nbytes for tile in self._stored.values())
+
     @cached_property
     def costs(self) -> Costs:
         missing = 1 - len(self._stored) / len(self._tiles)

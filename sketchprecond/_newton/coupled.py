@@ -19,6 +19,7 @@ from .._systems import (
     Move,
     Penalty,
     Primal,
+    Problem,
 )
 from .._types import Array
 from .curvature import Curvature
@@ -47,6 +48,15 @@ class EachClass(Penalty):
             V.reshape(self.classes, -1), out.reshape(self.classes, -1)
         )
         return out
+
+
+class ClassProblem(Problem):
+    """Its forces hold one class after another."""
+
+    def penalty(self, nus: Array) -> Penalty:
+        assert self.forces is not None
+        inner, classes = super().penalty(nus), self.forces.shape[1] // self.shape[1]
+        return EachClass(inner.nus, inner=inner, classes=classes)
 
 
 class Coupled(Primal):
@@ -109,7 +119,7 @@ class Coupled(Primal):
         iterate.descent = 2 * overlap - squares
         return Evidence(
             iterate,
-            error_norm.error_bound(G, penalty),
+            self._error(error_norm)(G, penalty),
             zero,
             zero,
             np.sqrt(squares),
@@ -121,12 +131,12 @@ class Coupled(Primal):
 
 class _Blocks(Factorization):
     def __init__(self, blocks: list[Preconditioner]) -> None:
-        self._blocks = blocks
+        self.blocks, self.nullity = blocks, sum(block.is_singular for block in blocks)
 
     def solve(self, G: Array) -> Array:
         # No solution has a part that is common to all classes.
-        rows = G.reshape(len(self._blocks), -1)
-        pairs = zip(self._blocks, rows - rows.mean(axis=0), strict=True)
+        rows = G.reshape(len(self.blocks), -1)
+        pairs = zip(self.blocks, rows - rows.mean(axis=0), strict=True)
         out = np.vstack([block.solve(row[None], block.penalty) for block, row in pairs])
         return (out - out.mean(axis=0)).reshape(1, -1)
 
@@ -135,6 +145,12 @@ def by_class(blocks: list[Preconditioner], penalty: Penalty) -> Preconditioner:
     """Precondition each class by its own weights."""
     origin = Origin(blocks[0].origin.label, blocks[0].origin.sketch_size)
     return Factored(origin, penalty, _Blocks(blocks))
+
+
+def first_block(preconditioner: Preconditioner) -> Preconditioner:
+    """Return the preconditioner of the first class, or of the only one."""
+    whole = preconditioner.factorization
+    return whole.blocks[0] if isinstance(whole, _Blocks) else preconditioner
 
 
 class FixedPlanner(Planner):

@@ -13,9 +13,8 @@ from .._matrices.centring import without_large_means
 from .._matrices.convert import weighted
 from .._operators.sketched_inverse import publish
 from .._planning import copying
-from .._preconditioners import Diagonal
 from .._solvers.monitor import monitored
-from .._solvers.options import Options, check_options, may_copy
+from .._solvers.options import Options, check_options
 from .._solvers.outcome import Outcome
 from .._solvers.results import (
     SOLVER_TERMS,
@@ -23,8 +22,9 @@ from .._solvers.results import (
     RidgeResult,
     Terms,
 )
-from .._systems import Batch, Problem, Regulariser
-from .._systems.model import check_model
+from .._solvers.solver import Solver
+from .._systems import Batch, Regulariser
+from .._systems.model import check_parts
 from .._types import Array
 from .._validation import (
     check_callback,
@@ -111,7 +111,7 @@ def newton_sketch(
     """
     nu = check_number(nu, "nu")
     check_callback(callback)
-    matrix, _, regulariser = check_model(A, None, L, may_be_complex=False)
+    matrix, regulariser = check_parts(A, L, may_be_complex=False)
     n, d = matrix.shape
     y = check_vectors(y, n, "y")
     model = Model(
@@ -128,20 +128,17 @@ def newton_sketch(
     shape = d, *y.shape[1:]
     start = _as_rows(x0, shape, "x0")
     show = None if callback is None else lambda X: callback(X.T.reshape(shape))
-    settings = {
-        "rtol": rtol,
-        "maxiter": maxiter,
-        "low_memory": low_memory,
-        "progress": progress,
-        "rng": rng,
-    }
-    fitted = fit(
-        model,
-        lambda problem: check_options(problem, dual=False, **settings),
-        may_copy(low_memory),
-        start,
-        callback=show,
+    options = check_options(
+        matrix,
+        regulariser,
+        dual=False,
+        rtol=rtol,
+        maxiter=maxiter,
+        low_memory=low_memory,
+        progress=progress,
+        rng=rng,
     )
+    fitted = fit(model, options, start, callback=show)
     fitted.warn()
     return fitted.outcome.result(fitted.x.T.reshape(shape))
 
@@ -197,8 +194,7 @@ class Fitted:
 
 def fit(
     model: Model,
-    options_for: Callable[[Problem], Options],
-    may_copy: bool,
+    options: Options,
     start: Array | None,
     first_intercept: Array | None = None,
     callback: Callable[[Array], object] | None = None,
@@ -214,19 +210,18 @@ def fit(
     view = weighted(
         regulariser.folded_into(matrix), None if weights.all() else np.sign(weights)
     )
-    scaled = copying.checked(view, regulariser.floor(floor), 1, may_copy, model.name)
-    problem = Problem(scaled, np.zeros((n, 1)), None, model.dtype, regulariser)
-    options, exponent = options_for(problem), exponent + scaled.exponent
+    floor, budget = regulariser.floor(floor), options.sketch.budget
+    checked = copying.checked(view, floor, 1, budget, model.name)
+    solver, scaled = Solver(checked, None, regulariser, options), checked.scaled
+    del checked  # the solver may free the working copy
+    problem = solver.problem(np.zeros((n, 1)), model.dtype)
+    exponent += scaled.exponent
     penalty = regulariser.penalty(np.array([model.nu]), exponent)
     batch = Batch.of(problem, problem.targets, penalty)
     offset = np.zeros((k, 1)) if model.offset is None else model.offset
     f = Objective(batch, model.loss, weights, offset, model.has_intercept, means)
-    directions = Directions(
-        scaled,
-        penalty,
-        options,
-        np.ldexp(regulariser.times_units(means), -scaled.exponent),
-    )
+    taken_off = np.ldexp(regulariser.times_units(means), -scaled.exponent)
+    directions = Directions(solver, penalty, taken_off)
     with (
         monitored(options.progress, options.rtol, options.maxiter) as monitor,
         np.errstate(all="ignore"),
@@ -242,7 +237,7 @@ def fit(
             f, directions, f.from_user(x, intercept), options.rtol, monitor
         )
         x, intercept = f.to_user(found.point.x, found.point.intercept)
-    rung = next(iter(directions.rungs), None) or Diagonal.of(scaled, penalty)
+    rung = directions.preconditioner
     weighed = replace(scaled, exponent=exponent)
     operator = partial(publish, rung, weighed, model.nu, False, regulariser)
     outcome = Outcome(
@@ -252,7 +247,7 @@ def fit(
         monitor.history(),
         directions.climbs,
         False,
-        rung.origin,
+        rung,
         operator,
     )
     return Fitted(x, intercept[:, 0], outcome, found.is_separable)

@@ -6,7 +6,8 @@ import numpy as np
 
 from .._matrices import RankRule
 from .._matrices.linear_operator import RowOperator
-from .._planning.kernel import affordable_rank, kernel_memory, nystrom_rung
+from .._planning import Budget
+from .._planning.kernel import affordable_rank, nystrom_rung
 from .._preconditioners import ArrayForm, Origin
 from .._preconditioners.dimension import plain_dimension
 from .._preconditioners.nystrom import Nystrom
@@ -71,9 +72,7 @@ class NystromInverse(Inverse):
         scaled = kernel.scaled
         nystrom = Nystrom(scaled, kernel.diagonal(), rng)
         level = 0 if rank else NYSTROM_LEVEL * np.ldexp(nu**2, -scaled.exponent)
-        nystrom.grow(
-            rank or cap or affordable_rank(scaled, kernel_memory(scaled)), level
-        )
+        nystrom.grow(rank or cap or affordable_rank(scaled, Budget()), level)
         self._adopt(
             nystrom_rung(nystrom, scaled),
             kernel,

@@ -10,7 +10,7 @@ from .._guarantees import Distortion
 from .._matrices import Normalised, RankRule, as_matrix
 from .._matrices.complex import complex_linear
 from .._matrices.linear_operator import RowOperator, SymmetricOperator, operator_type
-from .._planning import Ladder, SketchSettings, copying, standalone
+from .._planning import Budget, Ladder, SketchSettings, copying, standalone
 from .._preconditioners import ArrayForm, Origin, Preconditioner, Root
 from .._preconditioners.users import users_operator, users_sketch
 from .._sketches import KINDS
@@ -112,16 +112,18 @@ class SketchedHessianInverse(Inverse):
         if isinstance(sketch, str):
             check_option(sketch, KINDS, "sketch")
         is_automatic = isinstance(sketch, str) and size is None
-        may_copy = not check_flag(low_memory, "low_memory") and is_automatic
+        is_low = check_flag(low_memory, "low_memory")
+        budget = Budget(is_low, may_copy=is_automatic and not is_low)
         matrix, regulariser = oriented(A, weights, L, dual)
-        scaled = copying.checked(matrix, regulariser.floor(nu), 1, may_copy)
+        checked = copying.checked(matrix, regulariser.floor(nu), 1, budget)
+        scaled = checked.scaled
         penalty = regulariser.penalty(np.array([nu]), scaled.exponent)
         inner: ArrayForm
         if isinstance(sketch, str):
             settings = SketchSettings(
-                sketch, size, cap, rng, may_round=False, may_copy=may_copy
+                sketch, size, cap, rng, may_round=False, budget=budget
             )
-            ladder = Ladder(scaled, penalty, settings)
+            ladder = Ladder(scaled, penalty, settings, checked.copy)
             if size is None:
                 inner = standalone(ladder)
             else:

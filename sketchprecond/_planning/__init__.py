@@ -1,17 +1,23 @@
 """Every choice that is made for speed. Its constants are in `_tuning`."""
 
 from .base import Demand, Planner, SketchSettings, StepRate, Steps
+from .budget import Budget
+from .copying import Checked
 from .cost_model import CostModel
 from .doubling import DoublingPlanner
+from .experience import Experience
 from .ladder import Ladder
 from .planner import CostPlanner
 from .standalone import standalone
 
 __all__ = [
+    "Budget",
+    "Checked",
     "CostModel",
     "CostPlanner",
     "Demand",
     "DoublingPlanner",
+    "Experience",
     "Ladder",
     "Planner",
     "SketchSettings",

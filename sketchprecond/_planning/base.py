@@ -3,21 +3,22 @@
 import enum
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
 from .._preconditioners import Preconditioner
 from .._systems import Arithmetic, Iterate
+from .._tuning import MAX_COPY_ROUNDS
+from .budget import Budget
+from .experience import Experience
 
 
 class Steps(enum.Enum):
     """The step rules that a planner can ask for."""
 
     CONJUGATE_GRADIENT = enum.auto()
-    SCOUT = enum.auto()
-    SHARED_SPACE = enum.auto()
     MULTI_SHIFT = enum.auto()
     DIRECT = enum.auto()
     PAPER = enum.auto()
@@ -35,7 +36,7 @@ class SketchSettings:
     is_required: bool = True
     #: False if the user gets the sketch itself, which is then in float64 throughout.
     may_round: bool = True
-    may_copy: bool = False
+    budget: Budget = field(default_factory=Budget)
     #: Whether a rung need only bring this solve to its tolerance, and so may be rough.
     is_for_one_solve: bool = False
 
@@ -46,12 +47,14 @@ class Demand(NamedTuple):
     columns: int = 1
     targets: int = 1  # distinct ones
     width: int = 1  # the columns of a batch
-    gap: float = 20.0  # how far the logarithm of the error must fall
+    gap: float = 0.0  # how far the logarithm of the error must fall; 0 to go by rtol
     maxiter: float = math.inf
     #: Whether the right-hand side of a target is the same for every ν.
     may_shift: bool = True
     #: How many solves like this one will follow with the same preconditioner.
     repeats: float = 1.0
+    #: The least steps that CG would take on the diagonal, as far as is known.
+    plain_steps: float = 0.0
 
 
 class StepRate(NamedTuple):
@@ -67,6 +70,7 @@ class Planner(ABC):
     preconditioner: Preconditioner
     #: How often the preconditioner was replaced by a stronger one.
     climbs = 0
+    _rounds = 0  # of steps, each ended by a fresh gradient
 
     @property
     @abstractmethod
@@ -75,7 +79,21 @@ class Planner(ABC):
 
     def steps(self, iterate: Iterate) -> Steps:
         """Return the step rule to go on with from here."""
+        self._count_round(iterate)
         return Steps.CONJUGATE_GRADIENT
+
+    def _count_round(self, iterate: Iterate) -> None:
+        self._rounds = self._rounds + 1 if iterate.descent.any() else 1
+        if self._rounds > MAX_COPY_ROUNDS:
+            self.drop_copy()
+
+    def drop_copy(self) -> bool:
+        """Step on the matrix itself from now on."""
+        return False
+
+    def experience(self, past: Experience, steps: int) -> Experience:
+        """Add a solve of so many steps in each batch to the past."""
+        return past
 
     @abstractmethod
     def climb(self) -> bool:
@@ -91,7 +109,7 @@ class Planner(ABC):
 
     def _move_to(self, stronger: Preconditioner | None) -> bool:
         if stronger is not None:
-            self.preconditioner = stronger
+            self.preconditioner, self._rounds = stronger, 0
             self.climbs += 1
         return stronger is not None
 

@@ -27,13 +27,13 @@ def groups(problem: Problem, nus: Array) -> Iterator[Array]:
         yield np.flatnonzero(nus == nu)
 
 
-def demand(
-    problem: Problem, targets: Array, maxiter: float, *, at_once: bool
-) -> Demand:
+def demand(problem: Problem, targets: Array, *, at_once: bool) -> Demand:
     """Describe a group of columns, which come in one batch if `at_once` is set."""
+    if len(targets) == 1:
+        return Demand()
     width = len(targets) if at_once else _batch_width(problem, targets)
     counts = len(targets), len(np.unique(targets)), width
-    return Demand(*counts, maxiter=maxiter, may_shift=problem.priors is None)
+    return Demand(*counts, may_shift=problem.priors is None)
 
 
 def _batch_width(problem: Problem, targets: Array) -> int:

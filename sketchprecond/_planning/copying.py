@@ -1,50 +1,67 @@
-"""Whether to write a working copy of A."""
+"""Checking A, and writing a working copy in the same pass if that will pay."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from .. import _tuning as tuning
 from .._matrices import Matrix, Normalised
-from .._matrices.memory import free_memory
 from .._matrices.normalised import scale_nu
 from .._matrices.working_copy import WorkingCopy, can_copy
 from .._systems import Penalty
 from . import samples
+from .budget import Budget
+
+
+@dataclass(frozen=True)
+class Checked:
+    """A matrix, and what came of checking it."""
+
+    scaled: Normalised
+    copy: WorkingCopy | None = None
+    #: The least steps that CG would take on the diagonal, and the ν at which a sample
+    #: has shown that.
+    forecast: tuple[float, float] = 0.0, 0.0
+
+    @cached_property
+    def T(self) -> "Checked":
+        """The same for the transpose."""
+        return Checked(self.scaled.T, self.copy and self.copy.T, self.forecast)
+
+    def plain_steps(self, nu: float) -> float:
+        """Return those steps at another ν. They fall no faster than 1/ν."""
+        steps, known = self.forecast
+        return steps * known / nu if nu > known else steps
 
 
 def checked(
     matrix: Matrix,
     nu: float,
     vectors: int,
-    may_copy: bool,
+    budget: Budget,
     name: str = "A",
     squares: np.ndarray | None = None,
-) -> Normalised:
-    """Check a matrix. If it looks hard to solve with, copy it in the same pass."""
+) -> Checked:
+    """Check a matrix, for so many vectors at a time and a penalty with this floor."""
     copy, forecast = None, samples.Forecast()
     with np.errstate(all="ignore"):
-        if _is_large(matrix):
+        if math.prod(matrix.shape) >= tuning.MIN_COPY_ENTRIES and can_copy(matrix):
             forecast = samples.forecast(matrix, Penalty.of(nu), vectors)
-        pays = forecast.is_hard and _is_fine(matrix, forecast.frobenius_norm, nu)
-        if pays and may_copy and _is_allowed(matrix):
+        error = tuning.COPY_ERROR * forecast.frobenius_norm
+        is_fine = round_error(error, max(matrix.shape), nu) < tuning.MAX_ROUND_ERROR
+        if forecast.is_hard and is_fine and _is_allowed(matrix, budget):
             copy = _written(matrix)
     if copy and 1e-150 < copy.squares[0].max() < 1e150 and copy.error < np.inf:
         scaled = Normalised.of(matrix, nu, name, copy.squares[0])
-        scaled = replace(scaled, copy=copy.times(2.0**-scaled.exponent))
+        copy = copy.times(2.0**-scaled.exponent)
+        scaled = replace(scaled, squared_row_norms=copy.squares[1])
     else:
-        scaled = Normalised.of(matrix, nu, name, squares)
-    known = float(scale_nu(nu, scaled.exponent))
-    return replace(scaled, foretold=(forecast.plain_steps, known))
-
-
-def late_copy(scaled: Normalised, nu: float) -> WorkingCopy | None:
-    """Return a new copy of a checked matrix, if it can have one that serves."""
-    is_promising = _is_allowed(scaled.matrix) and _is_fine(
-        scaled.matrix, scaled.frobenius_norm, nu
+        scaled, copy = Normalised.of(matrix, nu, name, squares), None
+    return Checked(
+        scaled, copy, (forecast.plain_steps, float(scale_nu(nu, scaled.exponent)))
     )
-    return _written(scaled.matrix) if is_promising else None
 
 
 def round_error(error: float, rows: float, nu: float) -> float:
@@ -54,22 +71,13 @@ def round_error(error: float, rows: float, nu: float) -> float:
     return 2 * error / (nu * rows**0.5)
 
 
-def _is_large(matrix: Matrix) -> bool:
-    return math.prod(matrix.shape) >= tuning.MIN_COPY_ENTRIES and can_copy(matrix)
-
-
-def _is_allowed(matrix: Matrix) -> bool:
+def _is_allowed(matrix: Matrix, budget: Budget) -> bool:
     # A copy of float32 would save too little for its memory.
     return (
-        _is_large(matrix)
+        budget.may_copy
         and matrix.dtype == np.float64
-        and 2 * math.prod(matrix.shape) < tuning.COPY_MEMORY_SHARE * free_memory()
+        and 2 * math.prod(matrix.shape) < tuning.COPY_MEMORY_SHARE * budget.free
     )
-
-
-def _is_fine(matrix: Matrix, norm: float, nu: float) -> bool:
-    error = round_error(tuning.COPY_ERROR * norm, max(matrix.shape), nu)
-    return error < tuning.MAX_ROUND_ERROR
 
 
 def _written(matrix: Matrix) -> WorkingCopy | None:

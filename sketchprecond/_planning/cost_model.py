@@ -2,23 +2,15 @@
 
 import math
 from bisect import bisect
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from .. import _tuning as tuning
+from .choice import Plan
 from .ladder import Ladder
 from .pilot import DimensionCurve
-
-
-class Plan(NamedTuple):
-    """A rung and its predicted costs."""
-
-    total: float
-    setup: float
-    size: int  # the rows of the sketch, or all rows for the exact Hessian
-    rank: int = 0  # of the calibration
-    steps_on_copy: bool = False
 
 
 def divisors(number: int) -> list[int]:
@@ -28,7 +20,7 @@ def divisors(number: int) -> list[int]:
 
 
 def twice(m: int, reserve: int) -> int:
-    """Return about 2m: if possible, a size that can be cut out of the stock."""
+    """Return about 2m: if possible, a size that can be cut out of the reserve."""
     return min((size for size in divisors(reserve) if size >= 1.9 * m), default=2 * m)
 
 
@@ -82,12 +74,14 @@ class CostModel:
         return self._costs.latency + fixed + m * self._costs.sketch_row
 
     def drawing(self, m: int) -> float:
-        """Return the cost of a sketch of m rows, from the stock if possible."""
-        stock = self._ladder.sketches.holding(m)
-        if stock is None:
+        """Return the cost of a sketch of m rows, from the reserve if possible."""
+        reserve = self._ladder.sketches.holding(m)
+        if reserve is None:
             return self._reading(m)
         return (
-            0.0 if m == len(stock) else tuning.CUT_ENTRY * self._speed(m) * stock.size
+            0.0
+            if m == len(reserve)
+            else tuning.CUT_ENTRY * self._speed(m) * reserve.size
         )
 
     def _cholesky(self, m: int) -> float:
@@ -144,16 +138,20 @@ class CostModel:
         # A size with many divisors can be folded to many others.
         return m - m % next(step for step in (96, 24, 1) if m >= 4 * step or step == 1)
 
-    def _plan(
-        self, setup: float, steps: float, m: int, rank: int = 0, gap: float = 0.0
-    ) -> Plan:
+    @cached_property
+    def reserve_size(self) -> int:
+        """The size of the sketch that a solve's pilot and rung are cut from."""
+        step = math.sqrt(self.step * self.exact_step)
+        return self.reserve(tuning.RESERVE_STEPS * step)
+
+    def _plan(self, setup: float, steps: float, m: int, gap: float = 0.0) -> Plan:
         exact, rough = steps * (self.exact_step + self.solve(m)), math.inf
         if gap and (error := self._ladder.round_error) < 1:
             # Each further round takes a gradient on A, and starts with no momentum.
             rounds = gap / -math.log(error)
             steps += tuning.RESTART_STEPS * rounds
             rough = steps * (self.step + self.solve(m)) + (rounds - 1) * self.exact_step
-        return Plan(setup + min(exact, rough), setup, m, rank, rough < exact)
+        return Plan(setup + min(exact, rough), setup, steps_on_copy=rough < exact)
 
     @property
     def single_saving(self) -> float:
@@ -193,9 +191,9 @@ class CostModel:
             conditions = _root_condition(rates.clip(tuning.BEST_RATE, 0.999))
             root_condition = (conditions * curve.ratios**0.5).min()
         steps = gap / math.log1p(2 / (root_condition - 1))
-        return self._plan(self.drawing(m) + self._factoring(m), steps, m, 0, gap)
+        return self._plan(self.drawing(m) + self._factoring(m), steps, m, gap)
 
     def calibrated_plan(self, m: int, gap: float, rank: int) -> Plan:
         """Return the plan that gains `gap` on a calibrated sketch."""
         setup = self.drawing(m) + self.calibration(m, rank) + self._factoring(m)
-        return self._plan(setup, gap / (0.5 * math.log(m)), m, rank, gap)
+        return self._plan(setup, gap / (0.5 * math.log(m)), m, gap)

@@ -7,24 +7,24 @@ import numpy as np
 from .. import _tuning as tuning
 from .._guarantees import Distortion
 from .._matrices import Normalised
-from .._matrices.memory import free_memory
 from .._preconditioners import Gram, Origin, Preconditioner, Root
 from .._preconditioners.nystrom import Nystrom
 from .._preconditioners.symmetric import cholesky
-from .._systems import Arithmetic, Iterate, Penalty
+from .._systems import Arithmetic, Penalty
 from .._systems.kernel import INDEFINITE, indefinite_level
-from .base import Planner, StepRate, Steps, expected_gain
+from .base import Planner, StepRate, expected_gain
+from .budget import Budget
 
 
-def kernel_memory(scaled: Normalised, *, is_low: bool = False) -> float:
+def _memory(scaled: Normalised, budget: Budget) -> float:
     """Return the bytes that a preconditioner of K may take."""
     half = max(4.0 * scaled.matrix.shape[0] ** 2, tuning.KERNEL_MEMORY_FLOOR)
-    return min(free_memory(), half if is_low else math.inf)
+    return min(budget.free, half if budget.is_low else math.inf)
 
 
-def affordable_rank(scaled: Normalised, memory: float) -> int:
-    """Return the largest rank that so many bytes hold while it grows."""
-    n = scaled.matrix.shape[0]
+def affordable_rank(scaled: Normalised, budget: Budget) -> int:
+    """Return the largest rank that fits while it grows."""
+    n, memory = scaled.matrix.shape[0], _memory(scaled, budget)
     return max(1, int(min(n, tuning.NYSTROM_MEMORY_SHARE * memory / (8 * n))))
 
 
@@ -45,15 +45,15 @@ class KernelPlanner(Planner):
         columns: int,
         rough: Arithmetic | None,
         first: Preconditioner | None,
-        memory: float,
+        budget: Budget,
     ) -> None:
         self._scaled, self._penalty, self._nystrom = scaled, penalty.distinct(), nystrom
         self._rough, self._n = rough, scaled.matrix.shape[0]
         costs = self.arithmetic.matrix.costs
         self._step = costs.latency + costs.read + columns * costs.vector
-        self._largest, self._rounds = affordable_rank(scaled, memory), 0
+        self._largest = affordable_rank(scaled, budget)
         self._exact_cost = math.inf
-        if 24.0 * self._n**2 < 0.75 * memory:
+        if 24.0 * self._n**2 < 0.75 * _memory(scaled, budget):
             forming = 0 if scaled.matrix.has_entries else self._n * costs.read
             self._exact_cost = forming + tuning.CHOLESKY * self._n**3 * len(
                 self._penalty
@@ -104,11 +104,9 @@ class KernelPlanner(Planner):
             raise ValueError(INDEFINITE)
         return gram.surely_factored(self._penalty)
 
-    def steps(self, iterate: Iterate) -> Steps:
-        self._rounds = self._rounds + 1 if iterate.descent.any() else 1
-        if self._rounds > tuning.MAX_COPY_ROUNDS:
-            self._rough = None
-        return Steps.CONJUGATE_GRADIENT
+    def drop_copy(self) -> bool:
+        had_one, self._rough = self._rough is not None, None
+        return had_one
 
     def _stronger(self, budget: float) -> bool:
         rank = max(2 * self._nystrom.rank, tuning.MIN_PIVOT_BLOCK)
@@ -122,8 +120,7 @@ class KernelPlanner(Planner):
         return can_grow and growing <= budget and self._move_to(self._grown(rank, 0))
 
     def climb(self) -> bool:
-        had_copy, self._rough = self._rough is not None, None
-        return had_copy or self._stronger(math.inf)
+        return self.drop_copy() or self._stronger(math.inf)
 
     def review(self, rates: list[StepRate], gap: float) -> bool:
         if len(rates) % (2 * tuning.SKETCH_TRIAL_STEPS):

@@ -14,6 +14,7 @@ from .._preconditioners import (
     ArrayForm,
     Diagonal,
     Origin,
+    Preconditioner,
     Root,
     exact_hessian,
 )
@@ -31,16 +32,21 @@ class Ladder:
     """Builds preconditioners of one matrix for a set of ν. A planner says which."""
 
     def __init__(
-        self, scaled: Normalised, penalty: Penalty, settings: SketchSettings
+        self,
+        scaled: Normalised,
+        penalty: Penalty,
+        settings: SketchSettings,
+        copy: WorkingCopy | None = None,
     ) -> None:
         self.scaled, self.settings, self.penalty = scaled, settings, penalty.distinct()
         self.matrix = matrix = scaled.matrix
         self.is_singular = scaled.is_singular(penalty.nu)
         self.is_benign = scaled.is_benign(penalty.floor)
-        self.sketches = NestedSketches(scaled, self.penalty, settings)
-        self._copy: WorkingCopy | None = None
-        self._may_copy = settings.may_copy and scaled.copy is None
-        self._adopt(scaled.copy if settings.may_copy else None)
+        #: The solver's working copy, while it is fine enough for these ν.
+        self.copy = copy
+        if not self.round_error < tuning.MAX_ROUND_ERROR:
+            self.copy = None
+        self.sketches = NestedSketches(scaled, self.penalty, settings, self.source)
 
         (n, d), cap = matrix.shape, settings.cap
         #: The rows of the user's own matrix. A complex row counts once.
@@ -66,39 +72,21 @@ class Ladder:
     @property
     def round_error(self) -> float:
         """The share of the error that a round of steps on the copy leaves."""
-        if self._copy is None:
+        if self.copy is None:
             return np.inf
         return copying.round_error(
-            self._copy.error, self._copy.spread[0], self.penalty.floor
+            self.copy.error, self.copy.spread[0], self.penalty.floor
         )
-
-    def _adopt(self, copy: WorkingCopy | None) -> bool:
-        self._copy = copy
-        if not self.round_error < tuning.MAX_ROUND_ERROR:
-            self._copy = None
-        return self._copy is not None
-
-    def make_copy(self) -> bool:
-        """Write a working copy, if none was tried yet; say whether it will be used."""
-        may_copy, self._may_copy = self._may_copy, False
-        return may_copy and self._adopt(
-            copying.late_copy(self.scaled, self.penalty.floor)
-        )
-
-    def drop_copy(self) -> bool:
-        """Go on with A itself; say whether that is a change."""
-        had_one, self._copy, self._may_copy = self._copy is not None, None, False
-        return had_one
 
     @property
     def source(self) -> Matrix:
         """What sketches and steps read."""
-        return self._copy.matrix if self._copy else self.matrix
+        return self.copy.matrix if self.copy else self.matrix
 
     @property
     def arithmetic(self) -> Arithmetic:
         """What the steps multiply by."""
-        if self._copy:
+        if self.copy:
             depth = tuning.ROUND_DEPTH * self.round_error
             return Arithmetic(self.source, SINGLE, max(depth, 10 * SINGLE_EPS))
         dtype = np.result_type(self.matrix.dtype, self.sketches.dtype)
@@ -110,7 +98,9 @@ class Ladder:
         is_constant |= not self.matrix.has_entries or self.penalty.nu == 0
         return Diagonal.of(self.scaled, self.penalty, is_constant=is_constant)
 
-    def probed(self, steps: float, given: ArrayForm | None = None) -> ArrayForm | None:
+    def probed(
+        self, steps: float, given: Preconditioner | None = None
+    ) -> Preconditioner | None:
         """Return the diagonal or the given rung, if so many steps make it certify."""
         rng = self.settings.rng
         return Diagonal.probed(self.scaled, self.penalty, steps, rng, given)
@@ -127,9 +117,9 @@ class Ladder:
     def sketched(self, m: int, *, reserve: int = 0, rank: int = 0) -> ArrayForm:
         """Return a sketch of m rows, calibrated on `rank` directions.
 
-        Without a `reserve` for later rungs, the memory of the stock is freed.
+        Without a `reserve` for later rungs, the larger sketch is freed.
         """
-        SA = self.sketches.take(m, reserve, self._copy)
+        SA = self.sketches.take(m, reserve, self.copy)
         if not reserve:
             self.sketches.clear()
         stretch = sketch_stretch(min(self.matrix.shape), m)
@@ -171,8 +161,18 @@ class Ladder:
             return rung if keeps_rank(rung.factorization, self.scaled) else None
         return rung
 
-    def carry_over(self, rung: ArrayForm) -> ArrayForm | None:
+    def like(self, rung: Preconditioner) -> Preconditioner | None:
+        """Build a rung of the kind and size that suited other weights."""
+        if rung.drawn_rows:
+            return self.at_least(rung.drawn_rows)
+        return self.exact() if rung.origin.is_exact else None
+
+    def carry_over(self, rung: Preconditioner) -> Preconditioner | None:
         """Factor the rung of other values of ν for these, if it can serve."""
+        if isinstance(rung, Diagonal):
+            return rung.probed_for(self.penalty)
+        if not isinstance(rung, ArrayForm):
+            return None
         size, distortion = rung.origin.sketch_size, rung.distortion
         is_too_small = self.is_singular and size and size < 2 * self.matrix.shape[1]
         is_cut = size and len(rung.array) < size  # by calibration, for its own ν
@@ -184,7 +184,7 @@ class Ladder:
 
     def root(self, m: int, reserve: int = 0) -> Root:
         """Return a sketch of m rows that is not factored."""
-        SA = self.sketches.take(m, reserve, self._copy)
+        SA = self.sketches.take(m, reserve, self.copy)
         return Root(SA, Origin("pilot"), self.scaled.rank_rule)
 
     def pilot(self, m: int, reserve: int) -> DimensionCurve:

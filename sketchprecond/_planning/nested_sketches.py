@@ -28,7 +28,9 @@ class NestedSketches:
         scaled: Normalised,
         penalty: Penalty,
         settings: SketchSettings,
+        source: Matrix,
     ) -> None:
+        self._source = source  # A, or its working copy
         self._scaled, self._penalty, self._settings = scaled, penalty, settings
         # A sketch is rough anyway, so even that of a float64 A can be in float32.
         self._may_round = settings.may_round and scaled.matrix.has_entries
@@ -48,7 +50,7 @@ class NestedSketches:
     def kind(self) -> type[Sketch]:
         """The kind of sketch: if that is left to us, one that reads each row once."""
         scaled = self._scaled
-        costs = (scaled.copy or scaled).matrix.costs
+        costs = self._source.costs
         is_free = not self._settings.is_required and scaled.is_benign(
             self._penalty.floor
         )
@@ -63,7 +65,7 @@ class NestedSketches:
         return self._wide_dtype if m < matrix.shape[1] // matrix.parts else self.dtype
 
     def holding(self, m: int) -> Array | None:
-        """Return the stock, if a sketch of m rows can be cut out of it."""
+        """Return the reserve, if a sketch of m rows can be cut out of it."""
         array = self._array
         return (
             array

@@ -1,84 +1,117 @@
-"""The default planner: climb when the steps saved cost more than the climb."""
+"""The default planner: climb when the steps saved cost more than the climb.
+
+It gathers what the steps have shown, and `choice.choose` decides.
+"""
 
 import math
-from functools import cached_property
+from dataclasses import replace
+from typing import Any, Self
 
 import numpy as np
 
 from .. import _tuning as tuning
 from .._preconditioners import Diagonal, Preconditioner, exact_hessian
 from .._systems import Arithmetic, Iterate
-from . import samples
 from .base import Demand, Planner, StepRate, Steps, expected_gain
-from .cost_model import CostModel, Plan, divisors, twice
+from .candidates import CANDIDATES, Candidate, ExactCandidate, Need, SketchCandidate
+from .choice import Allowance, Plan, choose
+from .cost_model import CostModel
+from .experience import Experience
 from .ladder import Ladder
-from .pilot import DimensionCurve
+from .rivalry import Rivalry
 
 
 class CostPlanner(Planner):
-    """Plans with a cost model, a pilot sketch, and the rate that the steps show."""
+    """Plans with a cost model, surveys, and the rate that the steps show."""
 
-    def __init__(self, ladder: Ladder, demand: Demand) -> None:
+    def __init__(
+        self, ladder: Ladder, demand: Demand, past: Experience | None = None
+    ) -> None:
         self._ladder, self._demand = ladder, demand
         self._costs = CostModel(ladder, demand.columns, demand.width)
-        self._curve: DimensionCurve | None = None
-        self._steps = Steps.CONJUGATE_GRADIENT
-        self._next_review = self._rounds = 0
-        self._may_shift = self._may_scout = False
-        self._is_calibrated = False
+        self._findings: dict[Any, Any] = dict(past.findings) if past else {}
+        self._dimension = past.dimension if past else 0.0
+        self._rivalry: Rivalry | None = None
+        self._steps, self._next_review = Steps.CONJUGATE_GRADIENT, 0
+        # A solve that goes as those before it did is left to `reconsider`.
+        self._usual_steps = past.steps if past else 0
 
     @property
     def arithmetic(self) -> Arithmetic:
         return self._ladder.arithmetic
 
-    def _repriced(self, has_changed: bool) -> bool:
-        """Take note that the working copy may have come or gone."""
-        if has_changed:
+    def drop_copy(self) -> bool:
+        if had_one := self._ladder.copy is not None:
+            self._ladder.copy = None
             self._costs = CostModel(
                 self._ladder, self._demand.columns, self._demand.width
             )
-        return has_changed
+        return had_one
 
-    def begin(self, first: Preconditioner | None) -> "CostPlanner":
-        """Start a solve: from `first`, if there is one."""
-        ladder, costs = self._ladder, self._costs
-        is_given = first is not None and first.origin.label == "user"
-        if is_given and not ladder.penalty.floor:
-            first = self._probed(first) or self._stronger(0)
+    def begin(self, first: Preconditioner | None) -> Self:
+        """Choose the first preconditioner: `first`, if there is one that can serve."""
+        ladder, costs, need = self._ladder, self._costs, Need(self._demand.gap)
+        has_floor = ladder.penalty.floor > 0
+        if first is not None and first.origin.label == "user":
+            if has_floor:
+                self._rivalry = Rivalry(ladder.diagonal())
+            elif first.witness is None:
+                first = self._probed(first) or self._stronger(need)
         elif first is None and ladder.settings.is_required:
-            first = self._stronger(0)
-        elif first is None and (ladder.is_singular or not ladder.penalty.floor):
-            first = self._probed() or self._stronger(0)
-        elif first is None and ladder.allows_exact:
-            first = self._exact() if costs.is_direct_cheap else None
-        steps = ladder.scaled.plain_steps(ladder.penalty.nu)
-        if first is None and steps > tuning.HARD_STEPS:
+            first = self._stronger(need)
+        elif first is None and (ladder.is_singular or not has_floor):
+            first = self._probed() or self._stronger(need)
+        elif first is None and ladder.allows_exact and costs.is_direct_cheap:
+            first = ExactCandidate(ladder, costs, need).build(costs.exact_plan())
+        if first is None and (steps := self._demand.plain_steps) > tuning.HARD_STEPS:
             trial = tuning.TRIAL_STEPS * costs.step  # it would only confirm the sample
-            first = self._stronger(0, 0, steps * costs.step, trial)
-        if first is None:
-            self._may_shift = self._shifting_pays()
-            self._may_scout = not self._may_shift and self._demand.width > 2
-        self.preconditioner = first or ladder.diagonal(is_constant=self._may_shift)
+            first = self._stronger(need, self._allowance(steps * costs.step, trial))
+        is_plain = first is None or (has_floor and first.origin.label == "diagonal")
+        if is_plain and self._shifting_pays():
+            first, self._steps = None, Steps.MULTI_SHIFT
+        is_constant = self._steps is Steps.MULTI_SHIFT
+        self.preconditioner = first or ladder.diagonal(is_constant=is_constant)
         return self
 
-    def _exact(self) -> Preconditioner:
-        """Build the top rung: in float32, if that pays and looks sound."""
-        ladder = self._ladder
-        in_single = self._costs.single_saving > 0 and ladder.is_benign
-        if in_single and ladder.sketches.dtype != np.float32:
-            in_single = samples.suits_single(ladder.scaled, ladder.penalty)
-        return ladder.exact(in_single=in_single)
+    def reconsider(self, past: Experience) -> Experience:
+        """Climb before a solve, if earlier ones have cost as much as that would."""
+        if past.spent <= tuning.REVIEW_GROWTH * past.reviewed:
+            return past
+        future = int(tuning.FUTURE_SOLVES * past.columns)
+        allowance = Allowance(
+            tuning.CLIMB_MARGIN * tuning.FUTURE_SOLVES * past.spent,
+            past.spent,
+            past.spent,
+            tuning.PILOT_OUTLAY * past.spent,
+        )
+        need = Need(self._demand.gap, self.preconditioner, self._dimension)
+        costs = CostModel(self._ladder, future, self._demand.width)
+        self._move_to(self._stronger(need, allowance, costs))
+        return replace(past, reviewed=past.spent)
+
+    def experience(self, past: Experience, steps: int) -> Experience:
+        """Add a solve of so many steps in each batch to the past."""
+        size = self.preconditioner.origin.sketch_size or 0
+        if self.preconditioner.origin.is_exact:
+            size = self._ladder.matrix.shape[1]
+        return replace(
+            past,
+            uses_copy=self._ladder.copy is not None,
+            spent=past.spent + steps * (self._costs.step + self._costs.solve(size)),
+            columns=past.columns + self._demand.columns,
+            steps=max(past.steps, steps),
+            dimension=self._dimension,
+            findings=self._findings,
+        )
 
     def _probed(self, given: Preconditioner | None = None) -> Preconditioner | None:
         """Try to do without a factorization: one would cost many steps, or is given."""
         ladder = self._ladder
         if ladder.penalty.floor > 0 or (ladder.matrix.is_dense and not given):
             return None
-        # Without a pilot, only the plans that need all of the rank can be priced.
-        plans = [self._costs.exact_plan()] if ladder.allows_exact else []
-        if ladder.is_singular:
-            plans = self._plans(0, 0)
-        factoring = min(plans).total / self._costs.step if plans else math.inf
+        offers = self._offers(Need(self._demand.gap), self._costs).values()
+        totals = [plan.total for _, plan in offers if not plan.is_guess]
+        factoring = min(totals, default=math.inf) / self._costs.step
         if factoring < tuning.PROBE_STEPS and not given:
             return None
         limit = min(tuning.MAX_PROBE_STEPS, 3 * self._demand.maxiter)
@@ -102,196 +135,129 @@ class CostPlanner(Planner):
         return bool(spread < max(saving**2, 2))
 
     def steps(self, iterate: Iterate) -> Steps:
-        is_fresh = not iterate.descent.any()
-        self._rounds = 1 if is_fresh else self._rounds + 1
-        self._steps = Steps.CONJUGATE_GRADIENT
-        if self._rounds > tuning.MAX_COPY_ROUNDS or self.preconditioner.origin.is_exact:
-            self._repriced(self._ladder.drop_copy())
-        if self.preconditioner.origin.is_exact:
-            is_rough = self.preconditioner.dtype != self._ladder.matrix.dtype
+        self._count_round(iterate)
+        current, ladder = self.preconditioner, self._ladder
+        if current.origin.is_exact:
+            self.drop_copy()
+            is_rough = current.dtype != ladder.matrix.dtype
             most = tuning.DIRECT_ROUNDS + is_rough * tuning.SINGLE_ROUNDS
-            if self._ladder.is_benign and self._rounds <= most:
-                self._steps = Steps.DIRECT
-        elif self._may_shift and is_fresh and not self.climbs:
-            self._steps = Steps.MULTI_SHIFT
-        elif self._may_scout and len(iterate) > 1:
-            self._steps = Steps.SCOUT
-        elif (
-            len(iterate) > 1 and not self._is_calibrated and self._sharing_pays(iterate)
-        ):
-            self._steps = Steps.SHARED_SPACE
-        return self._steps
-
-    def _sharing_pays(self, iterate: Iterate) -> bool:
-        """Say whether a stored search space costs little beside the products."""
-        demand, costs = self._demand, self._costs
-        entries = 2 * tuning.MAX_SHARED_DIMENSION * iterate.point.shape[1]
-        step = costs.single_step
-        targets = demand.targets * len(iterate) / demand.columns
-        is_cheap = tuning.READ * entries < tuning.SHARED_SPACE_STEPS * step
-        return (
-            is_cheap and self._ladder.is_benign and targets <= tuning.MAX_SHARED_TARGETS
-        )
+            if ladder.is_benign and self._rounds <= most:
+                return Steps.DIRECT
+        elif self._steps is Steps.MULTI_SHIFT and not iterate.descent.any():
+            return Steps.MULTI_SHIFT
+        return Steps.CONJUGATE_GRADIENT
 
     def _move_to(self, stronger: Preconditioner | None) -> bool:
         if stronger is not None:
-            self._may_scout, self._rounds = False, 0
+            self._steps, self._rivalry = Steps.CONJUGATE_GRADIENT, None
+            self._usual_steps = 0
         return super()._move_to(stronger)
 
     def climb(self) -> bool:
-        current = self.preconditioner
-        if self._repriced(self._ladder.drop_copy()):  # it may have been too rough
+        current, ladder = self.preconditioner, self._ladder
+        if self.drop_copy():  # it may have been too rough
+            return True
+        if (
+            self._rivalry
+            and current.origin.label == "user"
+            and not self._costs.is_direct_cheap
+        ):
+            self.preconditioner, self._rivalry = self._rivalry.waiting, None
             return True
         if current.origin.is_exact:
             is_rough = current.dtype != np.float64
             return is_rough and self._move_to(
-                exact_hessian(self._ladder.scaled, self._ladder.penalty)
+                exact_hessian(ladder.scaled, ladder.penalty)
             )
-        return self._move_to(self._stronger(current.drawn_rows, current.drawn_rows))
+        return self._move_to(
+            self._stronger(Need(self._demand.gap, current, current.drawn_rows))
+        )
 
     def review(self, rates: list[StepRate], gap: float) -> bool:
         current, ladder, costs = self.preconditioner, self._ladder, self._costs
-        size, steps = current.origin.sketch_size or 0, len(rates)
+        size, steps, demand = current.origin.sketch_size or 0, len(rates), self._demand
         if steps == 1:
             self._next_review = (
                 tuning.SKETCH_TRIAL_STEPS if size else tuning.TRIAL_STEPS
             )
-        if steps < self._next_review or current.origin.is_exact:
+        if steps < max(self._next_review, self._usual_steps) or current.origin.is_exact:
             return False
         # A review costs as much as a few cheap steps.
         wait = min(steps, tuning.REVIEW_SPACING / costs.step)
         self._next_review = int(max(tuning.REVIEW_GROWTH * steps, steps + wait)) + 1
-        self._may_scout, gain = False, expected_gain(rates)
+        gain, step = expected_gain(rates), costs.step + costs.solve(size)
         is_last_resort = ladder.settings.is_required and size > ladder.max_size / 2
         if is_last_resort and gain > tuning.SLOW_GAIN:
             return False  # the user asked for this kind, and it is doing its job
-        step = costs.step + costs.solve(size)
+        worth = gain * costs.step / step  # for the price of a product
         if self._steps is Steps.MULTI_SHIFT:
-            step = costs.shifted_step(self._demand.targets, self._demand.columns)
-        repeats = self._demand.repeats
-        remaining = (gap / gain + steps * (1 - 1 / costs.batches)) * step * repeats
+            step = costs.shifted_step(demand.targets, demand.columns)
+        remaining = (
+            (gap / gain + steps * (1 - 1 / costs.batches)) * step * demand.repeats
+        )
         # A pilot of sparse data seldom finds anything, so only real steps pay for it.
-        spent = steps * step * (repeats if ladder.matrix.is_dense else 1)
-        # A sketch of m rows cuts the squared error by about d_e / m in a step.
-        dimension = current.drawn_rows * math.exp(-2 * gain)
-        if isinstance(current, Diagonal) and not ladder.matrix.is_dense:
-            dimension = self._stable_rank(rates)
-        budget = tuning.CLIMB_MARGIN * remaining
-        stronger = self._stronger(current.drawn_rows, dimension, budget, spent)
-        has_climbed = self._move_to(stronger)
-        is_sure = steps >= tuning.SKETCH_TRIAL_STEPS
-        is_long = is_sure and gap / gain > tuning.LATE_COPY_STEPS
-        has_copied = is_long and not has_climbed and self._repriced(ladder.make_copy())
-        return has_climbed or has_copied or self._steps is Steps.SCOUT
+        spent = steps * step * (demand.repeats if ladder.matrix.is_dense else 1)
+        self._dimension = self._least_dimension(rates, gain)
+        need = Need(demand.gap, current, self._dimension)
+        allowance = self._allowance(tuning.CLIMB_MARGIN * remaining, spent)
+        if self._move_to(self._stronger(need, allowance)):
+            return True
+        is_long = gap / gain > steps
+        if is_long and self._rivalry and self._rivalry.is_due(worth, steps):
+            self.preconditioner = self._rivalry.swap(current, worth)
+            return True
+        return False
 
-    def _stable_rank(self, rates: list[StepRate]) -> float:
-        """Bound d_e from below. The shortest step shows the largest eigenvalue."""
-        return 0.5 * self._trace * min(1.0, *(rate.length for rate in rates))
+    def _least_dimension(self, rates: list[StepRate], gain: float) -> float:
+        """Bound the effective dimension from below, by how the steps have gone."""
+        current, ladder = self.preconditioner, self._ladder
+        if not isinstance(current, Diagonal) or ladder.matrix.is_dense:
+            # A sketch of m rows cuts the squared error by about d_e / m in a step.
+            return current.drawn_rows * math.exp(-2 * gain)
+        # It is at least the stable rank. The shortest step shows the largest
+        # eigenvalue.
+        diagonal = current.array + ladder.penalty.alpha
+        trace = np.sum(ladder.scaled.squared_norms / diagonal, where=diagonal > 0)
+        return 0.5 * float(trace) * min(1.0, *(rate.length for rate in rates))
 
-    @cached_property
-    def _trace(self) -> float:
-        """The trace of FᵀF, preconditioned by the diagonal."""
-        diagonal = self.preconditioner.array + self._ladder.penalty.alpha
-        shares = self._ladder.scaled.squared_norms / diagonal
-        return float(np.sum(shares, where=diagonal > 0))
+    def _allowance(self, total: float, spent: float) -> Allowance:
+        matrix = self._ladder.matrix
+        setup = spent * (
+            tuning.OUTLAY if matrix.has_entries else tuning.OPERATOR_OUTLAY
+        )
+        survey = setup / 3 if matrix.is_dense else tuning.PILOT_OUTLAY * spent
+        return Allowance(total, spent, setup, survey)
+
+    def _offers(
+        self, need: Need, costs: CostModel
+    ) -> dict[Any, tuple[Candidate, Plan]]:
+        """Return each candidate that applies, and its plan, under its class."""
+        offers: dict[Any, tuple[Candidate, Plan]] = {}
+        for kind in CANDIDATES:
+            candidate = kind(self._ladder, costs, need, self._findings.get(kind))
+            if plan := candidate.cost():
+                offers[kind] = candidate, plan
+        if self._ladder.settings.is_required and SketchCandidate in offers:
+            return {SketchCandidate: offers[SketchCandidate]}
+        return offers
 
     def _stronger(
         self,
-        size: int,
-        dimension: float = 0.0,
-        remaining: float = math.inf,
-        spent: float = math.inf,
+        need: Need,
+        allowance: Allowance = Allowance(),  # noqa: B008
+        costs: CostModel | None = None,
     ) -> Preconditioner | None:
-        """Build the best rung above `size` rows, if it costs less than `remaining`."""
-        ladder = self._ladder
-        costs = self._costs
-        is_dense = self._ladder.matrix.is_dense
-        has_entries = ladder.matrix.has_entries
-        outlay = spent * (tuning.OUTLAY if has_entries else tuning.OPERATOR_OUTLAY)
-        pilot_outlay = outlay / 3 if is_dense else tuning.PILOT_OUTLAY * spent
-        while True:  # each pilot sharpens the plans
-            best = min(self._plans(size, dimension), default=None)
-            if best is None or best.total > remaining:
+        """Make the surveys that are chosen, and build what is chosen after them."""
+        while True:
+            offers = self._offers(need, costs or self._costs)
+            move = choose({kind: plan for kind, (_, plan) in offers.items()}, allowance)
+            if move is None:
                 return None
-            m = None if size else self._next_pilot(best, pilot_outlay)
-            allowance = min(pilot_outlay, remaining - best.total)
-            if not m or costs.drawing(m) + costs.pilot(m) > allowance:
+            candidate, plan = offers[move.key]
+            if not move.is_survey:
                 break
-            self._curve = ladder.pilot(m, self._reserve)
-
-        is_proven = is_dense or (self._curve and self._curve.is_resolved)
-        allowance = outlay if is_proven else tuning.UNPROVEN_OUTLAY * spent
-        if not m and best.setup <= allowance:
-            if best.size >= ladder.rows and ladder.allows_exact:
-                return self._exact()
-            stronger = ladder.at_least(best.size, rank=best.rank)
-            self._is_calibrated = best.rank > 0
-            if ladder.round_error < 1 and not best.steps_on_copy:
-                self._repriced(ladder.drop_copy())
-            return stronger
-        exact = costs.exact_plan()  # it needs no proof
-        is_allowed = ladder.allows_exact and not ladder.settings.is_required
-        is_affordable = exact.setup <= (outlay if exact == best else spent)
-        if is_allowed and is_affordable and exact.total <= remaining:
-            return self._exact()
-        return None
-
-    @cached_property
-    def _reserve(self) -> int:
-        """The size of the stock, from which the pilot and the rung are cut."""
-        return self._costs.reserve(
-            tuning.RESERVE_STEPS * self._costs.step**0.5 * self._costs.exact_step**0.5
-        )
-
-    def _plans(self, size: int, dimension: float) -> list[Plan]:
-        """Return the plans for the rungs above a sketch of `size` rows."""
-        ladder, costs, largest = self._ladder, self._costs, self._ladder.max_size
-        rank = min(ladder.matrix.shape)
-        dimension = rank if ladder.is_singular else min(dimension, rank)
-        least = max(2 * size, tuning.MIN_SKETCH)
-        if ladder.is_singular:
-            least = 2 * ladder.matrix.shape[1]
-        sizes = set()
-        is_near_top = size and ladder.allows_exact and max(least, 2 * size) > largest
-        # Fewer rows than the rank cannot make up for the lack of a ν.
-        is_useless = ladder.is_singular and largest < rank and not size
-        if largest > size and not is_near_top and not is_useless:
-            grown = (int(self._reserve * 1.5**k) for k in range(1, 24))
-            offered = largest, *divisors(self._reserve), *grown
-            sizes = {
-                m for m in offered if max(min(least, largest), size + 1) <= m <= largest
-            }
-        curve = self._curve
-        if curve and not ladder.matrix.is_dense:
-            # There a sketch below the effective dimension does no better than CG alone.
-            dimension, curve = max(dimension, curve.rate_dimensions[0]), None
-        plans = [
-            costs.sketch_plan(m, self._demand.gap, dimension, curve) for m in sizes
-        ]
-        if not size and (rank := ladder.calibration_rank(self._curve)):
-            plans += [
-                costs.calibrated_plan(m, self._demand.gap, rank)
-                for m in sizes
-                if m >= tuning.ROWS_PER_RANK * rank
-            ]
-        if ladder.allows_exact and not (ladder.settings.is_required and plans):
-            plans.append(costs.exact_plan())
-        return plans
-
-    def _next_pilot(self, best: Plan, outlay: float) -> int | None:
-        """Return the size of a pilot sketch that is worth its cost, if there is one."""
-        ladder, costs, curve = self._ladder, self._costs, self._curve
-        if ladder.is_singular or ladder.max_size < 1:
-            return None
-        if curve is None:
-            if best.size > ladder.max_size:
-                return None
-            cheap = tuning.PILOT_STEPS * costs.single_step
-            affordable = (m for m in divisors(self._reserve) if costs.pilot(m) < cheap)
-            return max(max(affordable, default=1), min(self._reserve, tuning.MIN_PILOT))
-        m = twice(curve.m, self._reserve)
-        price = costs.drawing(m) + costs.pilot(m)
-        is_cheap = price < min(tuning.PILOT_SHARE * best.total, 0.75 * outlay)
-        return (
-            m if is_cheap and m <= ladder.max_size and not curve.is_resolved else None
-        )
+            self._findings[move.key] = candidate.survey(plan)
+        stronger = candidate.build(plan)
+        if not plan.steps_on_copy:
+            self.drop_copy()
+        return stronger

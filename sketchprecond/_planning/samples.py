@@ -6,15 +6,13 @@ import numpy as np
 
 from .. import _tuning as tuning
 from .._kernels.threads import with_serial_blas
-from .._matrices import Dense, Matrix, Normalised
-from .._matrices.products import gram
+from .._matrices import Matrix, Normalised
 from .._matrices.working_copy import sample_rows
-from .._preconditioners.symmetric import sound_cholesky
 from .._systems import Penalty
 
 
 class Forecast(NamedTuple):
-    """What a few rows foretell."""
+    """What a few rows predict."""
 
     is_hard: bool = False  # whether it will take many steps, or a sketch
     plain_steps: float = 0.0
@@ -22,7 +20,7 @@ class Forecast(NamedTuple):
 
 
 def forecast(matrix: Matrix, penalty: Penalty, vectors: int) -> Forecast:
-    """Foretell a solve with a matrix that is not yet checked."""
+    """Predict a solve with a matrix that is not yet checked."""
     tall = matrix if matrix.shape[0] >= matrix.shape[1] else matrix.T
     n, d = tall.shape
     direct = tuning.EXACT_DISCOUNT * (tall.costs.gram + tuning.CHOLESKY * d**3)
@@ -53,13 +51,3 @@ def has_even_rows(scaled: Normalised, penalty: Penalty) -> bool:
     typical = np.median(np.sum(sample**2 / diagonal, axis=1))
     mean = np.sum(scaled.squared_norms / diagonal) / scaled.matrix.shape[0]
     return bool(typical >= tuning.EVEN_SHARE * mean)
-
-
-def suits_single(scaled: Normalised, penalty: Penalty) -> bool:
-    """Say whether the Gram matrix of a few rows can be factored in float32."""
-    n, rows = scaled.matrix.shape[0], tuning.TRIAL_ROWS * scaled.matrix.shape[1]
-    if n < tuning.TRIAL_FRACTION * rows:
-        return False
-    sample = Dense(sample_rows(scaled.matrix, rows) * (n / rows) ** 0.5)
-    upper = gram(sample, np.float32)
-    return sound_cholesky(upper, penalty, scaled.rank_rule) is not None

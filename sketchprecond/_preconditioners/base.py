@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._guarantees import Distortion
+from .._guarantees import FACTOR_SLACK, Distortion
 from .._matrices.products import row_dots, row_norms
 from .._systems import Penalty
 from .._types import Array
@@ -22,6 +22,10 @@ class Origin:
     is_exact: bool = False
     #: The user's M, which the result hands back.
     given: Any = None
+
+
+def _by_floor(G: Array, penalty: Penalty) -> Array:
+    return row_norms(G) / penalty.floors if penalty.floor else np.full(len(G), np.inf)
 
 
 class Preconditioner:
@@ -72,6 +76,11 @@ class Preconditioner:
         stretch = self.distortion.at(self.penalty.floor)
         return bool(np.isfinite(stretch * self.factorization.slack))
 
+    @cached_property
+    def amplifications(self) -> dict[Any, Array]:
+        """Where a system keeps how much H⁻¹ magnifies rounding, once it knows."""
+        return {}
+
     @property
     def drawn_rows(self) -> int:
         """The rows of sketch that we drew for it, which a stronger one must exceed."""
@@ -83,16 +92,23 @@ class Preconditioner:
         """Bound √(gᵀH⁻¹g): by the penalty, and if possible by ½gᵀH_S⁻¹g."""
         if self.witness is not None:
             return self.witness.error_bound(G, penalty)
-        if penalty.floor > 0:
-            bound = row_norms(G) / penalty.floors
-        else:
-            bound = np.full(len(G), np.inf)
         if not self.certifies:
-            return bound
+            return _by_floor(G, penalty)
+        gamma = self.distortion.at(penalty.floors) * self.factorization.slack
+        return self._stretched(gamma, G, penalty, decrements)
+
+    def error_estimate(
+        self, G: Array, penalty: Penalty, decrements: Array | None = None
+    ) -> Array:
+        """Return what that bound would be, were H_S exact."""
+        return self._stretched(FACTOR_SLACK, G, penalty, decrements)
+
+    def _stretched(
+        self, gamma: Array | float, G: Array, penalty: Penalty, decrements: Array | None
+    ) -> Array:
         if decrements is None:
             decrements = 0.5 * row_dots(G, self.solve(G, penalty))
-        gamma = self.distortion.at(penalty.floors) * self.factorization.slack
-        return np.fmin(bound, np.sqrt(2 * gamma * np.abs(decrements)))
+        return np.fmin(_by_floor(G, penalty), np.sqrt(2 * gamma * np.abs(decrements)))
 
     def without_null_part(self, X: Array) -> Array:
         """Take off each row what lies in the null space, as far as that is known."""

@@ -9,7 +9,7 @@ import numpy as np
 from .._guarantees import EPS
 from .._matrices import Normalised
 from .._systems import Penalty
-from .._tuning import SCALED_SHARE
+from .._tuning import MAX_PROBE_REUSE, SCALED_SHARE
 from .._types import Array
 from . import probe
 from .array_form import ArrayForm
@@ -84,6 +84,19 @@ class Diagonal(ArrayForm):
             distortion = replace(distortion, stretch=growth * distortion.stretch)
         rung = replace(rung, distortion=distortion)
         return given.changed(witness=rung) if given and winner == 0 else rung
+
+    def probed_for(self, penalty: Penalty) -> Self | None:
+        """Return it for another ν, if the probe's finding still says enough there."""
+        if not (self.certifies and self.penalty.nu and penalty.nu) or penalty.floor:
+            return None
+        # H and the diagonal each change by at most this factor, and the same way.
+        ratio = (penalty.alpha / self.penalty.alpha) ** np.sign(
+            penalty.nu - self.penalty.nu
+        )
+        distortion = replace(self.distortion, stretch=ratio * self.distortion.stretch)
+        if ratio > MAX_PROBE_REUSE or distortion.stretch * EPS**0.5 > 1:
+            return None
+        return replace(self, distortion=distortion).factored(penalty)
 
     def _factor(self, penalty: Penalty) -> Scaling:
         return Scaling(self.array, penalty)

@@ -10,9 +10,8 @@ from .._matrices.base import weigh
 from .._matrices.products import row_dots
 from .._persistence import Persistent
 from .._solvers import RidgeResult
-from .._solvers.adaptive import solve_targets
-from .._solvers.data import Data
-from .._solvers.options import check_options, may_copy
+from .._solvers.data import check_call
+from .._systems import Problem
 from .._types import Array
 from .._validation import check_non_negative, check_option
 from .base import Smoother, check_scores
@@ -126,13 +125,11 @@ def choose_nu(
         raise ValueError(
             "noise_norm is needed for criterion='discrepancy', and for no other."
         )
-    data = Data.checked(
-        A, b, nus, weights=weights, L=L, prior=prior, may_copy=may_copy(low_memory)
-    )
-    problem, coding = data.problem, data.coding
-    options = check_options(problem, low_memory=low_memory, progress=progress, rng=rng)
-    smoother = best_smoother(problem, options, nus, None, criterion == "loo")
-    B = _shifted_targets(data)
+    settings = {"low_memory": low_memory, "progress": progress, "rng": rng}
+    solver, data = check_call(A, b, nus, weights=weights, L=L, prior=prior, **settings)
+    problem, coding = data.problem(solver), data.coding
+    smoother = best_smoother(solver, problem, nus, None, criterion == "loo")
+    B = _shifted_targets(problem)
     if not (n := smoother.counted.sum() / coding.rows):
         raise ValueError("weights are all zero.")
     dimensions, freedoms = (part / coding.rows for part in smoother.dimensions(nus))
@@ -168,16 +165,15 @@ def choose_nu(
             warnings.warn(
                 "The best nu is at an end of nus. Widen their range.", stacklevel=2
             )
-    outcome, x = solve_targets(data, options, chosen)
+    outcome, x = data.solve(solver, chosen)
     outcome.warn()
     is_vector = len(data.x_shape) == 1
     nu, scores = (float(chosen[0]), scores[:, 0]) if is_vector else (chosen, scores)
     return NuChoice(nu, outcome.result(x), nus, scores, dimensions, smoother.is_exact)
 
 
-def _shifted_targets(data: Data) -> Array:
+def _shifted_targets(problem: Problem) -> Array:
     """Return the weighted b - A·prior, whose residuals are those with the prior."""
-    problem = data.problem
     B = np.array(problem.targets, np.float64, order="C")
     if problem.weights is not None:
         weigh(B, np.sqrt(problem.weights))

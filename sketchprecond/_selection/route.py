@@ -3,7 +3,7 @@
 import math
 
 from .. import _tuning as tuning
-from .._solvers.options import Options
+from .._solvers.solver import Solver
 from .._systems import Problem
 from .._types import Array
 from .base import Smoother
@@ -13,8 +13,8 @@ from .sampled import SampledSmoother, plain_sketch, sampling_cost
 
 
 def best_smoother(
+    solver: Solver,
     problem: Problem,
-    options: Options,
     nus: Array,
     intercept: Array | None,
     with_leverages: bool,
@@ -25,10 +25,10 @@ def best_smoother(
         return exact_smoother(problem, nus, intercept)
     if problem.scaled.matrix.is_dense and problem.regulariser.is_standard:
         rows = min(tuning.PROJECTION_ROWS, min(problem.shape) // 4)
-        SA = plain_sketch(problem, options, nus, rows).array
+        SA = plain_sketch(solver, problem.penalty(nus), rows).array
         if projected := ProjectedSmoother.from_sketch(problem, SA, nus, intercept):
             return projected
     sampling = sampling_cost(problem, len(nus), with_leverages)
     if exact < tuning.EXACT_PREMIUM * sampling:
         return exact_smoother(problem, nus, intercept)
-    return SampledSmoother(problem, options, intercept)
+    return SampledSmoother(solver, problem, intercept)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,10 +12,9 @@ from .._matrices.products import row_dots, row_norms
 from .._planning import Ladder
 from .._preconditioners import Root
 from .._preconditioners.dimension import sketched_dimension
-from .._solvers.options import Options
 from .._solvers.outcome import Solved
-from .._solvers.solve import solve_columns
-from .._systems import Problem
+from .._solvers.solver import Solver
+from .._systems import Penalty, Problem
 from .._types import Array
 from .base import Smoother
 from .exact import is_wide
@@ -58,82 +57,81 @@ def sampling_cost(problem: Problem, levels: int, with_leverages: bool) -> float:
     return steps * step
 
 
-def plain_sketch(problem: Problem, options: Options, nus: Array, rows: int) -> Root:
+def plain_sketch(solver: Solver, penalty: Penalty, rows: int) -> Root:
     """Return a sketch of A itself in float64, with at most so many rows."""
-    settings = replace(options.sketch, may_round=False, may_copy=False)
-    ladder = Ladder(problem.scaled, problem.penalty(nus), settings)
+    ladder = Ladder(
+        solver.scaled, penalty, replace(solver.options.sketch, may_round=False)
+    )
     return ladder.root(max(min(rows, ladder.max_size), 1))
 
 
-def solved_rows(
-    problem: Problem,
-    options: Options,
-    B: Array,
-    nus: Array,
-    forces: Array | None = None,
-    must_invert: bool = False,
-) -> Array:
-    """Return the results of `solve_samples`, by ν and row."""
-    X = np.empty((len(nus), len(B), problem.shape[1]))
+@dataclass(frozen=True)
+class Sampler:
+    """Solves for weighted targets and forces, in the solver's own variables."""
 
-    def store(levels: Array, rows: Array, solutions: Array) -> None:
-        X[levels, rows] = solutions
+    solver: Solver
+    rtol: float
+    must_invert: bool = False
 
-    solve_samples(problem, options, B, nus, store, forces, must_invert)
-    return X
+    def run(
+        self,
+        B: Array,
+        nus: Array,
+        use: Callable[[Array, Array, Array], object],
+        forces: Array | None = None,
+    ) -> None:
+        """Solve for the rows of B at each ν.
 
-
-def solve_samples(
-    problem: Problem,
-    options: Options,
-    B: Array,
-    nus: Array,
-    use: Callable[[Array, Array, Array], object],
-    forces: Array | None = None,
-    must_invert: bool = False,
-) -> None:
-    """Solve for the weighted rows of B at each ν, in the solver's own variables.
-
-    `use` takes the indices of some ν and rows, and their solutions.
-    """
-    regulariser = problem.regulariser.in_u
-    plain = Problem(
-        problem.scaled, B.T, None, np.dtype(float), regulariser, forces=forces
-    )
-    rows, levels = np.divmod(np.arange(len(B) * len(nus)), len(nus))
-
-    def deliver(solved: Solved) -> None:
-        use(
-            levels[solved.indices],
-            rows[solved.indices],
-            np.ldexp(solved.x, problem.scaled.exponent),
+        `use` takes the indices of some ν and rows, and their solutions.
+        """
+        solver, exponent = self.solver, self.solver.scaled.exponent
+        forces = None if forces is None else np.ldexp(forces, exponent)
+        plain = Problem(
+            solver.scaled,
+            B.T,
+            None,
+            np.dtype(float),
+            solver.regulariser.in_u,
+            None,
+            forces,
         )
+        rows, levels = np.divmod(np.arange(len(B) * len(nus)), len(nus))
 
-    options = replace(options, dual=options.dual and forces is None)
-    outcome = solve_columns(plain, options, rows, nus[levels], deliver)
-    if outcome.is_singular and must_invert:
-        raise np.linalg.LinAlgError(SINGULAR)
-    outcome.warn(depth=4)
+        def deliver(solved: Solved) -> None:
+            indices = solved.indices
+            use(levels[indices], rows[indices], np.ldexp(solved.x, exponent))
 
+        outcome = solver.solve(plain, rows, nus[levels], deliver, rtol=self.rtol)
+        if self.must_invert and outcome.preconditioner.is_singular:
+            raise np.linalg.LinAlgError(SINGULAR)
+        outcome.warn(depth=4)
 
-def covariance_samples(
-    problem: Problem,
-    options: Options,
-    nu: float,
-    count: int,
-    rng: np.random.Generator,
-    must_invert: bool = False,
-) -> Iterator[tuple[Array, Array]]:
-    """Yield batches of g and u = H⁻¹Āᵀ[g; g'] for standard normal g and g'.
+    def solutions(self, B: Array, nus: Array, forces: Array | None = None) -> Array:
+        """Return the results of `run`, by ν and row."""
+        X = np.empty((len(nus), len(B), self.solver.scaled.matrix.shape[1]))
 
-    The covariance of u is H⁻¹, in the solver's variables.
-    """
-    (n, d), nus = problem.shape, np.array([nu])
-    for part in slices(count, max(_LEVERAGE_SAMPLES, tuning.BATCH_ENTRIES // (n + d))):
-        k = part.stop - part.start
-        G = rng.standard_normal((k, n))
-        forces = problem.penalty(nus).random_forces(rng, k, d)
-        yield G, solved_rows(problem, options, G, nus, forces, must_invert)[0]
+        def store(levels: Array, rows: Array, solutions: Array) -> None:
+            X[levels, rows] = solutions
+
+        self.run(B, nus, store, forces)
+        return X
+
+    def covariance_samples(
+        self, nu: float, count: int, rng: np.random.Generator
+    ) -> Iterator[tuple[Array, Array]]:
+        """Yield batches of g and u = H⁻¹Āᵀ[g; g'] for standard normal g and g'.
+
+        The covariance of u is H⁻¹.
+        """
+        scaled, nus = self.solver.scaled, np.array([nu])
+        n, d = scaled.matrix.shape
+        penalty = self.solver.regulariser.penalty(nus, scaled.exponent)
+        for part in slices(
+            count, max(_LEVERAGE_SAMPLES, tuning.BATCH_ENTRIES // (n + d))
+        ):
+            k = part.stop - part.start
+            G = rng.standard_normal((k, n))
+            yield G, self.solutions(G, nus, penalty.random_forces(rng, k, d))[0]
 
 
 class SampledSmoother(Smoother):
@@ -142,13 +140,13 @@ class SampledSmoother(Smoother):
     is_exact = False
 
     def __init__(
-        self, problem: Problem, options: Options, intercept: Array | None
+        self, solver: Solver, problem: Problem, intercept: Array | None
     ) -> None:
         super().__init__(problem, intercept)
-        self._options, self._seed = options, options.sketch.rng.integers(1 << 63)
+        self._solver, self._seed = solver, solver.options.sketch.rng.integers(1 << 63)
 
     def _solved(self, B: Array, nus: Array, rtol: float) -> Array:
-        return solved_rows(self.problem, replace(self._options, rtol=rtol), B, nus)
+        return Sampler(self._solver, rtol).solutions(B, nus)
 
     def _scaled_solutions(self, B: Array, nus: Array) -> Iterator[Array]:
         d = self.problem.shape[1]
@@ -214,12 +212,12 @@ class SampledSmoother(Smoother):
             left = row_dots(fitted, fitted) + penalty[levels].squares(X)
             np.add.at(sums[1], levels, left)
 
-        solve_samples(self.problem, replace(self._options, rtol=rtol), G, nus, add)
+        Sampler(self._solver, rtol).run(G, nus, add)
         return sums
 
     def _sketched_dimensions(self, nus: Array) -> list[float]:
         penalty = self.problem.penalty(nus)
-        sketch = plain_sketch(self.problem, self._options, nus, _SKETCH_ROWS)
+        sketch = plain_sketch(self._solver, penalty, _SKETCH_ROWS)
         eigenvalues = sketch.eigenvalues(penalty[[np.argmin(nus)]])
         return [
             sketched_dimension(eigenvalues, len(sketch.array), alpha)
@@ -256,11 +254,11 @@ class SampledSmoother(Smoother):
         Also return the rows for which that will not do.
         """
         rng, u = np.random.default_rng(self._seed), self._intercept
-        options, counted = replace(self._options, rtol=rtol), self.counted
+        sampler, counted = Sampler(self._solver, rtol), self.counted
         inside, outside = np.zeros((2, len(u)))
         s, needed = 0, _LEVERAGE_SAMPLES
         while s < needed:
-            for G, U in covariance_samples(self.problem, options, nu, needed - s, rng):
+            for G, U in sampler.covariance_samples(nu, needed - s, rng):
                 fitted = self._matrix.apply(U) + np.outer(G @ u, u)
                 inside += np.sum(fitted**2, axis=0)
                 outside += np.sum((G - fitted) ** 2, axis=0)

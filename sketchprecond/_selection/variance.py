@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,17 +15,19 @@ from .._matrices.base import TILE_ENTRIES
 from .._matrices.complex import realified
 from .._matrices.memory import total_memory
 from .._matrices.products import fixed_probes, gram_root, precise_product, row_dots
-from .._planning import CostModel, Ladder, copying
+from .._planning import CostModel, Ladder
 from .._preconditioners import Origin, Root, exact_hessian
 from .._preconditioners.factorizations import Factorization, Triangular, amplification
 from .._preconditioners.whitening import Whitened
 from .._solvers import ConvergenceWarning
-from .._solvers.options import Options, check_options, may_copy
+from .._solvers.data import solver_of
+from .._solvers.options import check_options
+from .._solvers.solver import Solver
 from .._systems import Problem, Regulariser
 from .._systems.model import check_model
 from .._types import Array
 from .._validation import check_count, check_number, is_complex
-from .sampled import SINGULAR, covariance_samples, solved_rows
+from .sampled import SINGULAR, Sampler
 
 # Cholesky gives six digits up to this condition number of Ā, with equilibrated columns.
 _CHOLESKY_CONDITION = 2e4
@@ -98,32 +99,30 @@ def posterior_variance(
             "X is complex and A is real; add up the variances of its two parts."
         )
     rows = _rows(X, matrix, regulariser)
-    floor = regulariser.floor(nu)
-    view = regulariser.folded_into(matrix)
-    scaled = copying.checked(
-        view, floor, samples or rows.shape[0], may_copy(low_memory)
-    )
-    problem = Problem(
-        scaled, np.zeros((view.shape[0], 1)), weights, np.dtype(float), regulariser
-    )
     options = check_options(
-        problem, dual=False, low_memory=low_memory, progress=progress, rng=rng
+        matrix,
+        regulariser,
+        dual=False,
+        low_memory=low_memory,
+        progress=progress,
+        rng=rng,
     )
-    parts = matrix.parts
+    solver = solver_of(
+        matrix, weights, regulariser, options, nu, samples or rows.shape[0]
+    )
+    scaled, parts = solver.scaled, matrix.parts
     if samples is None:
         # Both real rows of a complex one have its variance, if all commutes with i.
         factors = matrix, rows, (regulariser.R or scaled).matrix
         step = parts if all(factor.is_complex_linear for factor in factors) else 1
-        options, parts = replace(options, rtol=_EXACT_RTOL), parts // step
-        variances = np.concatenate(list(_exact(problem, options, nu, rows, step)))
-    else:
-        options, variances = (
-            replace(options, rtol=_SAMPLE_RTOL),
-            np.zeros(rows.shape[0]),
+        variances, parts = (
+            np.concatenate(list(_exact(solver, nu, rows, step))),
+            parts // step,
         )
-        for _, U in covariance_samples(
-            problem, options, nu, samples, options.sketch.rng, must_invert=True
-        ):
+    else:
+        sampler = Sampler(solver, _SAMPLE_RTOL, must_invert=True)
+        variances = np.zeros(rows.shape[0])
+        for _, U in sampler.covariance_samples(nu, samples, options.sketch.rng):
             variances += np.sum(rows.apply(U) ** 2, axis=0) / samples
     return np.ldexp(variances.reshape(-1, parts).mean(axis=1), -2 * scaled.exponent)
 
@@ -140,10 +139,9 @@ def _rows(X: Any, matrix: Matrix, regulariser: Regulariser) -> Matrix:
     return regulariser.folded_into(realified(rows) if matrix.is_complex else rows)
 
 
-def _exact(
-    problem: Problem, options: Options, nu: float, rows: Matrix, step: int
-) -> Iterator[Array]:
+def _exact(solver: Solver, nu: float, rows: Matrix, step: int) -> Iterator[Array]:
     """Yield the variances of every `step`th row: by a factor, or else by solves."""
+    problem, options = solver.problem(np.empty((0, 0)), float), solver.options
     (n, d), m, nus = problem.shape, rows.shape[0] // step, np.array([nu])
     costs = CostModel(
         Ladder(problem.scaled, problem.penalty(nus), options.sketch), m, min(m, 64)
@@ -166,8 +164,8 @@ def _exact(
             W = factorization.root_adjoint(V)
             yield row_dots(W, W)
         else:
-            zeros = np.zeros((len(V), n))
-            (W,) = solved_rows(problem, options, zeros, nus, V, must_invert=True)
+            sampler = Sampler(solver, _EXACT_RTOL, must_invert=True)
+            (W,) = sampler.solutions(np.zeros((len(V), n)), nus, V)
             yield row_dots(V, W)
 
 

@@ -4,15 +4,10 @@ import math
 from collections.abc import Callable
 from typing import Any, Literal
 
-import numpy as np
-
 from .._types import Array
 from .._validation import check_callback, check_non_negative
-from .data import Data
-from .options import Options, check_options, may_copy
-from .outcome import Outcome
+from .data import check_call
 from .results import RidgeResult
-from .solve import solve_columns
 
 
 def adaptive_ihs(
@@ -117,6 +112,7 @@ def adaptive_ihs(
     See Also
     --------
     ridge_path : Many values of ν for the price of a few.
+    RidgeSolver : Many solves with one A, one after another.
 
     Examples
     --------
@@ -129,7 +125,7 @@ def adaptive_ihs(
     """
     nus = check_non_negative(nu, "nu")
     check_callback(callback)
-    data = Data.checked(
+    solver, targets = check_call(
         A,
         b,
         nus,
@@ -137,13 +133,6 @@ def adaptive_ihs(
         L=L,
         prior=prior,
         x0=x0,
-        may_copy=may_copy(low_memory, method),
-    )
-    problem, k = data.problem, math.prod(data.x_shape[1:])
-    if nus.shape not in ((), (k,)):
-        raise ValueError(f"nu must be a number or have shape ({k},), not {nus.shape}.")
-    options = check_options(
-        problem,
         method=method,
         sketch=sketch,
         sketch_size=sketch_size,
@@ -158,36 +147,8 @@ def adaptive_ihs(
         progress=progress,
         rng=rng,
     )
-    outcome, x = solve_targets(data, options, np.broadcast_to(nus, k), callback)
+    if nus.shape not in ((), (k := math.prod(targets.x_shape[1:]),)):
+        raise ValueError(f"nu must be a number or have shape ({k},), not {nus.shape}.")
+    outcome, x = targets.solve(solver, nus, callback)
     outcome.warn()
     return outcome.result(x)
-
-
-def solve_targets(
-    data: Data,
-    options: Options,
-    nus: Array,
-    callback: Callable[[Array], object] | None = None,
-) -> tuple[Outcome, Array]:
-    """Solve for each of the user's targets at its own ν; also return x."""
-    problem = data.problem
-    X = np.zeros((problem.shape[1], len(problem.targets)), problem.dtype)
-
-    def store(indices: Array, rows: Array) -> None:
-        X[:, indices] = rows.T
-
-    def show(indices: Array, rows: Array) -> None:
-        assert callback is not None
-        store(indices, rows)
-        callback(data.decoded(X.copy()))
-
-    outcome = solve_columns(
-        problem,
-        options,
-        np.arange(X.shape[1]),
-        nus.repeat(data.coding.columns),
-        lambda solved: store(solved.indices, solved.x),
-        starts=data.starts,
-        callback=None if callback is None else show,
-    )
-    return outcome, data.decoded(X)

@@ -1,41 +1,52 @@
-"""The arrays of a call, checked and put in the solver's terms."""
+"""The user's targets, checked and put in the solver's terms."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 
+from .._matrices import Matrix
 from .._planning import copying
-from .._systems import Coding, Problem
+from .._systems import Coding, Problem, Regulariser
 from .._systems.model import check_model
 from .._types import Array
 from .._validation import check_vectors, float_type, is_complex
+from .options import Options, check_options
+from .outcome import Outcome
+from .solver import Solver
+
+
+def solver_of(
+    matrix: Matrix,
+    weights: Array | None,
+    regulariser: Regulariser,
+    options: Options,
+    nus: Array | float,
+    vectors: int,
+) -> Solver:
+    """Check the entries of a weighted matrix, for solves with so many vectors."""
+    view, floor = regulariser.folded_into(matrix), regulariser.floor(nus)
+    checked = copying.checked(view, floor, vectors, options.sketch.budget)
+    return Solver(checked, weights, regulariser, options)
 
 
 @dataclass(frozen=True)
-class Data:
-    """A problem, and the way back to the user's shapes and types."""
+class Targets:
+    """Real columns to solve for, and the way back to the user's shapes and types."""
 
-    problem: Problem
+    b: Array
     coding: Coding
     x_shape: tuple[int, ...]
-    starts: Array | None  # a row for each target
+    dtype: np.dtype[Any]
+    #: These have a row for each column.
+    priors: Array | None = None
+    starts: Array | None = None
+    forces: Array | None = None
 
     @classmethod
-    def checked(
-        cls,
-        A: Any,
-        b: Any,
-        nus: Array,
-        *,
-        weights: Any,
-        L: Any,
-        prior: Any,
-        x0: Any = None,
-        may_copy: bool,
-    ) -> Self:
-        """Check the data of a solve at these ν."""
-        matrix, weights, regulariser = check_model(A, weights, L)
+    def checked(cls, matrix: Matrix, b: Any, prior: Any = None, x0: Any = None) -> Self:
+        """Check b and what goes with it."""
         n, d = (size // matrix.parts for size in matrix.shape)
         b = check_vectors(b, n, "b", may_be_complex=True)
         shape = d, *b.shape[1:]
@@ -46,31 +57,88 @@ class Data:
                     f"prior must have shape ({d},) or {shape}, not {prior.shape}."
                 )
             prior = np.broadcast_to(prior.T, shape[::-1]).T
-        if x0 is not None:
-            x0 = check_vectors(x0, d, "x0", may_be_complex=True)
-            if x0.shape != shape:
-                raise ValueError(
-                    f"x0 must have the shape of x, {shape}, not {x0.shape}."
-                )
-        has_parts = is_complex(b) or is_complex(prior)
-        coding = Coding(2) if matrix.is_complex else Coding(1, 1 + has_parts)
-        b = coding.encode(b)
-        # A general penalty has no floor, by which the rounding of a copy is judged.
-        nu = regulariser.floor(nus)
-        scaled = copying.checked(
-            regulariser.folded_into(matrix), nu, b.shape[1], may_copy
-        )
-        priors, starts = (
-            None if v is None else coding.encode(v).real.T for v in (prior, x0)
-        )
+        coding = _coding(matrix, is_complex(b) or is_complex(prior))
+        b, priors = coding.encode(b), None if prior is None else coding.encode(prior).T
         dtype = np.result_type(matrix.dtype, float_type(b.dtype))
-        return cls(
-            Problem(scaled, b, weights, dtype, regulariser, priors),
-            coding,
-            shape,
-            starts,
-        )
+        return cls(b, coding, shape, dtype, priors, _starts(x0, shape, coding))
+
+    @classmethod
+    def normal(cls, matrix: Matrix, g: Any, x0: Any = None) -> Self:
+        """Check the right-hand side of Hx = g. It is a force, with b = 0."""
+        g = check_vectors(g, matrix.shape[1] // matrix.parts, "g", may_be_complex=True)
+        coding = _coding(matrix, is_complex(g))
+        forces = coding.encode(g).T
+        b = np.broadcast_to(0.0, (matrix.shape[0], len(forces)))
+        dtype = np.result_type(matrix.dtype, float_type(forces.dtype))
+        starts = _starts(x0, g.shape, coding)
+        return cls(b, coding, g.shape, dtype, None, starts, forces)
+
+    def problem(self, solver: Solver) -> Problem:
+        """Return their problem."""
+        return solver.problem(self.b, self.dtype, self.priors, self.forces)
 
     def decoded(self, X: Array) -> Array:
         """Return solutions, given as columns in the last two axes, for the user."""
         return self.coding.decode(X).reshape(*X.shape[:-2], *self.x_shape)
+
+    def solve(
+        self,
+        solver: Solver,
+        nus: Array | float,
+        callback: Callable[[Array], object] | None = None,
+        **changes: Any,
+    ) -> tuple[Outcome, Array]:
+        """Solve for all targets at one ν, or each at its own; also return x."""
+        problem, k = self.problem(solver), self.b.shape[1]
+        X = np.zeros((problem.shape[1], k), problem.dtype)
+
+        def store(indices: Array, rows: Array) -> None:
+            X[:, indices] = rows.T
+
+        def show(indices: Array, rows: Array) -> None:
+            assert callback is not None
+            store(indices, rows)
+            callback(self.decoded(X.copy()))
+
+        outcome = solver.solve(
+            problem,
+            np.arange(k),
+            np.repeat(nus, k // np.size(nus)),
+            lambda solved: store(solved.indices, solved.x),
+            starts=self.starts,
+            callback=None if callback is None else show,
+            **changes,
+        )
+        return outcome, self.decoded(X)
+
+
+def _coding(matrix: Matrix, has_parts: bool) -> Coding:
+    return Coding(2) if matrix.is_complex else Coding(1, 1 + has_parts)
+
+
+def _starts(x0: Any, shape: tuple[int, ...], coding: Coding) -> Array | None:
+    if x0 is None:
+        return None
+    x0 = check_vectors(x0, shape[0], "x0", may_be_complex=True)
+    if x0.shape != shape:
+        raise ValueError(f"x0 must have the shape of x, {shape}, not {x0.shape}.")
+    return coding.encode(x0).real.T
+
+
+def check_call(
+    A: Any,
+    b: Any,
+    nus: Array,
+    *,
+    weights: Any,
+    L: Any,
+    prior: Any,
+    x0: Any = None,
+    **settings: Any,
+) -> tuple[Solver, Targets]:
+    """Check all the arguments of one call, and A's entries last."""
+    matrix, weights, regulariser = check_model(A, weights, L)
+    targets = Targets.checked(matrix, b, prior, x0)
+    options = check_options(matrix, regulariser, **settings)
+    vectors = targets.b.shape[1]
+    return solver_of(matrix, weights, regulariser, options, nus, vectors), targets

@@ -1,17 +1,19 @@
 """Kernel ridge regression."""
 
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from .._matrices import Matrix
 from .._operators import NystromInverse
-from .._planning.kernel import KernelPlanner, kernel_memory
+from .._planning import Checked, Demand, Planner
+from .._planning.kernel import KernelPlanner
+from .._preconditioners import ArrayForm, Preconditioner
 from .._preconditioners.nystrom import Nystrom
 from .._preconditioners.users import users_operator
-from .._systems import Problem, Regulariser
+from .._systems import Coding, Penalty, Problem, Regulariser, System
 from .._systems.kernel import Kernel, KernelProblem
 from .._systems.kernel_matrix import KernelMatrix, as_symmetric
 from .._types import Array
@@ -22,13 +24,11 @@ from .._validation import (
     check_weights,
     float_type,
 )
-from . import loop
-from .monitor import monitored
+from .data import Targets
 from .options import Options, check_options
 from .outcome import Outcome
 from .results import RidgeResult
-from .solve import step_rule
-from .stopping import Solutions, StoppingTest
+from .solver import Solver
 
 
 def kernel_ridge(
@@ -88,84 +88,72 @@ def kernel_ridge(
     check_callback(callback)
     b = check_vectors(b, matrix.shape[0], "b")
     weights = None if weights is None else check_weights(weights, len(b))
-    settings = {
-        "M": M,
-        "rtol": rtol,
-        "maxiter": maxiter,
-        "progress": progress,
-        "rng": rng,
-    }
-    show = None if callback is None else lambda X: callback(X.T.reshape(b.shape))
-    outcome, x = solve_kernel(
-        matrix,
-        b,
-        np.array([nu]),
-        weights,
-        lambda problem: check_options(problem, **settings),
-        callback=show,
+    options = check_options(
+        matrix, None, M=M, rtol=rtol, maxiter=maxiter, progress=progress, rng=rng
     )
+    solver = KernelSolver(matrix, weights, options, nu)
+    outcome, x = solver.solve_targets(b, np.array([nu]), callback)
     outcome.warn()
     return outcome.result(x)
 
 
-def solve_kernel(
-    matrix: Matrix,
-    b: Array,
-    nus: Array,
-    weights: Array | None,
-    options_for: Callable[[Problem], Options],
-    copy: Matrix | None = None,
-    callback: Callable[[Array], object] | None = None,
-) -> tuple[Outcome, Array]:
-    """Solve for all targets side by side, at one ν or one each; also return x."""
-    nu, columns = float(nus.min()), b.reshape(len(b), -1)
-    kernel, k = KernelMatrix.of(matrix, weights, nu, copy), columns.shape[1]
-    scaled, roots = kernel.scaled, None if weights is None else np.sqrt(weights)
-    dtype = np.result_type(matrix.dtype, float_type(b.dtype))
-    problem = KernelProblem(scaled, columns, weights, dtype, Regulariser(units=roots))
-    options = options_for(problem)
-    with (
-        monitored(options.progress, options.rtol, options.maxiter) as monitor,
-        np.errstate(all="ignore"),
-    ):
-        monitor.begin_batch(callback)
-        batch = problem.batch(np.arange(k), np.broadcast_to(nus, k))
-        first = (
-            None
-            if options.M is None
-            else users_operator(options.M, scaled, batch.penalty, Regulariser(), 1)
-        )
-        nystrom = Nystrom(scaled, kernel.diagonal(), options.sketch.rng)
-        memory = kernel_memory(scaled, is_low=not options.sketch.may_copy)
-        planner = KernelPlanner(
-            scaled, batch.penalty, nystrom, k, kernel.rough, first, memory
-        )
-        system, best = Kernel(batch, scaled), Solutions.zeros(batch)
-        rules = partial(step_rule, options, system, planner)
-        status = loop.run(
-            StoppingTest(system, best, options.rtol), planner, rules, monitor, None
-        )
-        x = batch.to_user(best.x).T.reshape(b.shape)
-    last = planner.preconditioner
+class KernelSolver(Solver):
+    """Solves with √W K √W: all targets side by side, as a product can be dear."""
 
-    def operator() -> Any:
-        if last.origin.given is not None:
-            return last.origin.given
-        tail = (
-            (0.0, 0.0)
-            if last.origin.is_exact
-            else (nystrom.remaining_trace(), nystrom.level)
-        )
-        return NystromInverse.__new__(NystromInverse)._adopt(last, kernel, nu, tail)
+    _problem_type = KernelProblem
 
-    estimate = float(best.estimate.max())
-    return Outcome(
-        options,
-        status,
-        estimate,
-        monitor.history(),
-        planner.climbs,
-        True,
-        last.origin,
-        operator,
-    ), x
+    def __init__(
+        self,
+        matrix: Matrix,
+        weights: Array | None,
+        options: Options,
+        nu: float,
+        copy: Matrix | None = None,
+    ) -> None:
+        self._kernel = kernel = KernelMatrix.of(matrix, weights, nu, copy)
+        units = None if weights is None else np.sqrt(weights)
+        options = replace(options, may_polish=False, needs_residuals=True)
+        super().__init__(Checked(kernel.scaled), weights, Regulariser(units), options)
+        self._nystrom = Nystrom(kernel.scaled, kernel.diagonal(), options.sketch.rng)
+
+    def solve_targets(
+        self, b: Array, nus: Array, callback: Callable[[Array], object] | None = None
+    ) -> tuple[Outcome, Array]:
+        """Solve at one ν, or at one for each target; also return x."""
+        dtype = np.result_type(self.scaled.matrix.dtype, float_type(b.dtype))
+        targets = Targets(b.reshape(len(b), -1), Coding(), b.shape, dtype)
+        outcome, x = targets.solve(self, nus, callback)
+        return replace(outcome, is_dual=True), x
+
+    def _groups(
+        self, problem: Problem, targets: Array, nus: Array, at_once: bool
+    ) -> Iterator[tuple[Array, Demand]]:
+        yield np.arange(len(targets)), Demand(len(targets), width=len(targets))
+
+    def _forms(
+        self, problem: Problem, penalty: Penalty, options: Options
+    ) -> list[type[System]]:
+        return [Kernel]
+
+    def _planner(
+        self,
+        dual: bool,
+        problem: Problem,
+        penalty: Penalty,
+        demand: Demand,
+        options: Options,
+    ) -> Planner:
+        first = None
+        if options.M is not None:
+            first = users_operator(options.M, self.scaled, penalty, Regulariser(), 1)
+        facts = demand.columns, self._kernel.rough, first, options.sketch.budget
+        return KernelPlanner(self.scaled, penalty, self._nystrom, *facts)
+
+    def published(self, preconditioner: Preconditioner, nu: float, dual: bool) -> Any:
+        if not isinstance(preconditioner, ArrayForm):
+            return preconditioner.origin.given
+        tail = 0.0, 0.0
+        if not preconditioner.origin.is_exact:
+            tail = self._nystrom.remaining_trace(), self._nystrom.level
+        blank = NystromInverse.__new__(NystromInverse)
+        return blank._adopt(preconditioner, self._kernel, nu, tail)

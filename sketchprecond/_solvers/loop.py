@@ -9,25 +9,43 @@ from collections.abc import Callable
 import numpy as np
 
 from .._planning import Planner, StepRate, Steps
-from .._systems import Iterate
+from .._systems import Iterate, System
 from .._types import Array
 from .monitor import Monitor
+from .options import Options
+from .paper import PaperRule
 from .results import Status
 from .running_estimate import RunningEstimate
-from .steps import StepRule
-from .stopping import StoppingTest
+from .steps import ConjugateGradient, DirectStep, MultiShift, StepRule
+from .stopping import Solutions, StoppingTest
 
+_RULES: dict[Steps, Callable[[System, Planner, Iterate], StepRule]] = {
+    Steps.CONJUGATE_GRADIENT: ConjugateGradient,
+    Steps.DIRECT: DirectStep,
+    Steps.MULTI_SHIFT: MultiShift,
+}
 Rules = Callable[[Steps, Iterate], StepRule]
 
 
 def run(
-    test: StoppingTest,
+    system: System,
     planner: Planner,
-    rules: Rules,
+    best: Solutions,
+    options: Options,
     monitor: Monitor,
     start: Array | None,
 ) -> Status:
-    """Improve ``test.best`` until it meets the tolerance, or cannot."""
+    """Improve `best` until it meets the tolerance, or cannot."""
+
+    def rules(steps: Steps, iterate: Iterate) -> StepRule:
+        if steps is Steps.PAPER and options.constants:
+            facts = options.constants, options.has_momentum
+            return PaperRule(*facts, system, planner, iterate)
+        return _RULES[steps](system, planner, iterate)
+
+    test = StoppingTest(
+        system, best, options.rtol, options.may_polish, options.needs_residuals
+    )
     iterate = test.start(test.missed, start, planner)
     while True:
         if len(iterate) and not monitor.interruption:

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from .._planning import SketchSettings
+from .._matrices import Matrix
+from .._planning import Budget, SketchSettings
 from .._sketches import KINDS
-from .._systems import Problem
+from .._systems import Regulariser
 from .._validation import (
     as_operator,
     check_count,
@@ -37,15 +38,34 @@ class Options:
     maxiter: float
     progress: bool
     needs_residuals: bool = False
+    #: Whether steps on an exact factor may go beyond `rtol`.
+    may_polish: bool = True
+    #: False for an inner solve, where an estimate of the error will do.
+    is_certified: bool = True
 
 
-def may_copy(low_memory: Any, method: Any = "cg") -> bool:
-    """Say whether a working copy is allowed. The paper's methods stay on A itself."""
-    return not check_flag(low_memory, "low_memory") and method == "cg"
+def check_budget(low_memory: Any, method: Any = "cg") -> Budget:
+    """Return the memory of a call. The paper's methods stay on A itself."""
+    is_low = check_flag(low_memory, "low_memory")
+    return Budget(is_low, may_copy=not is_low and method == "cg")
+
+
+def check_limits(
+    precision: np.dtype[Any], rtol: Any, maxiter: Any, progress: Any
+) -> dict[str, Any]:
+    """Return the options that may change from one solve to the next."""
+    if rtol is None:
+        rtol = 1e-4 if precision == np.float32 else 1e-8
+    return {
+        "rtol": check_positive(rtol, "rtol"),
+        "maxiter": np.inf if maxiter is None else check_count(maxiter, "maxiter", 0),
+        "progress": check_flag(progress, "progress"),
+    }
 
 
 def check_options(
-    problem: Problem,
+    matrix: Matrix,
+    regulariser: Regulariser | None,
     *,
     method: Any = "cg",
     sketch: Any = "auto",
@@ -60,11 +80,10 @@ def check_options(
     low_memory: Any = False,
     progress: Any = False,
     rng: Any = None,
-    precision: np.dtype[Any] | None = None,
 ) -> Options:
     """Check the arguments of `adaptive_ihs`, and fill in the defaults.
 
-    The default tolerance goes by `precision`, or else by the type of A.
+    A kernel has no `regulariser`, and only one form.
     """
     method = check_option(method, _METHODS, "method")
     users_sketch = None
@@ -78,16 +97,13 @@ def check_options(
             "rho and eta belong to method='polyak' and 'gradient', not 'cg'."
         )
 
-    n, d = (size // problem.scaled.matrix.parts for size in problem.shape)
-    has_dual = problem.regulariser.is_standard and problem.forces is None
+    n, d = (size // matrix.parts for size in matrix.shape)
+    has_dual = regulariser is not None and regulariser.is_standard
     is_dual = n < d and has_dual if dual is None else check_flag(dual, "dual")
-    if is_dual:
-        problem.regulariser.require_dual()
+    if is_dual and regulariser:
+        regulariser.require_dual()
     if M is not None:
-        _check_preconditioner(M, n if is_dual else d, is_dual, problem.has_forms)
-    if rtol is None:
-        precision = problem.scaled.matrix.dtype if precision is None else precision
-        rtol = 1e-4 if precision == np.float32 else 1e-8
+        _check_preconditioner(M, n if is_dual else d, is_dual, regulariser is not None)
     first_size, cap = check_sizes(sketch_size, max_sketch_size)
     return Options(
         sketch=SketchSettings(
@@ -96,7 +112,7 @@ def check_options(
             cap,
             check_rng(rng),
             sketch != "auto" or method != "cg",
-            may_copy=may_copy(low_memory, method),
+            budget=check_budget(low_memory, method),
             is_for_one_solve=method == "cg",
         ),
         users_sketch=users_sketch,
@@ -105,9 +121,8 @@ def check_options(
         dual=is_dual,
         may_change_form=dual is None,
         M=M,
-        rtol=check_positive(rtol, "rtol"),
-        maxiter=np.inf if maxiter is None else check_count(maxiter, "maxiter", 0),
-        progress=check_flag(progress, "progress"),
+        may_polish=method == "cg",
+        **check_limits(matrix.dtype, rtol, maxiter, progress),
     )
 
 

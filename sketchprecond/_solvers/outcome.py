@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-from .._preconditioners import Origin
+from .._preconditioners import Preconditioner
 from .._types import Array
 from .options import Options
 from .results import (
@@ -40,9 +40,8 @@ class Outcome:
     history: History
     climbs: int
     is_dual: bool
-    origin: Origin  # of the last preconditioner
-    operator: Callable[[], Any]  # returns that preconditioner for the user
-    is_singular: bool = False  # whether it has found H to be
+    preconditioner: Preconditioner  # the last
+    operator: Callable[[], Any]  # returns it for the user
 
     def allowing_for(self, estimate: float) -> "Outcome":
         """Count an error that the caller's own rounding has raised."""
@@ -82,8 +81,8 @@ class Outcome:
             iterations=len(self.history),
             rejections=self.climbs,
             dual=self.is_dual,
-            sketch_size=self.origin.sketch_size,
-            preconditioner_kind=self.origin.label,
+            sketch_size=self.preconditioner.origin.sketch_size,
+            preconditioner_kind=self.preconditioner.origin.label,
             preconditioner=self.operator(),
             history=self.history,
         )

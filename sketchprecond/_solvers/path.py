@@ -1,16 +1,13 @@
 """Regularisation paths."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from .._validation import check_non_negative
-from .data import Data
-from .options import check_options, may_copy
+from .data import check_call
 from .outcome import Solved
 from .results import PathResult
-from .solve import solve_columns
 
 
 def ridge_path(
@@ -34,8 +31,8 @@ def ridge_path(
 ) -> PathResult:
     """Solve the ridge problem for many values of ν.
 
-    All ν share one sketch and one search space, and each pass over A serves
-    them all, so this is much faster than a loop over `adaptive_ihs`.
+    All ν share one sketch, and each pass over A serves them all, so this is much
+    faster than a loop over `adaptive_ihs`.
 
     Parameters
     ----------
@@ -70,12 +67,13 @@ def ridge_path(
     nus = check_non_negative(nus, "nus")
     if nus.ndim != 1 or not nus.size:
         raise ValueError(f"nus must be 1-D and not empty, but has shape {nus.shape}.")
-    data = Data.checked(
-        A, b, nus, weights=weights, L=L, prior=prior, may_copy=may_copy(low_memory)
-    )
-    problem = data.problem
-    options = check_options(
-        problem,
+    solver, data = check_call(
+        A,
+        b,
+        nus,
+        weights=weights,
+        L=L,
+        prior=prior,
         sketch=sketch,
         sketch_size=sketch_size,
         max_sketch_size=max_sketch_size,
@@ -87,6 +85,7 @@ def ridge_path(
         progress=progress,
         rng=rng,
     )
+    problem = data.problem(solver)
     distinct, firsts, copies = np.unique(nus, return_index=True, return_inverse=True)
     d, k = problem.shape[1], len(problem.targets)
     # The ν of one target are neighbours, so that they share a batch.
@@ -100,8 +99,9 @@ def ridge_path(
         estimates[level, target] = solved.estimate
         residual_norms[level, target] = solved.residual_norm
 
-    options = replace(options, needs_residuals=True)
-    outcome = solve_columns(problem, options, targets, distinct[levels], store)
+    outcome = solver.solve(
+        problem, targets, distinct[levels], store, needs_residuals=True
+    )
     outcome.warn()
     for position, first in enumerate(firsts[copies]):
         x[position] = x[first]
@@ -112,10 +112,10 @@ def ridge_path(
     return PathResult(
         nus=nus,
         x=data.decoded(x),
-        converged=error_estimate <= options.rtol,
+        converged=error_estimate <= solver.options.rtol,
         error_estimate=error_estimate,
         residual_norm=residual_norms[copies, target_axis],
         iterations=len(outcome.history),
-        sketch_size=outcome.origin.sketch_size,
+        sketch_size=outcome.preconditioner.origin.sketch_size,
         preconditioner=outcome.operator(),
     )

@@ -6,7 +6,12 @@ import numpy as np
 
 from .._planning import StepRate
 from .._systems import Iterate
-from .._tuning import LEAP_BLOCK, LEAP_LENGTH, LEAP_MARGIN, LEAP_RATE
+from .._tuning import (
+    UNIT_STEP_BLOCK,
+    UNIT_STEP_LENGTH,
+    UNIT_STEP_MARGIN,
+    UNIT_STEP_RATE,
+)
 from .._types import Array
 from .steps import StepRule
 from .stopping import StoppingTest
@@ -31,7 +36,7 @@ class RunningEstimate:
         self.is_moving = np.isfinite(decrements) & (decrements > 0)
         self._depth = decrements * rule.arithmetic.resolution**2
         self._record, self._record_step = decrements, np.zeros(len(decrements), int)
-        self._may_leap = rule.may_leap and not test.has_judged
+        self._may_take_unit_step = rule.may_end_with_unit_step and not test.has_judged
         # CG can dwell on a plateau for several times the dimension.
         self._patience = min(500 + 20 * rule.iterate.point.shape[1], 5000)
 
@@ -44,22 +49,24 @@ class RunningEstimate:
             setattr(self, name, getattr(self, name)[kept])
         return ready
 
-    def _leap_where_possible(self, before: Array, descents: Array) -> None:
+    def _end_with_unit_step(self, before: Array, descents: Array) -> None:
         """Add -H_S⁻¹g to the last step, if H_S is so close to H that this will do.
 
-        Such a leap takes no product. A wrong one costs a confirmation, so it is tried
+        Such a step takes no product. A wrong one costs a confirmation, so it is tried
         before the first one only.
         """
         rates = np.sqrt(self._decrements / before)
-        is_close = (rates < LEAP_RATE) & (
-            abs(0.5 * descents / before - 1) < LEAP_LENGTH
+        is_close = (rates < UNIT_STEP_RATE) & (
+            abs(0.5 * descents / before - 1) < UNIT_STEP_LENGTH
         )
         is_close &= rates**2 * self._decrements > self._depth
         # In a block, one more product costs little beside one more round.
-        left = LEAP_MARGIN * min(len(rates), LEAP_BLOCK) * rates * self.estimates
-        if (leaps := self.is_moving & is_close & (left < self._aims)).any():
-            self.rule.iterate.point[leaps] -= self.rule.directions[leaps]
-            self.estimates[leaps], self.is_moving[leaps] = left[leaps], False
+        left = (
+            UNIT_STEP_MARGIN * min(len(rates), UNIT_STEP_BLOCK) * rates * self.estimates
+        )
+        if (ends := self.is_moving & is_close & (left < self._aims)).any():
+            self.rule.iterate.point[ends] -= self.rule.directions[ends]
+            self.estimates[ends], self.is_moving[ends] = left[ends], False
 
     def update(self, descents: Array) -> StepRate:
         """Take note of a step; return its pace for the worst column that moved."""
@@ -79,8 +86,8 @@ class RunningEstimate:
             & (now < np.inf)
             & (self._steps - self._record_step < self._patience)
         )
-        if self._may_leap:
-            self._leap_where_possible(before, descents)
+        if self._may_take_unit_step:
+            self._end_with_unit_step(before, descents)
         worst = np.argmax(np.where(descents != 0, self.estimates, -1))
         gain = float(0.5 * np.log(before[worst] / now[worst]))
         length = float(0.5 * descents[worst] / before[worst])

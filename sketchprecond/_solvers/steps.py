@@ -3,15 +3,11 @@
 from abc import ABC, abstractmethod
 
 import numpy as np
-from scipy.linalg import eigh
 
-from .._kernels.blas import matmul
 from .._kernels.vectors import add_multiples, follow, turn
-from .._matrices import Dense
-from .._matrices.products import row_dots, row_norms
+from .._matrices.products import row_dots
 from .._planning import Planner
 from .._systems import Iterate, Move, System
-from .._tuning import MAX_SHARED_DIMENSION, NOVELTY
 from .._types import Array
 
 
@@ -29,7 +25,7 @@ class StepRule(ABC):
         self.directions, self.decrements = self._precondition(iterate.gradient)
 
     @property
-    def may_leap(self) -> bool:
+    def may_end_with_unit_step(self) -> bool:
         """Whether -H_S⁻¹g may serve as a last step, which takes no product."""
         return False
 
@@ -64,7 +60,7 @@ class ConjugateGradient(StepRule):
         self._momentum = np.zeros(len(iterate))
 
     @property
-    def may_leap(self) -> bool:
+    def may_end_with_unit_step(self) -> bool:
         return bool(self.preconditioner.drawn_rows)
 
     def step(self) -> Array:
@@ -138,75 +134,3 @@ class MultiShift(StepRule):
         self._zetas = np.column_stack([ratio * zeta, zeta])
         self._length, self._momentum = length, momentum
         return descents
-
-
-class Scout(StepRule):
-    """CG for the column that looks the hardest, while the others wait."""
-
-    def __init__(self, system: System, planner: Planner, iterate: Iterate) -> None:
-        super().__init__(system, planner, iterate)
-        bounds = system.running_bound(
-            iterate, self.penalty, self.decrements, self.preconditioner
-        )
-        self._is_scout = np.arange(len(iterate)) == np.argmax(
-            bounds / iterate.least_size
-        )
-        self._rule = ConjugateGradient(system, planner, iterate[self._is_scout])
-
-    _per_column = (*StepRule._per_column, "_is_scout")
-
-    def step(self) -> Array | None:
-        if not self._is_scout.any():
-            return None
-        descents = self._is_scout * self._rule.step()
-        self.iterate[self._is_scout] = self._rule.iterate
-        self.decrements = np.where(
-            self._is_scout, self._rule.decrements, self.decrements
-        )
-        return descents
-
-
-class SharedSpace(StepRule):
-    """Gives each column its best point in the span of all directions so far.
-
-    The space does not depend on ν, so each ν of a path gains from the others'
-    directions. With one ν this is block CG. It refuses a step once it is full.
-    """
-
-    def __init__(self, system: System, planner: Planner, iterate: Iterate) -> None:
-        super().__init__(system, planner, iterate)
-        self._basis = self._images = np.empty((0, iterate.point.shape[1]))
-        self._gram = np.empty((0, 0))  # FᵀF in that basis: the lower triangle
-
-    def _new_directions(self) -> Array:
-        fresh = self.directions / row_norms(self.directions)[:, None]
-        for threshold in NOVELTY**2, 0.25:  # twice, to be orthonormal
-            if not len(fresh):
-                break
-            if len(self._basis):
-                basis = Dense(self._basis)
-                fresh -= basis.apply_adjoint(basis.apply(fresh))
-            squares, mixtures = eigh(matmul(fresh, fresh.T), check_finite=False)
-            kept = squares > threshold
-            fresh = matmul((mixtures[:, kept] / np.sqrt(squares[kept])).T, fresh)
-        return fresh
-
-    def step(self) -> Array | None:
-        fresh = self._new_directions()
-        if not 0 < len(fresh) <= MAX_SHARED_DIMENSION - len(self._basis):
-            return None
-        block, _ = self.system.product(fresh, self.arithmetic)
-        self._images = np.vstack([self._images, block.change])
-        self._basis = np.vstack([self._basis, block.v])
-        basis = Dense(self._basis)
-        self._gram = np.pad(self._gram, (0, len(fresh)))
-        self._gram[-len(fresh) :] = basis.apply(block.change)
-
-        squares, vectors = eigh(self._gram, driver="evd", check_finite=False)
-        slopes = matmul(basis.apply(self.iterate.gradient), vectors)
-        lengths = -slopes / (squares.clip(0) + self.penalty.alphas[:, None])
-        weights = matmul(lengths, vectors.T)
-        parts = (span.apply_adjoint(weights) for span in (basis, Dense(self._images)))
-        move = Move(*map(np.ascontiguousarray, parts))
-        self.penalty.add_product(move.v, move.change)
-        return self._advance(move, np.ones(len(slopes)), -row_dots(slopes, lengths))

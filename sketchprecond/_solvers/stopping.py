@@ -40,7 +40,8 @@ class Solutions:
     @classmethod
     def zeros(cls, batch: Batch) -> Self:
         """Return x = 0, whose relative error is 1."""
-        k, d = len(batch), batch.problem.shape[1]
+        k = len(batch)
+        d = batch.problem.shape[1] if batch.forces is None else batch.forces.shape[1]
         return cls(np.zeros((k, d)), np.ones(k), np.zeros(k), batch.norms.copy())
 
 

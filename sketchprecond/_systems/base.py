@@ -13,7 +13,7 @@ import numpy as np
 
 from .._guarantees import EPS, NORM_MARGIN, RESCALINGS, UNDERFLOW, lined_up
 from .._kernels.vectors import add_multiples
-from .._matrices import Matrix, Normalised
+from .._matrices import Matrix
 from .._matrices.products import fit, row_dots, row_norms
 from .._types import Array
 from .penalty import Penalty
@@ -27,6 +27,10 @@ class ErrorNorm(Protocol):
         """Take off each row what lies in the null space of a singular H."""
 
     @property
+    def amplifications(self) -> dict[Any, Array]:
+        """Where a system keeps how much H⁻¹ magnifies rounding, once it knows."""
+
+    @property
     def least_singular_value(self) -> float:
         """At ν = 0, a lower bound on the singular values that count."""
 
@@ -34,6 +38,11 @@ class ErrorNorm(Protocol):
         self, G: Array, penalty: Penalty, decrements: Array | None = None
     ) -> Array:
         """Bound √(gᵀH⁻¹g) for each row g."""
+
+    def error_estimate(
+        self, G: Array, penalty: Penalty, decrements: Array | None = None
+    ) -> Array:
+        """Return what that bound would be, were the preconditioner exact."""
 
 
 class Arithmetic(NamedTuple):
@@ -141,8 +150,11 @@ class System(ABC):
     """The system of one batch. `scaled` holds F."""
 
     is_dual: ClassVar[bool] = False
+    #: If not, the primal form takes the preconditioner at its word.
+    is_certified = True
 
-    def __init__(self, batch: Batch, scaled: Normalised) -> None:
+    def __init__(self, batch: Batch) -> None:
+        scaled = batch.problem.scaled.T if self.is_dual else batch.problem.scaled
         self.batch, self.scaled, self.matrix = batch, scaled, scaled.matrix
 
     def penalty(self, iterate: Iterate) -> Penalty:

@@ -25,7 +25,6 @@ from .base import (
     measured_noise,
 )
 from .penalty import Penalty
-from .problem import Batch
 
 
 @dataclass(eq=False)
@@ -46,9 +45,6 @@ class Dual(System):
     """Iterates on z. Its F is Aᵀ."""
 
     is_dual = True
-
-    def __init__(self, batch: Batch) -> None:
-        super().__init__(batch, batch.problem.scaled.T)
 
     def blank(self, columns: Array) -> DualIterate:
         k, (d, n) = len(columns), self.matrix.shape

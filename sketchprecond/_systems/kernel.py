@@ -37,8 +37,6 @@ def indefinite_level(scaled: Normalised) -> float:
 class KernelProblem(Problem):
     """Its matrix is K, which scales as ν² does."""
 
-    has_forms = False
-
     def penalty(self, nus: Array) -> Penalty:
         return Penalty(nus * 2.0 ** (-self.scaled.exponent / 2))
 

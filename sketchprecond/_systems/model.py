@@ -10,10 +10,10 @@ from .._validation import check_weights, is_complex, numeric_array
 from .regulariser import Regulariser
 
 
-def check_model(
-    A: Any, weights: Any, L: Any, may_be_complex: bool = True
-) -> tuple[Matrix, Array | None, Regulariser]:
-    """Return diag(√w) A, the weights of its rows, and L. A may yet hold NaN."""
+def check_parts(
+    A: Any, L: Any, may_be_complex: bool = True
+) -> tuple[Matrix, Regulariser]:
+    """Return A and L. A may yet hold NaN."""
     matrix = as_matrix(A, may_be_complex=may_be_complex)
     if L is not None and not hasattr(L, "shape"):
         L = numeric_array(L, "L")
@@ -21,7 +21,20 @@ def check_model(
         if not may_be_complex:
             raise TypeError("L is complex; only real data is supported here.")
         matrix = realified(matrix)
-    if weights is not None:
-        parts = matrix.parts
-        weights = check_weights(weights, matrix.shape[0] // parts).repeat(parts)
-    return weighted(matrix, weights), weights, Regulariser.checked(L, matrix)
+    return matrix, Regulariser.checked(L, matrix)
+
+
+def check_row_weights(weights: Any, matrix: Matrix) -> Array | None:
+    """Return a weight for each real row, or None."""
+    if weights is None:
+        return None
+    return check_weights(weights, matrix.shape[0] // matrix.parts).repeat(matrix.parts)
+
+
+def check_model(
+    A: Any, weights: Any, L: Any
+) -> tuple[Matrix, Array | None, Regulariser]:
+    """Return diag(√w) A, the weights of its rows, and L."""
+    matrix, regulariser = check_parts(A, L)
+    weights = check_row_weights(weights, matrix)
+    return weighted(matrix, weights), weights, regulariser

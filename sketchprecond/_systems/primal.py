@@ -1,5 +1,7 @@
 """The primal form: solve (AᵀA + ν²I) x = Aᵀb."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from .._guarantees import (
@@ -10,6 +12,7 @@ from .._guarantees import (
     NORM_PROBES,
     lined_up,
 )
+from .._kernels import twofold
 from .._kernels.blas import matmul
 from .._matrices import Dense
 from .._matrices.products import (
@@ -30,15 +33,14 @@ from .problem import Batch
 class Primal(System):
     """Iterates on x itself."""
 
-    def __init__(self, batch: Batch) -> None:
-        super().__init__(batch, batch.problem.scaled)
-
     def at_zero(self, columns: Array, arithmetic: Arithmetic) -> Iterate:
         iterate = self.blank(columns)
-        # All ν of one target have the same gradient.
-        _, firsts, copies = np.unique(self.batch.targets[columns], True, True)
-        G = self._adjoint_of_targets(columns[firsts], arithmetic.matrix, arithmetic)
-        iterate.gradient -= G if np.all(np.diff(copies) == 1) else G[copies]
+        if self.batch.norms[columns].any():
+            firsts = copies = np.zeros(1, int)
+            if len(columns) > 1:  # all ν of one target have the same gradient
+                _, firsts, copies = np.unique(self.batch.targets[columns], True, True)
+            G = self._adjoint_of_targets(columns[firsts], arithmetic.matrix, arithmetic)
+            iterate.gradient -= G if np.all(np.diff(copies) == 1) else G[copies]
         if self.batch.priors is not None:
             self.penalty(iterate).add_product(
                 -self.batch.priors[columns], iterate.gradient
@@ -47,6 +49,11 @@ class Primal(System):
             iterate.gradient -= self.batch.forces[columns]
         iterate.least_size = self._size_by_gradient(columns, iterate.gradient)
         return iterate
+
+    def _error(self, error_norm: ErrorNorm) -> Callable[..., Array]:
+        return (
+            error_norm.error_bound if self.is_certified else error_norm.error_estimate
+        )
 
     def running_bound(
         self,
@@ -57,7 +64,7 @@ class Primal(System):
     ) -> Array:
         # f(0) - f(x*) is half the squared size of x*.
         iterate.least_size = np.fmax(iterate.least_size, np.sqrt(iterate.descent))
-        return error_norm.error_bound(iterate.gradient, penalty, decrements)
+        return self._error(error_norm)(iterate.gradient, penalty, decrements)
 
     def examine(
         self,
@@ -85,17 +92,21 @@ class Primal(System):
         noise += epsilon * (residual_norm + self.spread(iterate)) + EPS * direct
         if not precisely:
             noise += self._lined_up_in_fit(iterate)
-        elif self.matrix.has_entries and penalty.has_entries:
+        elif (
+            self.matrix.has_entries
+            and penalty.has_entries
+            and not self._has_rounded_forces
+        ):
             noise *= EPS * max(self.matrix.shape)
             if self.batch.problem.weights is not None:  # √w and √w·b were rounded
                 noise += EPS * self.batch.norms[columns]
         else:
             noise += measured_noise(
-                lambda c: error_norm.error_bound(
+                lambda c: self._error(error_norm)(
                     self._fit(iterate, True, c).gradient / c - G, penalty
                 )
             )
-        bound = error_norm.error_bound(G, penalty)
+        bound = self._error(error_norm)(G, penalty)
         return Evidence(
             iterate,
             bound,
@@ -107,25 +118,30 @@ class Primal(System):
             are_zero(G),
         )
 
+    @property
+    def _has_rounded_forces(self) -> bool:
+        """Whether a change of variables has left errors that no precision removes."""
+        return (
+            self.batch.forces is not None and self.batch.problem.regulariser.is_scaled
+        )
+
     def _fit(self, iterate: Iterate, precisely: bool, scale: float = 1.0) -> Fit:
         """Return the fit with the whole gradient, for x and its data times `scale`."""
         batch, columns, penalty = self.batch, iterate.columns, self.penalty(iterate)
         x, B = iterate.x, batch.rows(columns)
         priors = None if batch.priors is None else batch.priors[columns]
-        if precisely:
-            found = precise_fit(self.matrix, scale * x, scale * B)
-            total = penalty.add_precise_gradient(scale * x, found.gradient)
-            G = (
-                total
-                if priors is None
-                else penalty.add_precise_gradient(-scale * priors, total)
-            )[0]
-        else:
+        forces = None if batch.forces is None else batch.forces[columns]
+        if not precisely:
             found = fit(self.matrix, x, B)
             G = penalty.add_product(x if priors is None else x - priors, found.gradient)
-        return found._replace(
-            gradient=G if batch.forces is None else G - scale * batch.forces[columns]
-        )
+            return found._replace(gradient=G if forces is None else G - forces)
+        found = precise_fit(self.matrix, scale * x, scale * B)
+        total = penalty.add_precise_gradient(scale * x, found.gradient)
+        if priors is not None:
+            total = penalty.add_precise_gradient(-scale * priors, total)
+        if forces is not None:
+            total = twofold.add(total, twofold.widen(forces), -scale)
+        return found._replace(gradient=total[0])
 
     def examine_together(
         self, iterate: Iterate, error_norm: ErrorNorm, rtol: float
@@ -171,15 +187,19 @@ class Primal(System):
         )
         if np.all(simple <= harmless):
             return simple
-        norms = self.scaled.norms
-        if not penalty.floor:
-            norms = np.sqrt(self.scaled.squared_norms + penalty.diagonal()[0])
-        changes = fixed_probes(self.matrix.shape[1]) * norms
-        _, firsts, copies = np.unique(penalty.nus, True, True)
-        tiled = np.tile(changes, (len(firsts), 1))
-        bounds = error_norm.error_bound(tiled, penalty[firsts.repeat(NORM_PROBES)])
-        typical = row_norms(bounds.reshape(len(firsts), -1)) / NORM_PROBES**0.5
-        return np.where(errors > 0, errors * typical[copies], 0.0)
+        nus, firsts, copies = np.unique(penalty.nus, True, True)
+        key = self.is_certified, nus.tobytes()
+        if key not in error_norm.amplifications:
+            norms = self.scaled.norms
+            if not penalty.floor:
+                norms = np.sqrt(self.scaled.squared_norms + penalty.diagonal()[0])
+            tiled = np.tile(fixed_probes(len(norms)) * norms, (len(nus), 1))
+            bounds = self._error(error_norm)(tiled, penalty[firsts.repeat(NORM_PROBES)])
+            typical = row_norms(bounds.reshape(len(nus), -1)) / NORM_PROBES**0.5
+            error_norm.amplifications[key] = typical
+        return np.where(
+            errors > 0, errors * error_norm.amplifications[key][copies], 0.0
+        )
 
     def _round(self, iterate: Iterate, rtol: float) -> Array:
         """Round x as returning it will, or else bound the error that this will add.

@@ -6,7 +6,7 @@ and a path for several targets are all just lists of columns.
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
@@ -29,16 +29,13 @@ _HARMLESS = 2.0**24
 class Problem:
     """A checked matrix, which other problems may share, and its targets."""
 
-    #: Whether it has a primal and a dual form.
-    has_forms: ClassVar[bool] = True
-
     scaled: Normalised  # of diag(√weights) A
     b: Array  # real, of shape (n, k)
     weights: Array | None
     dtype: np.dtype[Any]  # in which the user gets the solutions
     regulariser: Regulariser = field(default_factory=Regulariser)
     #: Rows for each target: the point that the penalty shrinks towards, and a term
-    #: that is added to Aᵀb. The latter is in the solver's units, and needs the primal.
+    #: that is added to Aᵀb. The latter needs the primal form.
     priors: Array | None = None
     forces: Array | None = None
 
@@ -69,6 +66,14 @@ class Problem:
         is_run = np.all(np.diff(targets) == 1)
         B = self.targets[slice(targets[0], targets[-1] + 1) if is_run else targets]
         B, exponents = B.astype(np.float64, copy=False), np.zeros(len(B), int)
+        if self.forces is not None and not B.any():
+            # The forces alone set the scale.
+            F = self.regulariser.times_units(self.forces[targets].astype(np.float64))
+            F, exponents, _ = _normalised(np.ascontiguousarray(F))
+            exponents, zeros = exponents - self.scaled.exponent, np.zeros(B.shape)
+            return Batch(
+                self, targets, zeros, exponents, self.penalty(nus), zeros[:, 0], None, F
+            )
         if self.weights is not None:
             B = np.where(self.weights > 0, B, 0.0)
             B, exponents, _ = _normalised(B, _HEADROOM)
@@ -77,9 +82,9 @@ class Problem:
         penalty = self.penalty(nus)
         batch = Batch(self, targets, frozen(B), exponents + more, penalty, norms)
         if self.forces is not None:
-            batch = replace(
-                batch, forces=np.ldexp(self.forces[targets], -batch.exponents[:, None])
-            )
+            F = self.regulariser.times_units(self.forces[targets])
+            F = np.ldexp(F, -batch.exponents[:, None] - self.scaled.exponent)
+            batch = replace(batch, forces=F)
         return batch if self.priors is None else batch.with_priors(self.priors[targets])
 
 

@@ -39,6 +39,8 @@ def check_non_negative(value: Any, name: str) -> Array:
 
 def check_number(value: Any, name: str) -> float:
     """Return one finite number that is not negative."""
+    if type(value) is float and 0 <= value < np.inf:
+        return value
     array = check_non_negative(value, name)
     if array.ndim:
         raise ValueError(f"{name} must be a single number, not of shape {array.shape}.")

@@ -16,10 +16,7 @@ from sklearn.utils.multiclass import type_of_target
 from sklearn.utils.validation import column_or_1d
 
 from .._matrices import Matrix
-from .._solvers.options import Options, may_copy
 from .._solvers.outcome import Solved
-from .._solvers.solve import solve_columns
-from .._systems import Problem
 from .._types import Array
 from .._validation import (
     check_flag,
@@ -43,30 +40,24 @@ class LinearModel(Linear):
         """Return the checked X and y, the targets to regress on, and the weights."""
         raise NotImplementedError
 
-    def _options(self, problem: Problem, **more: Any) -> Options:
-        return super()._options(problem, sketch=self.sketch, **more)
-
     def _design(
         self, matrix: Matrix, Y: Array, weights: Array | None, alphas: Array
     ) -> Design:
         has_intercept = check_flag(self.fit_intercept, "fit_intercept")
+        regulariser = self._regulariser(matrix)
+        options = self._options(matrix, regulariser, sketch=self.sketch)
+        Y = Y.reshape(len(Y), -1)
         return Design.of(
-            matrix,
-            Y.reshape(len(Y), -1),
-            weights,
-            alphas,
-            has_intercept,
-            may_copy(self.low_memory),
-            self._regulariser(matrix),
+            matrix, Y, weights, alphas, has_intercept, regulariser, options
         )
 
     def _solve(
         self,
         design: Design,
-        options: Options,
         targets: Array,
         alphas: Array,
         deliver: Callable[[Solved, Array], object],
+        **changes: Any,
     ) -> None:
         """Fit ``Y[:, targets[i]]`` at ``alphas[i]``; deliver it with intercepts."""
         problem, estimates = design.problem, []
@@ -81,8 +72,8 @@ class LinearModel(Linear):
             estimates.append(np.hypot(solved.estimate, output_error).max())
             deliver(solved, intercept)
 
-        outcome = solve_columns(
-            problem, options, targets, np.sqrt(alphas), add_intercepts
+        outcome = design.solver.solve(
+            problem, targets, np.sqrt(alphas), add_intercepts, **changes
         )
         outcome.allowing_for(max(estimates)).warn(ConvergenceWarning, TERMS, depth=3)
 
@@ -102,13 +93,7 @@ class LinearModel(Linear):
             coef[solved.indices], intercept[solved.indices] = solved.x, intercepts
             self.n_iter_[solved.indices] = max(solved.steps, 1)
 
-        self._solve(
-            design,
-            self._options(problem),
-            np.arange(k),
-            np.broadcast_to(alphas, k),
-            store,
-        )
+        self._solve(design, np.arange(k), np.broadcast_to(alphas, k), store)
         self._set_model(coef, intercept, is_vector=is_vector)
 
     def _set_model(self, coef: Array, intercept: Array, *, is_vector: bool) -> None:

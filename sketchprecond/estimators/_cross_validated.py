@@ -1,6 +1,5 @@
 """The estimators that choose alpha by cross-validation."""
 
-from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -109,22 +108,22 @@ class _ChosenAlpha(LinearModel):
         )
         with self._adapted(checked) as matrix:
             design = self._design(matrix, Y, weights, alphas)
-        options = self._options(design.problem)
         per_target = self._is_per_target() and len(design.y_means) > 1
         self.__dict__.pop("cv_results_", None)
         if self.cv is None:
             means, results = leave_one_out(
-                design, matrix, options, folds, alphas, per_target, keep
+                design, matrix, folds, alphas, per_target, keep
             )
             _require_defined(means, len(Y))
             if results is not None:
                 self.cv_results_ = results[:, 0] if Y.ndim == 1 else results
         else:
-            if self.tol is None:
-                options = replace(options, rtol=max(options.rtol, FOLD_RTOL))
+            rtol = self.tol or max(design.solver.options.rtol, FOLD_RTOL)
 
             def solve(shares: Array, *request: Any) -> None:
-                self._solve(self._design(matrix, Y, shares, alphas), options, *request)
+                self._solve(
+                    design.of_fold(matrix, Y, shares, alphas), *request, rtol=rtol
+                )
 
             splits = list(folds.split())
             means = _mean_scores(

@@ -1,6 +1,6 @@
 """X and y as the solver takes them: centred, weighted and checked."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -9,6 +9,8 @@ import numpy as np
 from .._matrices import Matrix, centre
 from .._matrices.convert import weighted
 from .._planning import copying
+from .._solvers.options import Options
+from .._solvers.solver import Solver
 from .._systems import Problem, Regulariser
 from .._types import Array
 
@@ -17,6 +19,7 @@ from .._types import Array
 class Design:
     """A problem without an intercept, and the means that give the intercept back."""
 
+    solver: Solver
     problem: Problem
     x_means: Array
     y_means: Array
@@ -30,8 +33,8 @@ class Design:
         weights: Array | None,
         alphas: Array,
         has_intercept: bool,
-        may_copy: bool,
         regulariser: Regulariser,
+        options: Options,
     ) -> Self:
         """Centre X as a view, and a copy of the columns of Y."""
         x_means = np.zeros(matrix.shape[1])
@@ -50,10 +53,19 @@ class Design:
         nu, in_units = regulariser.floor(np.sqrt(alphas)), regulariser.times_units
         view = regulariser.folded_into(weighted(matrix, weights))
         squares = None if squares is None else in_units(in_units(squares))
-        scaled = copying.checked(view, nu, Y.shape[1], may_copy, "X", squares)
-        scaled = scaled.after_centring(in_units(x_means), weights)
-        problem = Problem(scaled, Y, weights, matrix.dtype, regulariser)
-        return cls(problem, x_means, y_means, has_intercept)
+        checked = copying.checked(
+            view, nu, Y.shape[1], options.sketch.budget, "X", squares
+        )
+        scaled = checked.scaled.after_centring(in_units(x_means), weights)
+        solver = Solver(replace(checked, scaled=scaled), weights, regulariser, options)
+        problem = solver.problem(Y, matrix.dtype)
+        return cls(solver, problem, x_means, y_means, has_intercept)
+
+    def of_fold(self, matrix: Matrix, Y: Array, weights: Array, alphas: Array) -> Self:
+        """Return the design of the same data under other weights."""
+        solver, Y = self.solver, Y.reshape(len(Y), -1)
+        facts = self.has_intercept, solver.regulariser, solver.options
+        return self.of(matrix, Y, weights, alphas, *facts)
 
     @cached_property
     def root_weights(self) -> Array:

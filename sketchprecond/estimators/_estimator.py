@@ -20,7 +20,7 @@ from .._matrices.convert import times, with_known_shape
 from .._persistence import reduction, stamp, unstamp
 from .._solvers.options import Options, check_options
 from .._solvers.results import Terms
-from .._systems import Problem, Regulariser
+from .._systems import Regulariser
 from .._validation import (
     check_count,
     check_positive,
@@ -65,14 +65,17 @@ class Estimator(BaseEstimator):
                 assert_all_finite(X, estimator_name=type(self).__name__, input_name="X")
             raise
 
-    def _options(self, problem: Problem, **more: Any) -> Options:
+    def _options(
+        self, matrix: Matrix, regulariser: Regulariser | None, **more: Any
+    ) -> Options:
         """Check the parameters under their own names, and pass them to the solver."""
         if self.tol is not None:
             check_positive(self.tol, "tol")
         if self.max_iter is not None:
             check_count(self.max_iter, "max_iter")
         return check_options(
-            problem,
+            matrix,
+            regulariser,
             rtol=self.tol,
             maxiter=self.max_iter,
             low_memory=self.low_memory,

@@ -1,7 +1,6 @@
 """Logistic and Poisson regression."""
 
 import math
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -15,7 +14,6 @@ from sklearn.utils.validation import column_or_1d
 from .._guarantees import DATA_ULPS, EPS
 from .._newton.losses import Loss, check_loss
 from .._newton.solver import Model, fit
-from .._solvers.options import may_copy
 from .._solvers.results import Terms
 from .._types import Array
 from .._validation import (
@@ -63,14 +61,8 @@ class _NewtonModel(Linear):
                 has_intercept,
                 "X",
             )
-            options_for = partial(self._options, dual=False)
-            fitted = fit(
-                model,
-                options_for,
-                may_copy(self.low_memory),
-                start,
-                guess if has_intercept else None,
-            )
+            options = self._options(matrix, regulariser, dual=False)
+            fitted = fit(model, options, start, guess if has_intercept else None)
         fitted.warn(ConvergenceWarning, terms, depth=2)
         return fitted.x, fitted.intercept, max(len(fitted.outcome.history), 1)
 

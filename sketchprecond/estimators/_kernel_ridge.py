@@ -1,7 +1,7 @@
 """Kernel ridge regression."""
 
 from contextlib import AbstractContextManager, nullcontext
-from functools import partial
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -13,10 +13,10 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._kernels.threads import in_parallel_with_blas, serial_kernels, slices
 from .._matrices import Matrix
-from .._matrices.memory import free_memory
 from .._matrices.symmetric import TILE, SymmetricTiles
-from .._solvers.kernel import solve_kernel
-from .._solvers.options import may_copy
+from .._planning import Budget
+from .._solvers.kernel import KernelSolver
+from .._solvers.options import check_budget
 from .._systems.kernel_matrix import as_symmetric
 from .._tuning import KERNEL_MEMORY_SHARE
 from .._types import Array
@@ -135,17 +135,16 @@ class SketchedKernelRidge(MultiOutputMixin, RegressorMixin, Estimator):
         """Keep a user's function on the user's thread."""
         return serial_kernels() if callable(self.kernel) else nullcontext()
 
-    def _matrices(self, X: Any) -> tuple[Matrix, Matrix | None]:
-        """Return K, and a rough copy of it if only that fits in memory."""
+    def _matrices(self, X: Any) -> tuple[Matrix, Matrix | None, Budget]:
+        """Return K, a rough copy if only that fits, and the memory that is left."""
+        budget, n = check_budget(self.low_memory), X.shape[0]
         if self.kernel == "precomputed":
-            return as_symmetric(X), None
-        budget = KERNEL_MEMORY_SHARE * free_memory() * may_copy(self.low_memory)
+            return as_symmetric(X), None, budget
+        room = KERNEL_MEMORY_SHARE * budget.free * budget.may_copy
         matrix, copy = SymmetricTiles.within(
-            budget, lambda i, j: self._kernel(X[i], X[j]), X.shape[0], budget > 0
+            room, lambda i, j: self._kernel(X[i], X[j]), n, room > 0
         )
-        if callable(self.kernel):  # it may work in float32, whatever type it returns
-            matrix.dtype = np.dtype(np.float32)
-        return matrix, copy
+        return matrix, copy, budget.less((copy or matrix).stored_bytes)
 
     def _samples(self, X: Any, y: Any = "no_validation", **rules: Any) -> Any:
         formats = ("csr", "csc") if self.kernel == "precomputed" else "csr"
@@ -181,19 +180,21 @@ class SketchedKernelRidge(MultiOutputMixin, RegressorMixin, Estimator):
         n, k = len(y), y.size // len(y)
         if alphas.shape not in ((), (1,), (k,)):
             raise ValueError(f"alpha has shape {alphas.shape} for {k} target(s).")
-        weights, options_for = check_sample_weight(sample_weight, n), self._options
-        if self.kernel != "precomputed":
-            y = y.astype(np.float64)
-            options_for = partial(self._options, precision=np.dtype(np.float64))
+        weights = check_sample_weight(sample_weight, n)
+        y = y if self.kernel == "precomputed" else y.astype(np.float64)
         with self._threads():
-            matrix, copy = self._matrices(X)
+            matrix, copy, budget = self._matrices(X)
+            options = self._options(matrix, None)
+            options = replace(options, sketch=replace(options.sketch, budget=budget))
+            if callable(self.kernel):  # it may work in float32, whatever it returns
+                matrix.dtype = np.dtype(np.float32)
             if not alphas.all():
                 corner = matrix.block(slice(TILE), slice(TILE)).toarray()
                 typical = np.abs(corner.diagonal()).mean() or 1.0
                 alphas = np.where(alphas > 0, alphas, _LEAST_ALPHA * typical)
-            outcome, self.dual_coef_ = solve_kernel(
-                matrix, y, np.sqrt(alphas).reshape(-1), weights, options_for, copy
-            )
+            nus = np.sqrt(alphas).reshape(-1)
+            solver = KernelSolver(matrix, weights, options, nus.min(), copy)
+            outcome, self.dual_coef_ = solver.solve_targets(y, nus)
         outcome.warn(ConvergenceWarning, TERMS)
         self.X_fit_, self.n_iter_ = X, max(len(outcome.history), 1)
         return self

@@ -19,7 +19,6 @@ from .._selection.exact import (
 )
 from .._selection.folds import DowndatedGram
 from .._selection.route import best_smoother
-from .._solvers.options import Options
 from .._solvers.outcome import Solved
 from .._types import Array
 from ._design import Design
@@ -29,7 +28,6 @@ from ._scoring import Folds, FoldScorer
 def leave_one_out(
     design: Design,
     matrix: Matrix,
-    options: Options,
     folds: Folds,
     alphas: Array,
     per_target: bool,
@@ -49,7 +47,7 @@ def leave_one_out(
     smoother = (
         exact_smoother(problem, nus, intercept)
         if keep
-        else best_smoother(problem, options, nus, intercept, True)
+        else best_smoother(design.solver, problem, nus, intercept, True)
     )
     B, unweighted = design.weighted_targets(), np.flatnonzero(roots == 0)
     score = (

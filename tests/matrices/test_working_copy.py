@@ -15,7 +15,7 @@ from sketchprecond._matrices import Dense, centre
 from sketchprecond._matrices.convert import weighted
 from sketchprecond._matrices.products import fit
 from sketchprecond._matrices.working_copy import WorkingCopy
-from sketchprecond._planning import copying, samples
+from sketchprecond._planning import budget, copying, samples
 from sketchprecond.estimators import SketchedRidge
 from tests.helpers import decaying_problem, true_error
 
@@ -131,7 +131,7 @@ def test_when_no_copy_is_made(copies, monkeypatch, rng):
     adaptive_ihs(A, b, 0.1, method="polyak", rng=0)
     SketchedRidge(0.01, low_memory=True).fit(A, b)
     SketchedHessianInverse(A, 0.1, sketch_size=300)
-    monkeypatch.setattr(copying, "free_memory", lambda: A.nbytes / 4)
+    monkeypatch.setattr(budget, "free_memory", lambda: A.nbytes / 4)
     adaptive_ihs(A, b, 0.1, rng=0)
     assert not copies
 

@@ -66,21 +66,21 @@ def test_a_float32_factor_below_its_limit_steps_but_does_not_certify(wide, rng):
     assert result.iterations <= 35
 
 
-@pytest.mark.parametrize(("weakest", "dtype"), [(1e-1, "f4"), (1e-5, "f8")])
+@pytest.mark.parametrize(("nu", "dtype"), [(1e-1, "f4"), (1e-4, "f8")])
 @pytest.mark.parametrize("wide", [False, True])
-def test_a_direct_solve_is_in_float32_where_a_sample_allows(weakest, dtype, wide, rng):
-    A = with_spectrum(6000, np.geomspace(1, weakest, 200))
+def test_a_direct_solve_is_in_float32_where_nu_allows(nu, dtype, wide, rng):
+    A = with_spectrum(6000, np.geomspace(1, 1e-5, 200))
     A = A.T if wide else A
     b = rng.standard_normal(len(A))
-    result = adaptive_ihs(A, b, 1e-4)
+    result = adaptive_ihs(A, b, nu)
     assert result.preconditioner_kind == "exact"
     assert result.preconditioner._source.array.dtype == dtype
-    assert true_error(A, b, 1e-4, result.x) <= result.error_estimate <= 1e-8
-    asked = adaptive_ihs(A, b, 1e-4, sketch_size=6000)
+    assert true_error(A, b, nu, result.x) <= result.error_estimate <= 1e-8
+    asked = adaptive_ihs(A, b, nu, sketch_size=6000)
     assert asked.preconditioner._source.array.dtype == np.float64
 
 
-def test_rows_that_the_sample_misses_send_a_direct_solve_back_to_float64(rng):
+def test_a_huge_row_keeps_a_direct_solve_in_float64(rng):
     A, b = rng.standard_normal((6000, 200)), rng.standard_normal(6000)
     A[1] = 1e5
     result = adaptive_ihs(A, b, 10)

@@ -93,7 +93,7 @@ def test_a_calibrated_sketch_takes_its_last_step_for_free(wide, monkeypatch):
         assert true_error(A, b, 1e-4, result.x) <= result.error_estimate <= 1e-8
         np.testing.assert_allclose(seen[-1], result.x, 0, 1e-12 * abs(result.x).max())
         with monkeypatch.context() as patch:
-            patch.setattr(running_estimate, "LEAP_RATE", 0)
+            patch.setattr(running_estimate, "UNIT_STEP_RATE", 0)
             saved.append(
                 adaptive_ihs(A, b, 1e-4, rng=seed).iterations - result.iterations
             )

@@ -8,7 +8,7 @@ from scipy.sparse.linalg import aslinearoperator
 from sketchprecond import GaussianSketch, _tuning, choose_nu, posterior_variance
 from sketchprecond._selection.projected import ProjectedSmoother
 from sketchprecond._selection.sampled import SampledSmoother
-from sketchprecond._solvers.data import Data
+from sketchprecond._solvers.data import check_call
 from sketchprecond.estimators import SketchedRidgeCV
 from tests.helpers import decaying_problem
 from tests.systems.test_penalties import PENALTIES, complex_problem, error, explicit
@@ -176,8 +176,8 @@ def test_a_projection_with_weights_an_intercept_and_a_scorer(request, rng):
 
 def test_a_sketch_that_missed_a_direction_gives_no_projection():
     A, b = decaying_problem(500, 240, 0.7)
-    options = {"weights": None, "L": None, "prior": None, "may_copy": False}
-    problem = Data.checked(A, b, NUS, **options).problem
+    solver, targets = check_call(A, b, NUS, weights=None, L=None, prior=None)
+    problem = targets.problem(solver)
     SA = GaussianSketch(100, 500, rng=0) @ A
     assert ProjectedSmoother.from_sketch(problem, SA, NUS, None)
     missed = np.linalg.svd(A)[2][15]  # 0.7¹⁵ is five times the least ν

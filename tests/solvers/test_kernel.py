@@ -15,7 +15,8 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 from threadpoolctl import threadpool_limits
 
 from sketchprecond import NystromInverse, SketchedHessianInverse, _tuning, kernel_ridge
-from sketchprecond.estimators import SketchedKernelRidge, _kernel_ridge
+from sketchprecond._planning import budget
+from sketchprecond.estimators import SketchedKernelRidge
 from tests.helpers import as_array
 
 X = np.random.default_rng(0).random((700, 3))
@@ -123,11 +124,11 @@ def test_matches_kernel_ridge(kernel, rng):
 
 @pytest.mark.parametrize("memory", [0, 3e6, 7e6])
 def test_a_kernel_that_does_not_fit_is_still_certified(memory, monkeypatch):
-    monkeypatch.setattr(_kernel_ridge, "free_memory", lambda: memory)
+    monkeypatch.setattr(budget, "free_memory", lambda: memory + 3e6 * (not memory))
     monkeypatch.setattr(_tuning, "KERNEL_DIRECT_STEPS", 0)
-    model = SketchedKernelRidge(0.01, kernel="rbf", gamma=5, random_state=0).fit(
-        sp.csr_array(X), Y
-    )
+    model = SketchedKernelRidge(
+        0.01, kernel="rbf", gamma=5, low_memory=not memory, random_state=0
+    ).fit(sp.csr_array(X), Y)
     assert true_error(K, Y, 0.1, model.dual_coef_, np.ones(700)) <= 1e-8
 
 

@@ -30,13 +30,13 @@ def test_every_nu_is_solved_in_the_callers_order(storage, sketch, wide, targets,
     assert path.preconditioner.nu == 0
 
 
-def test_the_shared_space_saves_steps():
+def test_a_path_takes_the_steps_of_its_hardest_nu():
     A, b = decaying_problem(2000, 300, 0.95)
     options = {"sketch_size": 300, "max_sketch_size": 300, "rng": 0}
     path = ridge_path(A, b, np.geomspace(1, 1e-2, 20), **options)
     assert path.converged.all()
     assert path.sketch_size == 300
-    assert path.iterations < 0.6 * adaptive_ihs(A, b, 1e-2, **options).iterations
+    assert path.iterations <= adaptive_ihs(A, b, 1e-2, **options).iterations + 1
 
 
 def test_a_miss_is_reported_for_its_own_nu():

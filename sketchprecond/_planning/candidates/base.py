@@ -1,0 +1,41 @@
+"""What the planner asks of a kind of preconditioner."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from ..._preconditioners import Preconditioner
+from ..choice import Plan
+from ..cost_model import CostModel
+from ..ladder import Ladder
+
+
+class Need(NamedTuple):
+    """What a new preconditioner must do."""
+
+    gap: float  # how far the logarithm of the error must fall
+    current: Preconditioner | None = None  # which it must beat
+    dimension: float = 0.0  # the least effective dimension that the steps have shown
+
+
+@dataclass(frozen=True)
+class Candidate(ABC):
+    """One kind, for one decision."""
+
+    ladder: Ladder
+    costs: CostModel
+    need: Need
+    #: What its last survey found, at this ν.
+    finding: Any = None
+
+    @abstractmethod
+    def cost(self) -> Plan | None:
+        """Return its cheapest plan, or None if it does not apply or would not fit."""
+
+    @abstractmethod
+    def build(self, plan: Plan) -> Preconditioner | None:
+        """Carry out that plan. It may fail."""
+
+    def survey(self, plan: Plan) -> Any:
+        """Pay the plan's price for knowing better, and return the `finding`."""
+        raise NotImplementedError

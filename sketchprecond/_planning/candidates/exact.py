@@ -1,0 +1,27 @@
+"""The dense factor of H itself."""
+
+from ..._preconditioners import Preconditioner
+from ..choice import Plan
+from ..nested_sketches import SINGLE
+from .base import Candidate
+
+
+class ExactCandidate(Candidate):
+    """It needs no survey, and its one step is certain."""
+
+    def cost(self) -> Plan | None:
+        ladder, current = self.ladder, self.need.current
+        is_built = current is not None and current.origin.is_exact
+        is_rough = (
+            current is not None
+            and current.dtype.itemsize < ladder.matrix.dtype.itemsize
+        )
+        if not ladder.allows_exact or (is_built and not is_rough):
+            return None
+        return self.costs.exact_plan()
+
+    def build(self, plan: Plan) -> Preconditioner:
+        in_single = (
+            self.costs.single_saving > 0 and self.ladder.sketches.dtype == SINGLE
+        )
+        return self.ladder.exact(in_single=in_single)

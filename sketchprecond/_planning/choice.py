@@ -1,0 +1,73 @@
+"""Which preconditioner to build next: a pure function of prices.
+
+Each candidate offers its cheapest `Plan`. They are taken from the least total up:
+
+1. If the plan costs more than going on as we are, stay.
+2. A *guess* is optimistic, and a survey must price it before it can be built. Survey it
+   if that is affordable and no known plan is cheaper. Otherwise try the next plan.
+3. Before building, make any further survey that costs next to nothing.
+4. Build the plan if its set-up is affordable. The cheapest plan gets the full
+   allowance, or less if its gain is unproven. A dearer one may cost what the steps have
+   so far.
+"""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from .. import _tuning as tuning
+
+
+class Plan(NamedTuple):
+    """What a preconditioner would cost, in the units of `_tuning`."""
+
+    total: float  # from here to the end of the solve
+    setup: float
+    survey: float = math.inf  # the price of knowing better
+    is_guess: bool = False
+    is_proven: bool = True
+    steps_on_copy: bool = False
+    details: Any = None  # for its candidate alone
+
+
+class Allowance(NamedTuple):
+    """What may be spent. Prices can be wrong, so it grows with the steps taken."""
+
+    total: float = math.inf  # what going on would cost, less a margin
+    spent: float = math.inf  # on steps so far
+    setup: float = math.inf
+    survey: float = math.inf
+
+
+class Move(NamedTuple):
+    """Build the plan under this key, or else survey it."""
+
+    key: Any
+    is_survey: bool = False
+
+
+def choose(plans: Mapping[Any, Plan], allowance: Allowance) -> Move | None:
+    """Return the next move, or None to go on as we are."""
+    ranking = sorted(plans, key=lambda key: plans[key].total)
+    has_known = False
+    for key in ranking:
+        plan = plans[key]
+        if plan.total > allowance.total:
+            break
+        affordable = min(allowance.survey, allowance.total - plan.total)
+        if plan.is_guess:
+            if plan.survey <= affordable and not has_known:
+                return Move(key, is_survey=True)
+            continue
+        trifle = min(affordable, tuning.PILOT_SHARE * plan.total)
+        for other in ranking:
+            if not plans[other].is_guess and plans[other].survey < trifle:
+                return Move(other, is_survey=True)
+        if plan.is_proven:
+            limit = allowance.setup if key == ranking[0] else allowance.spent
+        else:
+            limit = tuning.UNPROVEN_OUTLAY * allowance.spent * (not has_known)
+        if plan.setup <= limit:
+            return Move(key)
+        has_known = True
+    return None

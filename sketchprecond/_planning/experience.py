@@ -1,0 +1,55 @@
+"""What a solver keeps from its solves, in one form, for the next."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+
+from .. import _tuning as tuning
+from .._preconditioners import Preconditioner
+from .._types import Array
+
+
+@dataclass(frozen=True)
+class Experience:
+    """It is never changed, so threads can share it."""
+
+    #: The last preconditioner that was built, and the weights of the rows then.
+    built: Preconditioner
+    built_for: Array | None
+    #: The same, as it stands for the present weights; None if it no longer serves.
+    preconditioner: Preconditioner | None
+    uses_copy: bool = True
+    #: The price of all steps with it, their columns, and that price at the last review.
+    spent: float = 0.0
+    columns: int = 0
+    reviewed: float = 0.0
+    #: The most steps that a solve has taken.
+    steps: int = 0
+    #: The least effective dimension that steps have shown, and each candidate's
+    #: finding.
+    dimension: float = 0.0
+    findings: dict[Any, Any] = field(default_factory=dict)
+
+    def reweighted(self, weights: Array | None, rows: int, *, may_keep: bool) -> Self:
+        """Keep the preconditioner for other weights, if they are much the same."""
+        built = self.built
+        old, new = (
+            np.ones(rows) if w is None else w for w in (self.built_for, weights)
+        )
+        is_dear = built.origin.label != "diagonal" and built.witness is None
+        has_moved = not np.abs(new - old).sum() < tuning.STALE_WEIGHTS * old.sum()
+        if has_moved or built.is_singular or not (may_keep and is_dear):
+            return type(self)(built, self.built_for, None)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            fall = np.nanmax(
+                old / new, initial=1
+            )  # H has shrunk by at most this factor
+        kept = built.changed(
+            origin=replace(built.origin, is_exact=False),
+            distortion=replace(
+                built.distortion, stretch=fall * built.distortion.stretch
+            ),
+        )
+        is_sound = built.penalty.floor > 0 or fall < tuning.MAX_FALL
+        return type(self)(built, self.built_for, kept if is_sound else None)

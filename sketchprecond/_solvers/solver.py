@@ -1,0 +1,327 @@
+"""The owner of a matrix, its working copy and its preconditioners.
+
+Every solve goes through it: any number of columns, in batches of bounded memory.
+"""
+
+import copy
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+
+from .._kernels.threads import slices
+from .._matrices import Normalised
+from .._operators.sketched_inverse import publish, unwrap
+from .._planning import (
+    Checked,
+    CostPlanner,
+    Demand,
+    DoublingPlanner,
+    Experience,
+    Ladder,
+    Planner,
+    batching,
+)
+from .._preconditioners import Diagonal, Preconditioner
+from .._preconditioners.users import users_sketch
+from .._systems import Batch, Dual, Penalty, Primal, Problem, Regulariser, System
+from .._types import Array
+from . import loop
+from .first_round import first_round
+from .monitor import Monitor, monitored
+from .options import Options
+from .outcome import Outcome, Solved
+from .results import History, Status
+from .stopping import Solutions, StoppingTest
+
+# When batches end differently, the first of these is reported.
+_PRIORITY = [
+    Status.CALLBACK,
+    Status.MAXITER,
+    Status.SKETCH_LIMIT,
+    Status.STALLED,
+    Status.CONVERGED,
+]
+
+
+class Solver:
+    """Solves with one checked diag(√weights) A, and learns from each solve.
+
+    A solve has planners of its own. It reads an `Experience` at its start and puts a
+    new one in its place at its end, so threads need no lock.
+    """
+
+    _problem_type: type[Problem] = Problem
+
+    def __init__(
+        self,
+        checked: Checked,
+        weights: Array | None,
+        regulariser: Regulariser,
+        options: Options,
+    ) -> None:
+        self.checked, self.weights, self.regulariser = checked, weights, regulariser
+        self.options = options
+        self._past: dict[bool, Experience] = {}  # keyed by whether the form is dual
+        self._published: tuple[Preconditioner | None, float, Any] = None, 0.0, None
+
+    @property
+    def scaled(self) -> Normalised:
+        """The matrix."""
+        return self.checked.scaled
+
+    def drop_copy(self) -> bool:
+        """Free the working copy; say whether there was one."""
+        if had_one := self.checked.copy is not None:
+            self.checked = replace(self.checked, copy=None)
+        return had_one
+
+    def fork(self) -> Self:
+        """Return a solver that knows as much, and from here on learns by itself."""
+        other = copy.copy(self)
+        other._past = dict(self._past)
+        return other
+
+    def reweighted(self, checked: Checked, weights: Array | None) -> Self:
+        """Return the solver of A under other weights, with what still serves."""
+        other, n = self.fork(), checked.scaled.matrix.shape[0]
+        other.checked, other.weights = checked, weights
+        is_alike = checked.scaled.exponent == self.scaled.exponent
+        other._past = {
+            dual: past.reweighted(weights, n, may_keep=is_alike and not dual)
+            for dual, past in other._past.items()
+        }
+        return other
+
+    def problem(
+        self,
+        b: Array,
+        dtype: Any,
+        priors: Array | None = None,
+        forces: Array | None = None,
+    ) -> Problem:
+        """Return the problem with these targets."""
+        facts = self.weights, np.dtype(dtype), self.regulariser
+        return self._problem_type(self.scaled, b, *facts, priors, forces)
+
+    def solve(
+        self,
+        problem: Problem,
+        targets: Array,
+        nus: Array,
+        deliver: Callable[[Solved], object],
+        *,
+        starts: Array | None = None,
+        callback: Callable[[Array, Array], object] | None = None,
+        **changes: Any,
+    ) -> Outcome:
+        """Solve for ``b[:, targets[i]]`` at ``nus[i]``; deliver each batch when done.
+
+        `starts` has a row for each target. `callback` takes indices i and their x.
+        `changes` replace fields of the options.
+        """
+        options = replace(self.options, **changes)
+        statuses, worst, climbs = [], 0.0, 0
+        with monitored(options.progress, options.rtol, options.maxiter) as monitor:
+            # A callback sees all columns at each step, so they go side by side.
+            for members, demand in self._groups(
+                problem, targets, nus, callback is not None
+            ):
+                planners: dict[bool, Planner] = {}
+                plan = partial(
+                    self._plan_once, planners, problem, nus[members], demand, options
+                )
+                for part in slices(len(members), demand.width):
+                    indices = members[part]
+                    monitor.begin_batch(callback and partial(callback, indices))
+                    # Overflow and 0/0 end up as a failed stopping test.
+                    with np.errstate(all="ignore"):
+                        batch = problem.batch(targets[indices], nus[indices])
+                        best, status, dual = self._solve_batch(
+                            batch, plan, options, starts, monitor
+                        )
+                        size = np.ldexp(best.size, batch.exponents)
+                        misfit = np.ldexp(best.residual_norm, batch.exponents)
+                        x = batch.to_user(best.x)
+                    statuses.append(status)
+                    worst = max(worst, float(best.estimate.max()))
+                    deliver(
+                        Solved(indices, x, best.estimate, size, misfit, monitor.steps)
+                    )
+                for form, planner in planners.items():
+                    self._remember(form, planner, monitor.steps)
+                    climbs += planner.climbs
+
+        last, status = planners[dual].preconditioner, min(statuses, key=_PRIORITY.index)
+        operator = partial(self.published, last, float(nus[members].min()), dual)
+        return Outcome(
+            options, status, worst, monitor.history(), climbs, dual, last, operator
+        )
+
+    def preconditioner(
+        self, problem: Problem, nu: float, demand: Demand
+    ) -> tuple[Preconditioner, bool]:
+        """Return the one that a solve would start from, and whether it is dual."""
+        penalty = problem.penalty(np.array([nu]))
+        dual = self._forms(problem, penalty, self.options)[0].is_dual
+        past = self._past.get(dual)
+        if not (past and past.preconditioner and past.preconditioner.serves(penalty)):
+            with np.errstate(all="ignore"):
+                planner = self._planner(dual, problem, penalty, demand, self.options)
+            self._remember(dual, planner, 0)
+            return planner.preconditioner, dual
+        return past.preconditioner, dual
+
+    def published(self, preconditioner: Preconditioner, nu: float, dual: bool) -> Any:
+        """Return a preconditioner as the user's operator."""
+        last, last_nu, operator = self._published
+        if last is not preconditioner or last_nu != nu:
+            scaled = self.scaled.T if dual else self.scaled
+            operator = publish(preconditioner, scaled, nu, dual, self.regulariser)
+            self._published = preconditioner, nu, operator
+        return operator
+
+    def solve_at_once(
+        self, b: Array, forces: Array | None, nu: float, options: Options
+    ) -> tuple[Outcome, Array] | None:
+        """Try `first_round` on a column of float64, if the exact factor is at hand."""
+        past, regulariser = self._past.get(False), self.regulariser
+        if not (past and (factor := past.preconditioner) and factor.origin.is_exact):
+            return None
+        is_plain = regulariser.is_standard and not (
+            regulariser.is_scaled or self.scaled.exponent
+        )
+        is_ready = factor.dtype == np.float64 and 0 < nu == factor.penalty.only_nu
+        if not (is_plain and is_ready and options.maxiter and not options.progress):
+            return None
+        with np.errstate(all="ignore"):
+            B = b.T * (1.0 if self.weights is None else np.sqrt(self.weights))
+            found = first_round(self.scaled, factor, B, forces, options.rtol)
+        if found is None:
+            return None
+        history = History(
+            np.array([found.decrement]), np.array([found.estimate]), np.zeros(1, int)
+        )
+        facts = history, 0, False, factor, partial(self.published, factor, nu, False)
+        return Outcome(options, Status.CONVERGED, found.estimate, *facts), found.x.T
+
+    def _groups(
+        self, problem: Problem, targets: Array, nus: Array, at_once: bool
+    ) -> Iterator[tuple[Array, Demand]]:
+        """Yield the columns that share a planner for each form, and what they need."""
+        for members in batching.groups(problem, nus):
+            yield members, batching.demand(problem, targets[members], at_once=at_once)
+
+    def _forms(
+        self, problem: Problem, penalty: Penalty, options: Options
+    ) -> list[type[System]]:
+        """Return the systems to try, one after the other."""
+        if not options.dual or problem.forces is not None:
+            return [Primal]
+        if not options.may_change_form:
+            return [Dual]
+        if not (options.sketch.is_required or batching.suits_dual(problem, penalty)):
+            return [Primal]
+        may_finish = batching.primal_may_finish(problem, penalty, options.rtol)
+        return [Dual, Primal] if may_finish else [Dual]
+
+    def _system(self, form: type[System], batch: Batch) -> System:
+        return form(batch)
+
+    def _solve_batch(
+        self,
+        batch: Batch,
+        plan: Callable[[bool], Planner],
+        options: Options,
+        starts: Array | None,
+        monitor: Monitor,
+    ) -> tuple[Solutions, Status, bool]:
+        best, forms = (
+            Solutions.zeros(batch),
+            self._forms(batch.problem, batch.penalty, options),
+        )
+        start = None if starts is None else batch.from_user(starts[batch.targets])
+        if forms[0] is Dual and start is not None:
+            # The dual cannot start from x, but x may be the answer already.
+            check = StoppingTest(Primal(batch), best, options.rtol)
+            check.resume(check.missed, start, Diagonal.of(self.scaled, batch.penalty))
+        for form in forms:
+            system, planner = self._system(form, batch), plan(form.is_dual)
+            system.is_certified = options.is_certified
+            status = loop.run(system, planner, best, options, monitor, start)
+            if status not in (Status.STALLED, Status.SKETCH_LIMIT):
+                break
+            start = best.x
+        return best, status, form.is_dual
+
+    def _plan_once(
+        self,
+        planners: dict[bool, Planner],
+        problem: Problem,
+        nus: Array,
+        demand: Demand,
+        options: Options,
+        dual: bool,
+    ) -> Planner:
+        if dual not in planners:
+            penalty = problem.penalty(nus).distinct()
+            planners[dual] = self._planner(dual, problem, penalty, demand, options)
+        return planners[dual]
+
+    def _planner(
+        self,
+        dual: bool,
+        problem: Problem,
+        penalty: Penalty,
+        demand: Demand,
+        options: Options,
+    ) -> Planner:
+        checked, past = self.checked.T if dual else self.checked, self._past.get(dual)
+        first, settings = past.preconditioner if past else None, options.sketch
+        # Solves at this very ν have come before, so more will follow.
+        earlier = past if first and first.serves(penalty) else None
+        if earlier and earlier.spent:
+            settings = replace(settings, is_for_one_solve=False)
+        uses_copy = earlier is None or earlier.uses_copy
+        ladder = Ladder(
+            checked.scaled, penalty, settings, checked.copy if uses_copy else None
+        )
+        if past and not earlier:
+            first = ladder.carry_over(first) if first else ladder.like(past.built)
+        # The user's own suits one form only. The paper's method cannot certify it at 0.
+        may_use = dual == options.dual and (penalty.nu > 0 or options.constants is None)
+        if first is None and may_use:
+            first = self._users_own(ladder, dual)
+        if options.constants is not None:
+            return DoublingPlanner(ladder, first)
+        if first is None and settings.first_size:
+            first = ladder.at_least(settings.first_size)
+        demand = demand._replace(
+            gap=demand.gap or batching.gap(problem, penalty, options.rtol, dual),
+            maxiter=options.maxiter,
+            plain_steps=checked.plain_steps(penalty.nu),
+        )
+        planner = CostPlanner(ladder, demand, earlier).begin(first)
+        if earlier:
+            self._past[dual] = planner.reconsider(earlier)
+        return planner
+
+    def _users_own(self, ladder: Ladder, dual: bool) -> Preconditioner | None:
+        options, scaled, settings = self.options, ladder.scaled, ladder.settings
+        if options.M is not None:
+            regulariser = Regulariser() if dual else self.regulariser
+            return unwrap(options.M, scaled, ladder.penalty, regulariser)
+        if options.users_sketch is None:
+            return None
+        sizes = settings.first_size, settings.cap
+        return users_sketch(options.users_sketch, scaled, *sizes).factored(
+            ladder.penalty
+        )
+
+    def _remember(self, dual: bool, planner: Planner, steps: int) -> None:
+        past, last = self._past.get(dual), planner.preconditioner
+        if past is None or past.preconditioner is not last:
+            past = Experience(last, self.weights, last)
+        self._past[dual] = planner.experience(past, steps)

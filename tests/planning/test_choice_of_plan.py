@@ -1,0 +1,47 @@
+"""The planner's choice, on numbers alone, and what fixes its result."""
+
+import numpy as np
+import pytest
+
+from sketchprecond import _tuning, adaptive_ihs
+from sketchprecond._planning import budget
+from sketchprecond._planning.choice import Allowance, Move, Plan, choose
+from tests.helpers import decaying_problem
+
+ALLOWANCE = Allowance(total=1000, spent=100, setup=500, survey=20)
+
+
+@pytest.mark.parametrize(
+    ("plans", "move"),
+    [
+        ({}, None),
+        ({"dear": Plan(1001, 1)}, None),
+        ({"a": Plan(600, 400), "b": Plan(550, 500)}, Move("b")),
+        # A dearer plan may only cost what the steps have.
+        ({"a": Plan(700, 101), "b": Plan(600, 501)}, None),
+        ({"a": Plan(700, 100), "b": Plan(600, 501)}, Move("a")),
+        ({"unproven": Plan(600, 31, is_proven=False)}, None),
+        ({"unproven": Plan(600, 29, is_proven=False)}, Move("unproven")),
+        ({"guess": Plan(10, 1, 20, True), "b": Plan(600, 1)}, Move("guess", True)),
+        ({"guess": Plan(10, 1, 21, True), "b": Plan(600, 1)}, Move("b")),
+        ({"guess": Plan(990, 1, 20, True)}, None),
+        ({"guess": Plan(700, 1, 20, True), "b": Plan(600, 501)}, None),
+        ({"vague": Plan(900, 1, 9), "b": Plan(200, 1)}, Move("vague", True)),
+        ({"vague": Plan(900, 1, 11), "b": Plan(200, 1)}, Move("b")),
+    ],
+)
+def test_the_next_move(plans, move):
+    assert choose(plans, ALLOWANCE) == move
+
+
+def test_a_seed_and_a_budget_fix_every_bit(monkeypatch):
+    monkeypatch.setattr(_tuning, "MIN_COPY_ENTRIES", 0)
+    A, b = decaying_problem(4000, 1000, 0.97)
+
+    def solved(*readings):
+        monkeypatch.setattr(budget, "free_memory", iter(readings).__next__)
+        return adaptive_ihs(A, b, 0.1, rng=0).x
+
+    plenty = solved(1e10)  # a second reading would raise
+    np.testing.assert_array_equal(solved(1e10, 0), plenty)
+    assert np.any(solved(A.nbytes / 4) != plenty)  # there is no room for a copy
