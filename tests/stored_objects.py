@@ -47,6 +47,7 @@ def make_objects():
         estimators.SketchedLogisticRegression().fit(A, labels),
         estimators.SketchedPoissonRegressor().fit(A, labels),
         estimators.SketchedKernelRidge().fit(A, B),
+        skp.RidgeSolver(A, 0.5, weights=B**2, L=np.eye(5, 6), rng=0),
     ]
 
 
@@ -70,6 +71,8 @@ def behaviour(item):
             item.history.decrement,
             *behaviour(item.preconditioner),
         ]
+    if isinstance(item, skp.RidgeSolver):
+        return [item.nu, item.solve(B).x]
     if isinstance(item, skp.NuChoice):
         return [item.nu, item.scores, *behaviour(item.result)]
     if isinstance(item, skp.PathResult):

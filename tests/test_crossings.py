@@ -82,6 +82,15 @@ def ridge_path(table):
     return fitted(table, table.values @ X.T.astype(float)), fitted(table, expected)
 
 
+def ridge_solver(table):
+    b, options = noisy(table), solver_options(table)
+    solver = skp.RidgeSolver(table.X, 3, L=options["L"])
+    solver.solve(b)
+    solver = solver.with_weights(options["weights"]).with_nu(table.alpha**0.5)
+    x = solver.solve(b).x.astype(float)
+    return fitted(table, table.values @ x), fitted(table, table.hat(table.alpha) @ b)
+
+
 def choose_nu(table):
     b, rows = noisy(table), np.arange(len(table.w))
     choice = skp.choose_nu(
@@ -216,6 +225,7 @@ USES = {
     estimators.SketchedRidgeClassifierCV: ridge_classifier_cv,
     estimators.SketchedLogisticRegression: logistic,
     estimators.SketchedPoissonRegressor: poisson,
+    skp.RidgeSolver: ridge_solver,
 }
 
 

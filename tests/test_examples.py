@@ -25,8 +25,12 @@ PUBLIC = {
     for name in module.__all__
 }
 METHODS = {
-    name: getattr(sketchprecond.SketchedHessianInverse, name)
-    for name in ("solve", "newton_decrement", "sqrt", "with_nu", "from_sketch")
+    f"{owner}.{name}": getattr(getattr(sketchprecond, owner), name)
+    for owner, names in {
+        "SketchedHessianInverse": "solve newton_decrement sqrt with_nu from_sketch",
+        "RidgeSolver": "solve solve_normal inverse with_nu with_weights",
+    }.items()
+    for name in names.split()
 }
 
 

@@ -1,0 +1,328 @@
+"""One problem, many solves."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from operator import methodcaller
+from typing import Any, Self
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from .._matrices.convert import weighted
+from .._matrices.linear_operator import SymmetricOperator, operator_type
+from .._matrices.products import row_norms
+from .._persistence import Persistent
+from .._planning import Demand
+from .._systems.model import check_parts, check_row_weights
+from .._types import Array
+from .._validation import check_callback, check_number, check_positive
+from .data import Targets, solver_of
+from .options import check_limits, check_options
+from .outcome import Outcome
+from .results import ConvergenceWarning, RidgeResult, Status
+from .solver import Solver
+
+# A is scaled anew if it and ν together move by more than this factor from unit size.
+_MAX_SCALE = 2.0**40
+
+
+class RidgeSolver(Persistent):
+    """A ridge problem that is set up once, and solved for many right-hand sides.
+
+    It checks A once, and keeps its norms, working copy and preconditioner. The first
+    solve costs what `adaptive_ihs` does. Once its solves have cost as much as a
+    stronger preconditioner would, it builds that, up to the exact factor. Threads can
+    share it.
+
+    Parameters
+    ----------
+    A : array_like, sparse array, operator or Dask array
+        The n by d matrix, real or complex. It is referred to, and must not change.
+    nu : float
+        The regularisation ν, finite and not negative.
+    weights, L, M, low_memory, rng : optional
+        As in `adaptive_ihs`.
+
+    Notes
+    -----
+    A pickle holds the arguments, as that of `RidgeHessian` does, and no preconditioner.
+
+    Examples
+    --------
+    >>> from sketchprecond import RidgeSolver
+    >>> solver = RidgeSolver([[1, 0], [0, 2], [0, 0]], nu=1)
+    >>> solver.solve([2, 5, 7]).x
+    array([1., 2.])
+    >>> solver.solve_normal([4, 5]).x
+    array([2., 1.])
+    """
+
+    def __init__(
+        self,
+        A: Any,
+        nu: float,
+        *,
+        weights: Any = None,
+        L: Any = None,
+        M: Any = None,
+        low_memory: bool = False,
+        rng: Any = None,
+    ) -> None:
+        nu = check_number(nu, "nu")
+        self._matrix, regulariser = check_parts(A, L)
+        rows = check_row_weights(weights, self._matrix)
+        options = check_options(
+            self._matrix, regulariser, M=M, low_memory=low_memory, rng=rng
+        )
+        self._solver = solver_of(
+            weighted(self._matrix, rows), rows, regulariser, options, nu, 1
+        )
+        self._arguments = {
+            "A": A,
+            "nu": nu,
+            "weights": rows if rows is None else rows[:: self._matrix.parts],
+            "L": L,
+            "M": M,
+            "low_memory": low_memory,
+            "rng": options.sketch.rng if isinstance(rng, np.random.Generator) else rng,
+        }
+
+    def _state(self) -> dict[str, Any]:
+        return self._arguments
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        RidgeSolver.__init__(self, **state)
+
+    def _derived(self, solver: Solver, **arguments: Any) -> Self:
+        other = type(self).__new__(type(self))
+        other._matrix, other._solver = self._matrix, solver
+        other._arguments = {**self._arguments, **arguments}
+        return other
+
+    @property
+    def nu(self) -> float:
+        """The regularisation ν."""
+        return self._arguments["nu"]
+
+    @property
+    def preconditioner(self) -> Any:
+        """The present M of `solve`, as in a `RidgeResult`. It is built if need be."""
+        solver = self._solver
+        problem = solver.problem(
+            np.empty((self._matrix.shape[0], 0)), self._matrix.dtype
+        )
+        inner, dual = solver.preconditioner(problem, self.nu, Demand())
+        return solver.published(inner, self.nu, dual)
+
+    def solve(
+        self,
+        b: Any,
+        *,
+        prior: Any = None,
+        x0: Any = None,
+        rtol: float | None = None,
+        maxiter: int | None = None,
+        callback: Callable[[Array], object] | None = None,
+        progress: bool = False,
+    ) -> RidgeResult:
+        """Minimise ½‖Ax - b‖² + ½ν²‖L(x - prior)‖², as `adaptive_ihs` does.
+
+        Parameters
+        ----------
+        b : array_like of shape (n,) or (n, k)
+            The targets. Each column meets `rtol` by itself.
+        prior, x0, rtol, maxiter, callback, progress : optional
+            As in `adaptive_ihs`.
+
+        Returns
+        -------
+        RidgeResult
+            The solution ``x``, with its ``error_estimate`` and ``status``.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If `rtol` was missed, unless the callback stopped the solve.
+
+        Examples
+        --------
+        >>> from sketchprecond import RidgeSolver
+        >>> RidgeSolver([[1, 0], [0, 2]], nu=1).solve([2, 5], prior=[2, 0]).x
+        array([2., 2.])
+        """
+        targets = Targets.checked(self._matrix, b, prior, x0)
+        outcome, x = self._solve(targets, rtol, maxiter, callback, progress)
+        outcome.warn()
+        return outcome.result(x)
+
+    def solve_normal(
+        self,
+        g: Any,
+        *,
+        x0: Any = None,
+        rtol: float | None = None,
+        maxiter: int | None = None,
+        callback: Callable[[Array], object] | None = None,
+        progress: bool = False,
+    ) -> RidgeResult:
+        """Solve Hx = g, where H = AᴴA + ν²LᴴL.
+
+        This is the inner step of ADMM, split Bregman and Gauss-Newton methods.
+
+        Parameters
+        ----------
+        g : array_like of shape (d,) or (d, k)
+            The right-hand sides.
+        x0, rtol, maxiter, callback, progress : optional
+            As in `adaptive_ihs`. So `rtol` is in the norm of H.
+
+        Returns
+        -------
+        RidgeResult
+            The solution ``x``, with its ``error_estimate`` and ``status``.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If `rtol` was missed, or g lies outside the range of a singular H.
+
+        Examples
+        --------
+        >>> from sketchprecond import RidgeSolver
+        >>> RidgeSolver([[1, 0], [0, 2]], nu=1).solve_normal([4, 5]).x
+        array([2., 1.])
+        """
+        targets = Targets.normal(self._matrix, g, x0)
+        outcome, x = self._solve(targets, rtol, maxiter, callback, progress)
+        if (share := self._share_out_of_range(targets, outcome)) > outcome.options.rtol:
+            warnings.warn(
+                f"H is singular, and {share:.1e} of g lies outside its range. So "
+                "Hx = g is solved for the rest of g alone. Raise nu, or change L.",
+                ConvergenceWarning,
+                stacklevel=2,
+            )
+            outcome = replace(outcome, status=Status.STALLED, error_estimate=1.0)
+        else:
+            outcome.warn()
+        return outcome.result(x)
+
+    def _solve(
+        self, targets: Targets, rtol: Any, maxiter: Any, callback: Any, progress: Any
+    ) -> tuple[Outcome, Array]:
+        check_callback(callback)
+        limits = check_limits(self._matrix.dtype, rtol, maxiter, progress)
+        solver, b, forces = self._solver, targets.b, targets.forces
+        is_bare = callback is None and targets.priors is None  # x0 would save nothing
+        if is_bare and b.shape[1] == 1 and targets.dtype == np.float64:
+            forces = None if forces is None else forces.astype(np.float64)
+            options = replace(solver.options, **limits)
+            if found := solver.solve_at_once(b.astype(float), forces, self.nu, options):
+                return found[0], targets.decoded(found[1])
+        return targets.solve(solver, self.nu, callback, **limits)
+
+    def _share_out_of_range(self, targets: Targets, outcome: Outcome) -> float:
+        if not outcome.preconditioner.is_singular:
+            return 0.0
+        assert targets.forces is not None
+        sizes = np.abs(targets.forces).max(axis=1, keepdims=True)
+        G = np.divide(
+            targets.forces, np.where(sizes > 0, sizes, 1), dtype=float, order="C"
+        )
+        outside = row_norms(G - outcome.preconditioner.without_null_part(G))
+        return float(np.max(outside / np.maximum(row_norms(G), 1)))
+
+    def inverse(self, rtol: float | None = None) -> LinearOperator:
+        """Return H⁻¹ as an operator. Each product is a `solve_normal`.
+
+        Parameters
+        ----------
+        rtol : float, optional
+            The tolerance of those solves.
+
+        Returns
+        -------
+        scipy.sparse.linalg.LinearOperator
+            For shift-invert `eigsh`, or any method that needs H⁻¹ itself.
+
+        Examples
+        --------
+        >>> from sketchprecond import RidgeSolver
+        >>> RidgeSolver([[1, 0], [0, 2]], nu=1).inverse() @ [4, 5]
+        array([2., 1.])
+        """
+        return _Inverse(self, None if rtol is None else check_positive(rtol, "rtol"))
+
+    def with_nu(self, nu: float) -> Self:
+        """Return the solver for another ν, with all that still serves.
+
+        Parameters
+        ----------
+        nu : float
+            The new regularisation.
+
+        Returns
+        -------
+        RidgeSolver
+            A new solver. It factors the present sketch or Gram matrix again.
+
+        Examples
+        --------
+        >>> from sketchprecond import RidgeSolver
+        >>> RidgeSolver([[1, 0], [0, 2]], nu=1).with_nu(2).solve([5, 4]).x
+        array([1., 1.])
+        """
+        nu, solver = check_number(nu, "nu"), self._solver
+        with np.errstate(all="ignore"):
+            floor = np.ldexp(solver.regulariser.floor(nu), -solver.scaled.exponent)
+        if 1 / _MAX_SCALE < max(floor, solver.scaled.frobenius_norm) < _MAX_SCALE:
+            return self._derived(solver.fork(), nu=nu)
+        return type(self)(**{**self._arguments, "nu": nu})
+
+    def with_weights(self, weights: Any) -> Self:
+        """Return the solver for other row weights, with all that still serves.
+
+        Parameters
+        ----------
+        weights : array_like of shape (n,) or None
+            They take the place of the present ones.
+
+        Returns
+        -------
+        RidgeSolver
+            A new solver. It keeps the preconditioner unless the weights have moved by a
+            third, and otherwise builds one of the same size.
+
+        Examples
+        --------
+        >>> from sketchprecond import RidgeSolver
+        >>> RidgeSolver([[1], [1]], nu=0).with_weights([3, 1]).solve([0, 8]).x.round(12)
+        array([2.])
+        """
+        solver, matrix = self._solver, self._matrix
+        rows = check_row_weights(weights, matrix)
+        fresh = solver_of(
+            weighted(matrix, rows), rows, solver.regulariser, solver.options, self.nu, 1
+        )
+        weights = rows if rows is None else rows[:: matrix.parts]
+        return self._derived(solver.reweighted(fresh.checked, rows), weights=weights)
+
+    def __repr__(self) -> str:
+        shape = tuple(size // self._matrix.parts for size in self._matrix.shape)
+        return f"RidgeSolver(shape={shape}, nu={self.nu:g})"
+
+
+class _Inverse(SymmetricOperator):
+    def __init__(self, solver: RidgeSolver, rtol: float | None) -> None:
+        matrix = solver._matrix
+        d = matrix.shape[1] // matrix.parts
+        super().__init__(operator_type(matrix), (d, d))
+        self._solver, self._rtol = solver, rtol
+
+    def _forward(self, X: Array) -> Array:
+        G = X.view(complex) if self._solver._matrix.is_complex else X
+        x = self._solver.solve_normal(G.T, rtol=self._rtol).x
+        return np.ascontiguousarray(x.T).view(float)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return methodcaller("inverse", self._rtol), (self._solver,)
