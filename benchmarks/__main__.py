@@ -4,12 +4,24 @@ import argparse
 from functools import partial
 from pathlib import Path
 
-from . import cluster, commits, estimators, jobs, models, parts, report, solvers, sweep
+from . import (
+    cluster,
+    commits,
+    estimators,
+    jobs,
+    many_solves,
+    models,
+    parts,
+    report,
+    solvers,
+    sweep,
+)
 from .idx import FASHION_MNIST
 
 BENCHMARKS = {
     **{name: partial(solvers.against_peers, name) for name in solvers.TARGETS},
     **jobs.JOBS,
+    **many_solves.JOBS,
     "sweep": sweep.sweep,
     **models.MODELS,
     "commit": commits.against_commit,

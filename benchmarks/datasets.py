@@ -1,6 +1,8 @@
 """Data like that which users bring."""
 
+import math
 import sysconfig
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -79,27 +81,37 @@ def scattered(n: int = 300_000, d: int = 50_000, each: int = 10, seed: Any = 0) 
     return sp.csr_array((rng.standard_normal(n * each), places), shape=(n, d))
 
 
-def blur_response() -> np.ndarray:
+def differences(*shape: int, order: int = 1) -> Any:
+    """Return the differences along each axis of a grid, one axis under another."""
+    blocks = []
+    for axis, length in enumerate(shape):
+        step = sp.eye_array(length, format="csr")
+        for _ in range(order):
+            step = step[1:] - step[:-1]
+        before, after = (
+            sp.eye_array(math.prod(s)) for s in (shape[:axis], shape[axis + 1 :])
+        )
+        blocks.append(sp.kron(sp.kron(before, step, "csr"), after, "csr"))
+    return sp.vstack(blocks, format="csr")
+
+
+def blur_response(side: int = SIDE) -> np.ndarray:
     """Return the transfer function of a Gaussian blur with σ = 2."""
-    squares = np.fft.fftfreq(SIDE)[:, None] ** 2 + np.fft.rfftfreq(SIDE) ** 2
+    squares = np.fft.fftfreq(side)[:, None] ** 2 + np.fft.rfftfreq(side) ** 2
     return np.exp(-2 * (2 * np.pi) ** 2 * squares)
 
 
 def filtered(x: np.ndarray, response: np.ndarray) -> np.ndarray:
-    """Apply a periodic filter to a flat image."""
-    return irfft2(response * rfft2(x.reshape(SIDE, SIDE)), (SIDE, SIDE)).ravel()
+    """Apply a periodic filter to a flat, square image."""
+    shape = len(response), len(response)
+    return irfft2(response * rfft2(x.reshape(shape)), shape).ravel()
 
 
-def blur(folder: Path) -> tuple[LinearOperator, np.ndarray]:
+def blur(folder: Path, side: int = SIDE) -> tuple[LinearOperator, np.ndarray]:
     """Return a periodic blur, and a blurred and noisy mosaic of images."""
     tiles = load_images(folder)[0][:100].reshape(10, 10, 28, 28)
-    image = tiles.transpose(0, 2, 1, 3).reshape(280, 280)[:SIDE, :SIDE]
-    response = blur_response()
-
-    def apply(x: np.ndarray) -> np.ndarray:
-        return filtered(x, response)
-
-    A = LinearOperator((SIDE**2, SIDE**2), apply, apply, dtype=float)
-    return A, A @ image.ravel() + 0.01 * np.random.default_rng(0).standard_normal(
-        SIDE**2
-    )
+    image = tiles.transpose(0, 2, 1, 3).reshape(280, 280)[:side, :side]
+    apply = partial(filtered, response=blur_response(side))
+    A = LinearOperator((side**2, side**2), apply, apply, dtype=float)
+    noise = 0.01 * np.random.default_rng(0).standard_normal(side**2)
+    return A, A @ image.ravel() + noise
