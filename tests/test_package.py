@@ -45,6 +45,20 @@ def test_no_tuned_constant_enters_a_certificate():
         assert "_tuning" not in path.read_text(encoding="utf-8"), path
 
 
+def test_tuned_constants_only_choose_among_preconditioners():
+    # Each picks a form or a size, whose distortion is then bounded without it.
+    choices = {
+        *("MAX_PIVOT_BLOCK", "MIN_PIVOT_BLOCK", "MAX_CORRECTION", "SERIAL_FACTOR"),
+        *("ROUGH_LIMIT", "SCALED_SHARE", "MAX_SEPARATE_NUS", "MAX_PROBE_REUSE"),
+    }
+    for path in (ROOT / "sketchprecond" / "_preconditioners").rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom):
+                names = {alias.name for alias in node.names}
+                assert "_tuning" not in names, path
+                assert node.module != "_tuning" or names <= choices, path
+
+
 def test_public_names_have_source():
     for module in sketchprecond, estimators:
         for name in module.__all__:

@@ -16,6 +16,7 @@ class DimensionCurve:
         shifts = np.geomspace(alpha / 8, top, 96)
         known = plain_dimension(eigenvalues, shifts)
         is_told = known <= tuning.RESOLVED_SHARE * m
+        is_told[-1] = True
         known, shifts = known[is_told], shifts[is_told]
         positions = np.log(shifts / (1 - known / m))
         # In these coordinates both flat and power-law spectra are straight lines.
