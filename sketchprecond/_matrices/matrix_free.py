@@ -23,10 +23,44 @@ from .costs import Costs, operator_costs
 _NORM_PROBES = 2
 
 
-class MatrixFree(Matrix):
-    """An operator, trusted with nothing but products with single vectors."""
+class ProductsOnly(Matrix):
+    """A matrix with no entries to read."""
 
     has_entries = is_read_once = False
+
+    @property
+    def costs(self) -> Costs:
+        return operator_costs(*self.shape)
+
+    def additions(self, vectors: int) -> float:
+        return self.shape[1]
+
+    def precise_adjoint(self, Y: Array) -> Array:
+        """Multiply the leading bits of y by themselves.
+
+        Their sums are exact if the entries have few bits too, as do those of
+        indicators and counts, where roundings line up the most.
+        """
+        bits = max(44 - self.shape[0].bit_length(), 1)
+        unit = np.frexp(np.abs(Y[0]).max(axis=1, keepdims=True))[1] - bits
+        leading = np.ldexp(np.round(np.ldexp(Y[0], -unit)), unit)
+        parts = map(self.apply_adjoint, (leading, Y[0] - leading + Y[1]))
+        return twofold.add(*map(twofold.widen, parts))
+
+    def toarray(self, dtype: Any = np.float64) -> Array:
+        n, d = self.shape
+        units = np.eye(min(n, d), dtype=dtype)
+        return self.apply(units).T if d <= n else self.apply_adjoint(units)
+
+    def tiles(
+        self, min_rows: int = 1, dtype: Any = np.float64
+    ) -> Iterator[tuple[slice, Array]]:
+        yield slice(None), self.toarray(dtype)
+
+
+class MatrixFree(ProductsOnly):
+    """An operator, trusted with nothing but products with single vectors."""
+
     #: The images of a standard normal vector under the operator, and its adjoint.
     _images: tuple[Array, ...] = ()
 
@@ -74,25 +108,6 @@ class MatrixFree(Matrix):
         transpose._images = self._images[::-1]
         return transpose
 
-    @property
-    def costs(self) -> Costs:
-        return operator_costs(*self.shape)
-
-    def additions(self, vectors: int) -> float:
-        return self.shape[1]
-
-    def precise_adjoint(self, Y: Array) -> Array:
-        """Multiply the leading bits of y by themselves.
-
-        Their sums are exact if the entries have few bits too, as do those of
-        indicators and counts, where roundings line up the most.
-        """
-        bits = max(44 - self.shape[0].bit_length(), 1)
-        unit = np.frexp(np.abs(Y[0]).max(axis=1, keepdims=True))[1] - bits
-        leading = np.ldexp(np.round(np.ldexp(Y[0], -unit)), unit)
-        parts = map(self.apply_adjoint, (leading, Y[0] - leading + Y[1]))
-        return twofold.add(*map(twofold.widen, parts))
-
     def apply(self, X: Array) -> Array:
         out = np.empty((len(X), self.shape[0]), X.dtype)
         for index, x in enumerate(X):
@@ -129,13 +144,3 @@ class MatrixFree(Matrix):
         probes = np.random.default_rng(1).standard_normal(shape) * (left / largest)
         images = largest * np.vstack([*known, self.apply_adjoint(probes)])
         return np.mean(images**2, axis=0)
-
-    def toarray(self, dtype: Any = np.float64) -> Array:
-        n, d = self.shape
-        units = np.eye(min(n, d), dtype=dtype)
-        return self.apply(units).T if d <= n else self.apply_adjoint(units)
-
-    def tiles(
-        self, min_rows: int = 1, dtype: Any = np.float64
-    ) -> Iterator[tuple[slice, Array]]:
-        yield slice(None), self.toarray(dtype)

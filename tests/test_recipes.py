@@ -1,0 +1,146 @@
+"""Each recipe under "Extending it" in docs/development.md, as it is written."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from scipy.linalg import block_diag, cholesky, solve_triangular
+
+from sketchprecond import RidgeSolver, adaptive_ihs, ridge_path
+from sketchprecond._matrices.matrix_free import ProductsOnly
+from sketchprecond._planning import planner
+from sketchprecond._planning.candidates import Candidate
+from sketchprecond._planning.choice import Plan
+from sketchprecond._preconditioners import Factored, Origin
+from sketchprecond._preconditioners.factorizations import Factorization
+from sketchprecond._solvers import data
+from sketchprecond._solvers.solver import Solver
+from sketchprecond._systems import Primal, Regulariser
+from sketchprecond._systems.penalty import GeneralPenalty
+from tests.helpers import as_array, decaying_problem, hessian, true_error
+
+
+class Kronecker(ProductsOnly):
+    def __init__(self, left, right):
+        self.left, self.right, self.dtype = left, right, left.dtype
+        self.shape = tuple(np.multiply(left.shape, right.shape).tolist())
+
+    @property
+    def T(self):
+        return Kronecker(self.left.T, self.right.T)
+
+    def apply(self, X):
+        X = X.reshape(len(X), self.left.shape[1], self.right.shape[1])
+        return (self.left @ X @ self.right.T).reshape(len(X), -1)
+
+    def squared_norms(self, left):
+        weights = (left**2).reshape(len(self.left), len(self.right))
+        return (self.left.T**2 @ weights @ self.right**2).ravel()
+
+
+@pytest.mark.parametrize("nu", [0.3, 1e-3, 0])
+@pytest.mark.parametrize("wide", [False, True])
+def test_a_matrix(nu, wide):
+    A = Kronecker(*(decaying_problem(n, 8, wide=wide)[0] for n in (20, 30)))
+    rng = np.random.default_rng(0)
+    b, weights = rng.standard_normal(A.shape[0]), rng.random(A.shape[0])
+    result = adaptive_ihs(A, b, nu, weights=weights, rng=0)  # `as_matrix` passes it on
+    assert result.converged
+    assert true_error(A.toarray(), b, nu, result.x, weights) < 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class Coercive(GeneralPenalty):
+    """The penalty of an L whose singular values are at least 1."""
+
+    @property
+    def floors(self):
+        return self.nus
+
+
+def test_a_penalty(monkeypatch):
+    monkeypatch.setattr(
+        Regulariser, "penalty", lambda self, nus, _: Coercive(nus, self.R)
+    )
+    rng = np.random.default_rng(0)
+    A = sp.random_array((3000, 1500), density=0.002, format="csr", rng=rng)
+    L = sp.vstack([sp.eye_array(1500), sp.eye_array(1499, 1500, k=1)], format="csr")
+    b = rng.standard_normal(3000)
+    result = adaptive_ihs(A, b, 2.0, L=L, rng=0)
+    assert result.converged
+    stacked = sp.vstack([A, 2 * L]).toarray()
+    assert true_error(stacked, np.pad(b, (0, L.shape[0])), 0, result.x) < 1e-8
+
+
+BLOCK = 20
+
+
+class BlockDiagonal(Factorization):
+    def __init__(self, blocks):
+        self.R = block_diag(*map(cholesky, blocks))
+
+    def root(self, X):
+        return solve_triangular(self.R, X.T).T
+
+    def root_adjoint(self, G):
+        return solve_triangular(self.R, G.T, "T").T
+
+
+class BlockJacobi(Candidate):
+    def cost(self):
+        current = self.need.current
+        if len(self.ladder.penalty) > 1 or (
+            current and current.origin.label == "block"
+        ):
+            return None
+        return Plan(total=3 * self.costs.step, setup=self.costs.step)
+
+    def build(self, plan):
+        matrix, penalty = self.ladder.matrix, self.ladder.penalty
+        starts = range(0, matrix.shape[1], BLOCK)
+        panels = (matrix.columns(slice(j, j + BLOCK)) for j in starts)
+        blocks = [hessian(panel, penalty.nu) for panel in panels]
+        return Factored(Origin("block"), penalty, BlockDiagonal(blocks))
+
+
+def test_a_preconditioner(monkeypatch):
+    monkeypatch.setattr(planner, "CANDIDATES", [*planner.CANDIDATES, BlockJacobi])
+    blocks = [decaying_problem(30, BLOCK, seed=seed)[0] for seed in range(80)]
+    A = sp.block_diag(blocks, "csr")
+    b = np.random.default_rng(0).standard_normal(A.shape[0])
+    for result in adaptive_ihs(A, b, 0.01), RidgeSolver(A, 0.01).solve(b):
+        assert (result.converged, result.preconditioner_kind) == (True, "block")
+        assert result.iterations < 8
+    assert true_error(A.toarray(), b, 0.01, result.x) < 1e-8
+    np.testing.assert_allclose(
+        as_array(result.preconditioner) @ hessian(A, 0.01), np.eye(1600), atol=1e-9
+    )
+    assert ridge_path(A, b, [1, 0.01]).converged.all()
+
+
+class ThroughGram(Primal):
+    """Takes its steps on a stored Gram matrix, and certifies on A."""
+
+    steps = 0
+
+    def product(self, V, arithmetic):
+        type(self).steps += 1
+        move, _ = super().product(0 * V, arithmetic)
+        A = self.matrix.toarray()
+        change = V @ (A.T @ A)
+        return move._replace(v=V, change=change), np.vecdot(V, change)
+
+
+class GramSolver(Solver):
+    def _system(self, form, batch):
+        return ThroughGram(batch)
+
+
+def test_a_system(monkeypatch):
+    monkeypatch.setattr(data, "Solver", GramSolver)
+    A, b = decaying_problem()
+    result = adaptive_ihs(A, b, 0.1, sketch="sparse_sign", sketch_size=100, rng=0)
+    assert result.converged
+    assert ThroughGram.steps >= result.iterations > 1
+    assert true_error(A, b, 0.1, result.x) < 1e-8
