@@ -19,9 +19,13 @@ _HIGHLIGHTED = 10
 _MAX_BACKGROUND_LINES = 1000
 
 
-def _axes(ax: "Axes | None") -> "Axes":
+def _axes(ax: "Axes | None", name: str, value: object, *kinds: type) -> "Axes":
+    """Return the axes to draw on, once the value is known to be of these kinds."""
     import matplotlib.pyplot as plt  # chooses a backend, so not on import
 
+    if not isinstance(value, kinds):
+        wanted = " or ".join(kind.__name__ for kind in kinds)
+        raise TypeError(f"{name} must be a {wanted}, not {type(value).__name__}.")
     return plt.subplots(layout="constrained")[1] if ax is None else ax
 
 
@@ -47,9 +51,7 @@ def plot_convergence(result: RidgeResult, ax: "Axes | None" = None) -> "Axes":
     >>> plot_convergence(adaptive_ihs([[1, 0], [0, 2]], [2, 5], nu=1)).get_xlabel()
     'step'
     """
-    if not isinstance(result, RidgeResult):
-        raise TypeError(f"result must be a RidgeResult, not {type(result).__name__}.")
-    ax = _axes(ax)
+    ax = _axes(ax, "result", result, RidgeResult)
     history = result.history
     count = len(history)
     # An exact answer has the estimate 0, which a logarithmic axis cannot show.
@@ -106,9 +108,7 @@ def plot_path(path: PathResult, ax: "Axes | None" = None) -> "Axes":
     """
     from matplotlib.collections import LineCollection
 
-    if not isinstance(path, PathResult):
-        raise TypeError(f"path must be a PathResult, not {type(path).__name__}.")
-    ax = _axes(ax)
+    ax = _axes(ax, "path", path, PathResult)
     nus, firsts = np.unique(path.nus, return_index=True)
     curves = path.x[firsts].reshape(len(nus), -1).T
     by_size = np.argsort(-np.abs(curves).max(axis=1), kind="stable")
@@ -161,9 +161,7 @@ def plot_choice(choice: NuChoice, ax: "Axes | None" = None) -> "Axes":
     >>> plot_choice(choice).get_ylabel()
     'score'
     """
-    if not isinstance(choice, NuChoice):
-        raise TypeError(f"choice must be a NuChoice, not {type(choice).__name__}.")
-    ax = _axes(ax)
+    ax = _axes(ax, "choice", choice, NuChoice)
     order = np.argsort(choice.nus)
     curves = choice.scores[order].reshape(len(order), -1).T[:_HIGHLIGHTED]
     for curve, nu in zip(curves, np.atleast_1d(choice.nu), strict=False):

@@ -1,6 +1,7 @@
 """What the ridge estimators share: their targets, and the call to the solver."""
 
 from collections.abc import Callable
+from dataclasses import KW_ONLY
 from typing import Any
 
 import numpy as np
@@ -27,12 +28,15 @@ from .._validation import (
 from ._design import Design
 from ._estimator import TERMS, Linear
 from ._inputs import check_sample_weight
+from ._parameters import estimator
 
 
+@estimator
 class LinearModel(Linear):
     """A ridge model; subclasses say what the targets are and how alpha is chosen."""
 
-    sketch: str
+    _: KW_ONLY
+    sketch: str = "auto"
 
     def _prepare(
         self, X: Any, y: Any, sample_weight: Any

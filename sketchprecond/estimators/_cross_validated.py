@@ -1,5 +1,6 @@
 """The estimators that choose alpha by cross-validation."""
 
+from dataclasses import KW_ONLY
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -10,6 +11,7 @@ from .._tuning import FOLD_RTOL
 from .._types import Array
 from .._validation import check_flag, check_non_negative, is_dask_array
 from ._base import Classifier, LinearModel, Regressor
+from ._parameters import estimator
 from ._scoring import Folds, router
 from ._search import FoldSearch, leave_one_out
 
@@ -45,11 +47,13 @@ def _mean_scores(
     return np.mean(scores, axis=0)
 
 
+@estimator
 class _ChosenAlpha(LinearModel):
-    alphas: Any
-    cv: Any
-    scoring: Any
-    store_cv_results: bool
+    alphas: Any = (0.1, 1.0, 10.0)
+    _: KW_ONLY
+    cv: Any = 5
+    scoring: Any = None
+    store_cv_results: bool = False
     # The splitter asks for groups, not the estimator.
     __metadata_request__fit: ClassVar = {"groups": UNUSED}
 
@@ -143,6 +147,7 @@ class _ChosenAlpha(LinearModel):
         return router(self)
 
 
+@estimator
 class SketchedRidgeCV(Regressor, _ChosenAlpha):
     """Ridge regression with alpha chosen by cross-validation.
 
@@ -150,34 +155,15 @@ class SketchedRidgeCV(Regressor, _ChosenAlpha):
 
     Parameters
     ----------
-    alphas : array-like of shape (n_alphas,), default=(0.1, 1.0, 10.0)
-        The penalties to try: alpha = ν².
-    cv : int, splitter, iterable or None, default=5
-        How to split the data. None means leave-one-out: in closed form, or for a large
-        X by a random estimate, unless `store_cv_results` is set.
+    %(alphas_and_cv)s
     scoring : str or callable, default=None
         The score to maximise: by default R², or with ``cv=None`` the negative mean
         squared error.
     alpha_per_target : bool, default=False
         Choose an alpha for each target. This works with any splitter.
-    store_cv_results : bool, default=False
-        With ``cv=None``, keep `cv_results_`.
-    fit_intercept : bool, default=True
-        Whether to fit an unpenalised intercept. X is neither copied nor densified.
-    penalty_factor : array-like of shape (n_features,), default=None
-        Multiplies the penalty of each feature. Zero leaves it unpenalised.
-    max_iter : int, default=None
-        The most steps to take. By default, steps go on while they make progress.
-    tol : float, default=None
-        The `rtol` of `adaptive_ihs`: by default 1e-8, or 1e-4 for float32 X.
-    sketch : {"auto", "sparse_sign", "srht", "gaussian"}, default="auto"
-        The kind of sketch.
-    low_memory : bool, default=False
-        Forbid the 16-bit working copy of a large dense X, which speeds up the steps.
-    progress : bool, default=False
-        Show a progress bar.
-    random_state : int, RandomState or Generator, default=None
-        Seeds the sketches.
+    %(linear)s
+    %(ridge)s
+    %(running)s
 
     Attributes
     ----------
@@ -187,12 +173,7 @@ class SketchedRidgeCV(Regressor, _ChosenAlpha):
         Its mean score over the folds.
     cv_results_ : ndarray of shape (n_samples, [n_targets,] n_alphas)
         If stored, the squared leave-one-out errors, or with `scoring` the predictions.
-    coef_ : ndarray of shape (n_features,) or (n_targets, n_features)
-        The coefficients.
-    intercept_ : float or ndarray of shape (n_targets,)
-        The intercept.
-    n_iter_ : ndarray of shape (n_targets,)
-        The number of steps, at least 1.
+    %(ridge_model)s
 
     Examples
     --------
@@ -203,74 +184,27 @@ class SketchedRidgeCV(Regressor, _ChosenAlpha):
     0.1
     """
 
-    def __init__(
-        self,
-        alphas: Any = (0.1, 1.0, 10.0),
-        *,
-        cv: Any = 5,
-        scoring: Any = None,
-        alpha_per_target: bool = False,
-        store_cv_results: bool = False,
-        fit_intercept: bool = True,
-        penalty_factor: Any = None,
-        max_iter: int | None = None,
-        tol: float | None = None,
-        sketch: str = "auto",
-        low_memory: bool = False,
-        progress: bool = False,
-        random_state: Any = None,
-    ) -> None:
-        self.alphas = alphas
-        self.cv = cv
-        self.scoring = scoring
-        self.alpha_per_target = alpha_per_target
-        self.store_cv_results = store_cv_results
-        self.fit_intercept = fit_intercept
-        self.penalty_factor = penalty_factor
-        self.max_iter = max_iter
-        self.tol = tol
-        self.sketch = sketch
-        self.low_memory = low_memory
-        self.progress = progress
-        self.random_state = random_state
+    _: KW_ONLY
+    alpha_per_target: bool = False
 
     def _is_per_target(self) -> bool:
         return check_flag(self.alpha_per_target, "alpha_per_target")
 
 
+@estimator
 class SketchedRidgeClassifierCV(Classifier, _ChosenAlpha):
     """Ridge classification with alpha chosen by cross-validation.
 
     Parameters
     ----------
-    alphas : array-like of shape (n_alphas,), default=(0.1, 1.0, 10.0)
-        The penalties to try: alpha = ν².
-    cv : int, splitter, iterable or None, default=5
-        How to split the data. None means leave-one-out: in closed form, or for a large
-        X by a random estimate, unless `store_cv_results` is set.
+    %(alphas_and_cv)s
     scoring : str or callable, default=None
         The score to maximise: by default the accuracy, or with ``cv=None`` the
         negative mean squared error.
-    class_weight : dict or "balanced", default=None
-        Weights of the classes, which multiply `sample_weight`.
-    store_cv_results : bool, default=False
-        With ``cv=None``, keep `cv_results_`.
-    fit_intercept : bool, default=True
-        Whether to fit an unpenalised intercept. X is neither copied nor densified.
-    penalty_factor : array-like of shape (n_features,), default=None
-        Multiplies the penalty of each feature. Zero leaves it unpenalised.
-    max_iter : int, default=None
-        The most steps to take. By default, steps go on while they make progress.
-    tol : float, default=None
-        The `rtol` of `adaptive_ihs`: by default 1e-8, or 1e-4 for float32 X.
-    sketch : {"auto", "sparse_sign", "srht", "gaussian"}, default="auto"
-        The kind of sketch.
-    low_memory : bool, default=False
-        Forbid the 16-bit working copy of a large dense X, which speeds up the steps.
-    progress : bool, default=False
-        Show a progress bar.
-    random_state : int, RandomState or Generator, default=None
-        Seeds the sketches.
+    %(class_weight)s
+    %(linear)s
+    %(ridge)s
+    %(running)s
 
     Attributes
     ----------
@@ -280,14 +214,8 @@ class SketchedRidgeClassifierCV(Classifier, _ChosenAlpha):
         Its mean score over the folds.
     cv_results_ : ndarray of shape (n_samples, [n_targets,] n_alphas)
         If stored, the squared leave-one-out errors, or with `scoring` the predictions.
-    classes_ : ndarray of shape (n_classes,)
-        The class labels.
-    coef_ : ndarray of shape (n_features,) or (n_classes, n_features)
-        The coefficients.
-    intercept_ : float or ndarray of shape (n_classes,)
-        The intercept.
-    n_iter_ : ndarray of shape (n_classes,)
-        The number of steps, at least 1.
+    %(classes)s
+    %(ridge_model)s
 
     Examples
     --------
@@ -298,33 +226,5 @@ class SketchedRidgeClassifierCV(Classifier, _ChosenAlpha):
     True
     """
 
-    def __init__(
-        self,
-        alphas: Any = (0.1, 1.0, 10.0),
-        *,
-        cv: Any = 5,
-        scoring: Any = None,
-        class_weight: Any = None,
-        store_cv_results: bool = False,
-        fit_intercept: bool = True,
-        penalty_factor: Any = None,
-        max_iter: int | None = None,
-        tol: float | None = None,
-        sketch: str = "auto",
-        low_memory: bool = False,
-        progress: bool = False,
-        random_state: Any = None,
-    ) -> None:
-        self.alphas = alphas
-        self.cv = cv
-        self.scoring = scoring
-        self.class_weight = class_weight
-        self.store_cv_results = store_cv_results
-        self.fit_intercept = fit_intercept
-        self.penalty_factor = penalty_factor
-        self.max_iter = max_iter
-        self.tol = tol
-        self.sketch = sketch
-        self.low_memory = low_memory
-        self.progress = progress
-        self.random_state = random_state
+    _: KW_ONLY
+    class_weight: Any = None

@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import KW_ONLY
 from typing import Any
 
 import numpy as np
@@ -29,19 +30,22 @@ from .._validation import (
     is_dask_array,
 )
 from ._inputs import generator, screened
+from ._parameters import estimator
 
 _ARRAY_RULES = {"accept_sparse": ("csr", "csc"), "dtype": "numeric"}
 TERMS = Terms("tol", "alpha", "max_iter", "")
 
 
+@estimator
 class Estimator(BaseEstimator):
     """An estimator that calls one of the solvers."""
 
-    max_iter: int | None
-    tol: float | None
-    low_memory: bool
-    progress: bool
-    random_state: Any
+    _: KW_ONLY
+    max_iter: int | None = None
+    tol: float | None = None
+    low_memory: bool = False
+    progress: bool = False
+    random_state: Any = None
 
     def _check_data(self, X: Any, y: Any, **rules: Any) -> tuple[Any, Any]:
         """Check all but the entries of X, which the solver's first pass does."""
@@ -102,11 +106,13 @@ class Estimator(BaseEstimator):
         super().__setstate__({**defaults, **unstamp(state)})
 
 
+@estimator
 class Linear(Estimator):
     """A model whose scores are linear in the features."""
 
-    fit_intercept: bool
-    penalty_factor: Any
+    _: KW_ONLY
+    fit_intercept: bool = True
+    penalty_factor: Any = None
 
     def _regulariser(self, matrix: Matrix) -> Regulariser:
         if self.penalty_factor is None:

@@ -1,6 +1,7 @@
 """Logistic and Poisson regression."""
 
 import math
+from dataclasses import KW_ONLY
 from typing import Any, Self
 
 import numpy as np
@@ -25,13 +26,16 @@ from .._validation import (
 )
 from ._estimator import Linear
 from ._inputs import check_sample_weight, class_weights
+from ._parameters import estimator
 
 # The intercept of a class without weight: its probability underflows.
 _NEVER = -800.0
 
 
+@estimator
 class _NewtonModel(Linear):
-    warm_start: bool
+    _: KW_ONLY
+    warm_start: bool = False
 
     def _minimise(
         self,
@@ -67,6 +71,7 @@ class _NewtonModel(Linear):
         return fitted.x, fitted.intercept, max(len(fitted.outcome.history), 1)
 
 
+@estimator
 class SketchedLogisticRegression(ClassifierMixin, _NewtonModel):
     """The model of `sklearn.linear_model.LogisticRegression` with an L2 penalty.
 
@@ -74,24 +79,11 @@ class SketchedLogisticRegression(ClassifierMixin, _NewtonModel):
     ----------
     C : float, default=1.0
         The inverse of the penalty: C = 1/ν². Infinity means none.
-    class_weight : dict or "balanced", default=None
-        Weights of the classes, which multiply `sample_weight`.
-    fit_intercept : bool, default=True
-        Whether to fit an unpenalised intercept. X is neither copied nor densified.
-    penalty_factor : array-like of shape (n_features,), default=None
-        Multiplies the penalty of each feature. Zero leaves it unpenalised.
-    warm_start : bool, default=False
-        Start from the coefficients of the last fit.
-    max_iter : int, default=None
-        The most Newton steps. By default, they go on while they make progress.
-    tol : float, default=None
-        The `rtol` of `newton_sketch`: by default 1e-8, or 1e-4 for float32 X.
-    low_memory : bool, default=False
-        Forbid the 16-bit working copy of a large dense X, which speeds up the steps.
-    progress : bool, default=False
-        Show a progress bar.
-    random_state : int, RandomState or Generator, default=None
-        Seeds the sketches.
+    %(class_weight)s
+    %(linear)s
+    %(warm_start)s
+    %(newton)s
+    %(running)s
 
     Attributes
     ----------
@@ -112,30 +104,9 @@ class SketchedLogisticRegression(ClassifierMixin, _NewtonModel):
     array([[0.5, 0.5]])
     """
 
-    def __init__(
-        self,
-        C: float = 1.0,
-        *,
-        class_weight: Any = None,
-        fit_intercept: bool = True,
-        penalty_factor: Any = None,
-        warm_start: bool = False,
-        max_iter: int | None = None,
-        tol: float | None = None,
-        low_memory: bool = False,
-        progress: bool = False,
-        random_state: Any = None,
-    ) -> None:
-        self.C = C
-        self.class_weight = class_weight
-        self.fit_intercept = fit_intercept
-        self.penalty_factor = penalty_factor
-        self.warm_start = warm_start
-        self.max_iter = max_iter
-        self.tol = tol
-        self.low_memory = low_memory
-        self.progress = progress
-        self.random_state = random_state
+    C: float = 1.0
+    _: KW_ONLY
+    class_weight: Any = None
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit the model.
@@ -256,6 +227,7 @@ class SketchedLogisticRegression(ClassifierMixin, _NewtonModel):
         return log_softmax(self._class_scores(X), axis=1)
 
 
+@estimator
 class SketchedPoissonRegressor(RegressorMixin, _NewtonModel):
     """The model of `sklearn.linear_model.PoissonRegressor`.
 
@@ -263,22 +235,10 @@ class SketchedPoissonRegressor(RegressorMixin, _NewtonModel):
     ----------
     alpha : float, default=1.0
         The penalty, beside the mean loss: ν² is alpha times the sum of the weights.
-    fit_intercept : bool, default=True
-        Whether to fit an unpenalised intercept. X is neither copied nor densified.
-    penalty_factor : array-like of shape (n_features,), default=None
-        Multiplies the penalty of each feature. Zero leaves it unpenalised.
-    warm_start : bool, default=False
-        Start from the coefficients of the last fit.
-    max_iter : int, default=None
-        The most Newton steps. By default, they go on while they make progress.
-    tol : float, default=None
-        The `rtol` of `newton_sketch`: by default 1e-8, or 1e-4 for float32 X.
-    low_memory : bool, default=False
-        Forbid the 16-bit working copy of a large dense X, which speeds up the steps.
-    progress : bool, default=False
-        Show a progress bar.
-    random_state : int, RandomState or Generator, default=None
-        Seeds the sketches.
+    %(linear)s
+    %(warm_start)s
+    %(newton)s
+    %(running)s
 
     Attributes
     ----------
@@ -297,28 +257,7 @@ class SketchedPoissonRegressor(RegressorMixin, _NewtonModel):
     array([8.])
     """
 
-    def __init__(
-        self,
-        alpha: float = 1.0,
-        *,
-        fit_intercept: bool = True,
-        penalty_factor: Any = None,
-        warm_start: bool = False,
-        max_iter: int | None = None,
-        tol: float | None = None,
-        low_memory: bool = False,
-        progress: bool = False,
-        random_state: Any = None,
-    ) -> None:
-        self.alpha = alpha
-        self.fit_intercept = fit_intercept
-        self.penalty_factor = penalty_factor
-        self.warm_start = warm_start
-        self.max_iter = max_iter
-        self.tol = tol
-        self.low_memory = low_memory
-        self.progress = progress
-        self.random_state = random_state
+    alpha: float = 1.0
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit the model.

@@ -1,7 +1,7 @@
 """Kernel ridge regression."""
 
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import replace
+from dataclasses import KW_ONLY, replace
 from typing import Any, Self
 
 import numpy as np
@@ -29,17 +29,20 @@ from .._validation import (
 )
 from ._estimator import TERMS, Estimator
 from ._inputs import check_sample_weight, screened
+from ._parameters import estimator
 from ._rbf import rbf
 
 # A penalty of zero stands for this share of the mean of K's diagonal.
 _LEAST_ALPHA = 1e-10
 
 
+@estimator
 class SketchedKernelRidge(MultiOutputMixin, RegressorMixin, Estimator):
     """The model of `sklearn.kernel_ridge.KernelRidge`, in less than cubic time.
 
-    It computes one triangle of K, in tiles. If that does not fit in 67% of the free
-    memory, it keeps it in float32, or computes tiles again, and still certifies on K.
+    It computes one triangle of K, in tiles. If that does not fit in two thirds of the
+    free memory, it keeps it in float32, or computes tiles again, and still certifies on
+    K.
 
     Parameters
     ----------
@@ -86,32 +89,13 @@ class SketchedKernelRidge(MultiOutputMixin, RegressorMixin, Estimator):
     array([4.])
     """
 
-    def __init__(
-        self,
-        alpha: Any = 1,
-        *,
-        kernel: Any = "linear",
-        gamma: float | None = None,
-        degree: float = 3,
-        coef0: float = 1,
-        kernel_params: dict[str, Any] | None = None,
-        max_iter: int | None = None,
-        tol: float | None = None,
-        low_memory: bool = False,
-        progress: bool = False,
-        random_state: Any = None,
-    ) -> None:
-        self.alpha = alpha
-        self.kernel = kernel
-        self.gamma = gamma
-        self.degree = degree
-        self.coef0 = coef0
-        self.kernel_params = kernel_params
-        self.max_iter = max_iter
-        self.tol = tol
-        self.low_memory = low_memory
-        self.progress = progress
-        self.random_state = random_state
+    alpha: Any = 1
+    _: KW_ONLY
+    kernel: Any = "linear"
+    gamma: float | None = None
+    degree: float = 3
+    coef0: float = 1
+    kernel_params: dict[str, Any] | None = None
 
     def _kernel(self, X: Any, Y: Any) -> Array:
         """Return the kernel between some samples, in float64."""

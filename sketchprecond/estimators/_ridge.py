@@ -1,11 +1,13 @@
 """The estimators with a given alpha."""
 
+from dataclasses import KW_ONLY
 from typing import Any, Self
 
 import numpy as np
 
 from .._validation import check_non_negative
 from ._base import Classifier, LinearModel, Regressor
+from ._parameters import estimator
 
 
 class _GivenAlpha(LinearModel):
@@ -36,6 +38,7 @@ class _GivenAlpha(LinearModel):
         return self
 
 
+@estimator
 class SketchedRidge(Regressor, _GivenAlpha):
     """Ridge regression: the model of `sklearn.linear_model.Ridge`, solved sooner.
 
@@ -43,31 +46,13 @@ class SketchedRidge(Regressor, _GivenAlpha):
     ----------
     alpha : float or array-like of shape (n_targets,), default=1.0
         The penalty on the squared norm of the coefficients: alpha = ν².
-    fit_intercept : bool, default=True
-        Whether to fit an unpenalised intercept. X is neither copied nor densified.
-    penalty_factor : array-like of shape (n_features,), default=None
-        Multiplies the penalty of each feature. Zero leaves it unpenalised.
-    max_iter : int, default=None
-        The most steps to take. By default, steps go on while they make progress.
-    tol : float, default=None
-        The `rtol` of `adaptive_ihs`: by default 1e-8, or 1e-4 for float32 X.
-    sketch : {"auto", "sparse_sign", "srht", "gaussian"}, default="auto"
-        The kind of sketch.
-    low_memory : bool, default=False
-        Forbid the 16-bit working copy of a large dense X, which speeds up the steps.
-    progress : bool, default=False
-        Show a progress bar.
-    random_state : int, RandomState or Generator, default=None
-        Seeds the sketches.
+    %(linear)s
+    %(ridge)s
+    %(running)s
 
     Attributes
     ----------
-    coef_ : ndarray of shape (n_features,) or (n_targets, n_features)
-        The coefficients.
-    intercept_ : float or ndarray of shape (n_targets,)
-        The intercept.
-    n_iter_ : ndarray of shape (n_targets,)
-        The number of steps, at least 1.
+    %(ridge_model)s
 
     Examples
     --------
@@ -77,30 +62,10 @@ class SketchedRidge(Regressor, _GivenAlpha):
     array([10.])
     """
 
-    def __init__(
-        self,
-        alpha: Any = 1.0,
-        *,
-        fit_intercept: bool = True,
-        penalty_factor: Any = None,
-        max_iter: int | None = None,
-        tol: float | None = None,
-        sketch: str = "auto",
-        low_memory: bool = False,
-        progress: bool = False,
-        random_state: Any = None,
-    ) -> None:
-        self.alpha = alpha
-        self.fit_intercept = fit_intercept
-        self.penalty_factor = penalty_factor
-        self.max_iter = max_iter
-        self.tol = tol
-        self.sketch = sketch
-        self.low_memory = low_memory
-        self.progress = progress
-        self.random_state = random_state
+    alpha: Any = 1.0
 
 
+@estimator
 class SketchedRidgeClassifier(Classifier, _GivenAlpha):
     """One-against-all ridge classification, as `sklearn.linear_model.RidgeClassifier`.
 
@@ -108,35 +73,15 @@ class SketchedRidgeClassifier(Classifier, _GivenAlpha):
     ----------
     alpha : float or array-like of shape (n_classes,), default=1.0
         The penalty on the squared norm of the coefficients: alpha = ν².
-    class_weight : dict or "balanced", default=None
-        Weights of the classes, which multiply `sample_weight`.
-    fit_intercept : bool, default=True
-        Whether to fit an unpenalised intercept. X is neither copied nor densified.
-    penalty_factor : array-like of shape (n_features,), default=None
-        Multiplies the penalty of each feature. Zero leaves it unpenalised.
-    max_iter : int, default=None
-        The most steps to take. By default, steps go on while they make progress.
-    tol : float, default=None
-        The `rtol` of `adaptive_ihs`: by default 1e-8, or 1e-4 for float32 X.
-    sketch : {"auto", "sparse_sign", "srht", "gaussian"}, default="auto"
-        The kind of sketch.
-    low_memory : bool, default=False
-        Forbid the 16-bit working copy of a large dense X, which speeds up the steps.
-    progress : bool, default=False
-        Show a progress bar.
-    random_state : int, RandomState or Generator, default=None
-        Seeds the sketches.
+    %(class_weight)s
+    %(linear)s
+    %(ridge)s
+    %(running)s
 
     Attributes
     ----------
-    classes_ : ndarray of shape (n_classes,)
-        The class labels.
-    coef_ : ndarray of shape (n_features,) or (n_classes, n_features)
-        The coefficients.
-    intercept_ : float or ndarray of shape (n_classes,)
-        The intercept.
-    n_iter_ : ndarray of shape (n_classes,)
-        The number of steps, at least 1.
+    %(classes)s
+    %(ridge_model)s
 
     Examples
     --------
@@ -146,27 +91,6 @@ class SketchedRidgeClassifier(Classifier, _GivenAlpha):
     array([7, 9])
     """
 
-    def __init__(
-        self,
-        alpha: Any = 1.0,
-        *,
-        class_weight: Any = None,
-        fit_intercept: bool = True,
-        penalty_factor: Any = None,
-        max_iter: int | None = None,
-        tol: float | None = None,
-        sketch: str = "auto",
-        low_memory: bool = False,
-        progress: bool = False,
-        random_state: Any = None,
-    ) -> None:
-        self.alpha = alpha
-        self.class_weight = class_weight
-        self.fit_intercept = fit_intercept
-        self.penalty_factor = penalty_factor
-        self.max_iter = max_iter
-        self.tol = tol
-        self.sketch = sketch
-        self.low_memory = low_memory
-        self.progress = progress
-        self.random_state = random_state
+    alpha: Any = 1.0
+    _: KW_ONLY
+    class_weight: Any = None

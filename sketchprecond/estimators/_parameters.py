@@ -1,0 +1,76 @@
+"""Parameters and their descriptions, which the estimators share."""
+
+from dataclasses import dataclass
+from inspect import cleandoc
+from typing import TypeVar, dataclass_transform
+
+Class = TypeVar("Class", bound=type)
+
+_PARAGRAPHS = {
+    "class_weight": """
+        class_weight : dict or "balanced", default=None
+            Weights of the classes, which multiply `sample_weight`.
+    """,
+    "linear": """
+        fit_intercept : bool, default=True
+            Whether to fit an unpenalised intercept. X is neither copied nor densified.
+        penalty_factor : array-like of shape (n_features,), default=None
+            Multiplies the penalty of each feature. Zero leaves it unpenalised.
+    """,
+    "ridge": """
+        max_iter : int, default=None
+            The most steps to take. By default, steps go on while they make progress.
+        tol : float, default=None
+            The `rtol` of `adaptive_ihs`: by default 1e-8, or 1e-4 for float32 X.
+        sketch : {"auto", "sparse_sign", "srht", "gaussian"}, default="auto"
+            The kind of sketch.
+    """,
+    "newton": """
+        max_iter : int, default=None
+            The most Newton steps. By default, they go on while they make progress.
+        tol : float, default=None
+            The `rtol` of `newton_sketch`: by default 1e-8, or 1e-4 for float32 X.
+    """,
+    "warm_start": """
+        warm_start : bool, default=False
+            Start from the coefficients of the last fit.
+    """,
+    "running": """
+        low_memory : bool, default=False
+            Forbid the 16-bit working copy of a large dense X, which speeds up steps.
+        progress : bool, default=False
+            Show a progress bar.
+        random_state : int, RandomState or Generator, default=None
+            Seeds the sketches.
+    """,
+    "alphas_and_cv": """
+        alphas : array-like of shape (n_alphas,), default=(0.1, 1.0, 10.0)
+            The penalties to try: alpha = ν².
+        cv : int, splitter, iterable or None, default=5
+            How to split the data. None means leave-one-out: in closed form, or for a
+            large X by a random estimate, unless `store_cv_results` is set.
+        store_cv_results : bool, default=False
+            With ``cv=None``, keep `cv_results_`.
+    """,
+    "ridge_model": """
+        coef_ : ndarray of shape (n_features,) or (n_targets, n_features)
+            The coefficients.
+        intercept_ : float or ndarray of shape (n_targets,)
+            The intercept.
+        n_iter_ : ndarray of shape (n_targets,)
+            The number of steps, at least 1.
+    """,
+    "classes": """
+        classes_ : ndarray of shape (n_classes,)
+            The class labels.
+    """,
+}
+
+
+@dataclass_transform(eq_default=False)
+def estimator(cls: Class) -> Class:
+    """Make fields into parameters, and fill in each ``%(name)s`` of the docstring."""
+    paragraphs = {name: cleandoc(text).strip() for name, text in _PARAGRAPHS.items()}
+    cls.__doc__ = cleandoc(cls.__doc__ or "") % paragraphs
+    dataclass(cls, eq=False, repr=False)  # scikit-learn has its own repr
+    return cls
