@@ -24,12 +24,20 @@ class Experience:
     spent: float = 0.0
     columns: int = 0
     reviewed: float = 0.0
+    #: The price and the columns of the solves before it was built.
+    sunk: tuple[float, int] = 0.0, 0
     #: The most steps that a solve has taken.
     steps: int = 0
     #: The least effective dimension that steps have shown, and each candidate's
     #: finding.
     dimension: float = 0.0
     findings: dict[Any, Any] = field(default_factory=dict)
+
+    def moved_to(self, built: Preconditioner, weights: Array | None) -> Self:
+        """Start afresh with another preconditioner. Solves at its ν stay counted."""
+        sunk = self.sunk[0] + self.spent, self.sunk[1] + self.columns
+        is_same = self.preconditioner and self.preconditioner.serves(built.penalty)
+        return type(self)(built, weights, built, sunk=sunk if is_same else (0.0, 0))
 
     def reweighted(self, weights: Array | None, rows: int, *, may_keep: bool) -> Self:
         """Keep the preconditioner for other weights, if they are much the same."""

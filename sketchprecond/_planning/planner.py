@@ -77,12 +77,10 @@ class CostPlanner(Planner):
         """Climb before a solve, if earlier ones have cost as much as that would."""
         if past.spent <= tuning.REVIEW_GROWTH * past.reviewed:
             return past
-        future = int(tuning.FUTURE_SOLVES * past.columns)
+        future = int(tuning.FUTURE_SOLVES * (past.sunk[1] + past.columns))
+        going_on, spent = future * past.spent / past.columns, past.sunk[0] + past.spent
         allowance = Allowance(
-            tuning.CLIMB_MARGIN * tuning.FUTURE_SOLVES * past.spent,
-            past.spent,
-            past.spent,
-            tuning.PILOT_OUTLAY * past.spent,
+            tuning.CLIMB_MARGIN * going_on, spent, spent, tuning.PILOT_OUTLAY * spent
         )
         need = Need(self._demand.gap, self.preconditioner, self._dimension)
         costs = CostModel(self._ladder, future, self._demand.width)

@@ -322,6 +322,7 @@ class Solver:
 
     def _remember(self, dual: bool, planner: Planner, steps: int) -> None:
         past, last = self._past.get(dual), planner.preconditioner
-        if past is None or past.preconditioner is not last:
-            past = Experience(last, self.weights, last)
+        past = past or Experience(last, self.weights, last)
+        if past.preconditioner is not last:
+            past = past.moved_to(last, self.weights)
         self._past[dual] = planner.experience(past, steps)
