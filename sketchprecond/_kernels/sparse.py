@@ -35,6 +35,15 @@ def inspect(indptr: Array, indices: Array, width: int) -> int:
     return verdict
 
 
+@kernel
+def count_indices(indices: Array, width: int) -> Array:
+    """Do `np.bincount`, with no copy of the indices."""
+    counts = np.zeros(width, np.int64)
+    for index in indices:
+        counts[uintp(index)] += 1
+    return counts
+
+
 # These four are strict, since gathering into vectors is slower than plain loads. They
 # call no helper, whose arguments would be reference counted for every row.
 @strict_kernel

@@ -14,6 +14,7 @@ from .._kernels.blas import upper_gram, upper_triangle
 from .._kernels.threads import in_parallel, slices
 from .._types import Array
 from .costs import Costs
+from .entries import SparseEntries
 from .tiles import sum_over_tiles
 
 Result = TypeVar("Result")
@@ -145,6 +146,12 @@ class Matrix(ABC):
     def premultiply(self, S: csc_array) -> Array:
         """Return S A in the type of S, which has a few entries in each column."""
         raise NotImplementedError
+
+    def sparse_entries(self) -> SparseEntries:
+        """Return the entries of a local matrix in CSR form, with no copy if it can."""
+        if self.is_sparse:
+            return self.block(ALL).sparse_entries()
+        return SparseEntries.of(self.toarray())
 
     def shifted(self, shift: Array) -> "Matrix | None":
         """Return A - shift, for `shift` of shape (1, d) or (n, 1), entry by entry.

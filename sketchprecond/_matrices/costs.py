@@ -3,7 +3,10 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 from .. import _tuning as tuning
+from .._types import Array
 
 
 @dataclass(frozen=True)
@@ -19,6 +22,9 @@ class Costs:
     storage: float  # bytes that A takes in this process
     latency: float = tuning.STEP_OVERHEAD
     shared_sign: float = math.inf  # reading A for a sketch whose bands share buckets
+    #: The stored entries, and the pairs of them that share a row which is not long.
+    entries: float = math.inf
+    pairs: float = math.inf
 
     def _block(self, vectors: int) -> float:
         return max(self.normal, 2 * vectors * self.vector + self.read)
@@ -43,11 +49,21 @@ def dense_costs(n: int, d: int, itemsize: int, one_pass: bool) -> Costs:
         sketch_row=tuning.SKETCH_ENTRY * d,
         gram=float(n) * d * d + read,
         storage=float(itemsize) * n * d,
+        entries=float(n) * d,
+        pairs=float(n) * d,  # if its zeros turn out to be many
     )
 
 
-def sparse_costs(n: int, d: int, entries: int, pairs: float, storage: int) -> Costs:
-    """Return the costs of a sparse matrix with so many pairs of entries in a row."""
+def long_rows(lengths: Array) -> Array:
+    """Return the rows with more pairs than the matrix has entries, if they are few."""
+    rows = np.flatnonzero(lengths > max(lengths.sum() ** 0.5, 64))
+    return rows if len(rows) <= 64 else rows[:0]
+
+
+def sparse_costs(lengths: Array, d: int, entries: int, storage: int) -> Costs:
+    """Return the costs of a sparse matrix whose rows have these lengths."""
+    n, long = len(lengths), lengths[long_rows(lengths)]
+    pairs = float(np.einsum("n,n->", lengths, lengths, dtype=float))
     read = tuning.SPARSE_ENTRY * entries + tuning.SPARSE_LINE * (n + d)
     return Costs(
         read=read,
@@ -57,6 +73,8 @@ def sparse_costs(n: int, d: int, entries: int, pairs: float, storage: int) -> Co
         sketch_row=tuning.SKETCH_ENTRY * d,
         gram=tuning.SPARSE_GRAM_PRODUCT * pairs + tuning.SPARSE_GRAM_ENTRY * d * d,
         storage=storage,
+        entries=entries,
+        pairs=pairs - float(np.square(long, dtype=float).sum()),
     )
 
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, final
 
 import numpy as np
 from scipy.linalg import norm
@@ -42,6 +42,7 @@ def scale_nu(nu: Array | float, exponent: int) -> Array:
     return np.where(nu < LEAST_NU, 0.0, nu)
 
 
+@final
 @dataclass(frozen=True)
 class Normalised:
     """A checked matrix, multiplied by a power of two to bring it near unit size."""

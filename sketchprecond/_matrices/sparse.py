@@ -14,6 +14,7 @@ from .._kernels.threads import in_parallel, slices
 from .._types import Array
 from .base import ALL, TILE_ENTRIES, Rows
 from .costs import Costs, sparse_costs
+from .entries import SparseEntries
 from .stored import Stored
 
 
@@ -38,11 +39,17 @@ class Sparse(Stored):
         self._by_rows = self.is_read_once = array.format == "csr"
 
     def additions(self, vectors: int) -> float:
-        return self._longest_line if self._by_rows else self.shape[1]
+        return self._longest_row
 
     @cached_property
-    def _longest_line(self) -> int:
-        return int(np.diff(self._array.indptr).max())
+    def _row_lengths(self) -> Array:
+        if self._by_rows:
+            return np.diff(self._array.indptr)
+        return sparse.count_indices(frozen(self._array.indices), self.shape[0])
+
+    @cached_property
+    def _longest_row(self) -> int:
+        return int(self._row_lengths.max())
 
     @cached_property
     def T(self) -> "Sparse":
@@ -50,20 +57,18 @@ class Sparse(Stored):
 
     @cached_property
     def costs(self) -> Costs:
-        (n, d), array = self.shape, self._array
-        # The rows of a CSC array take a pass to count, so they count as equal.
-        row_lengths = (
-            np.diff(array.indptr) if self._by_rows else np.full(n, array.nnz / n)
-        )
-        pairs = float(np.square(row_lengths, dtype=float).sum())
+        d, array = self.shape[1], self._array
         storage = array.data.nbytes + array.indices.nbytes
-        return sparse_costs(n, d, array.nnz, pairs, storage)
+        return sparse_costs(self._row_lengths, d, array.nnz, storage)
 
     def _pieces(self, rows: slice) -> Iterator[tuple[sparse.Compressed, int]]:
         yield compressed(self._array, rows), rows.start
 
     def block(self, rows: Rows, columns: slice = ALL) -> "Sparse":
         return Sparse(self._array[rows, columns])
+
+    def sparse_entries(self) -> SparseEntries:
+        return SparseEntries.of(self._array)
 
     def toarray(self, dtype: Any = np.float64) -> Array:
         return self._array.toarray().astype(dtype, copy=False)

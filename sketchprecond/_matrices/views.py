@@ -15,6 +15,7 @@ from .._types import Array
 from .base import ALL, Matrix, Result, Rows, weigh
 from .costs import Costs
 from .dense import Dense
+from .entries import SparseEntries
 from .narrow import narrow_gram
 from .products import row_dots
 
@@ -108,6 +109,9 @@ class Scaled(_View):
             squares[is_lost] = self._base.squared_norms(0 * left)[is_lost]  # keeps NaN
         return squares * self._columns**2
 
+    def sparse_entries(self) -> SparseEntries:
+        return self._base.sparse_entries().scaled(self._rows, self._columns)
+
     def shifted(self, shift: Array) -> Matrix | None:
         factor = self._rows.max()
         if len(shift) > 1 or not np.isin(self._rows, (0, factor)).all():
@@ -187,6 +191,9 @@ class Centred(_View):
         out = self._base.normal(X, left, Y)
         _add_outer(out, -_pairwise_dots(Y, weights), self._columns)
         return out
+
+    def sparse_entries(self) -> SparseEntries:
+        return self._base.sparse_entries()._replace(shift=(self._rows, self._columns))
 
     def _cross_terms(self, left: Array) -> tuple[Array, Array]:
         """Return c and v such that the Gram matrix is the base's less cvᵀ + vcᵀ."""
