@@ -1,0 +1,219 @@
+"""Approximate elimination on a graph, and solves with any sparse factor.
+
+A factor has a row for each step: the `order` says which unknown the step eliminates,
+and the row holds that unknown's couplings with later ones, over the root of its pivot.
+"""
+
+import numpy as np
+from numpy import uintp
+
+from .._types import Array
+from .jit import strict_kernel
+from .sparse import Compressed
+
+#: The two ends of each edge side by side, its weight, and each vertex's excess.
+Graph = tuple[Array, Array, Array]
+_SHORT = 48
+
+
+@strict_kernel
+def forward(order: Array, rows: Compressed, scales: Array, X: Array) -> None:
+    """Replace each row x by R⁻ᵀx. The `scales` are the inverses of R's diagonal."""
+    indptr, indices, data = rows
+    for x in X:
+        for step in range(len(order)):
+            j = uintp(order[step])
+            x[j] = value = x[j] * scales[step]
+            for e in range(uintp(indptr[step]), uintp(indptr[step + 1])):
+                x[uintp(indices[e])] -= data[e] * value
+
+
+@strict_kernel
+def backward(order: Array, rows: Compressed, scales: Array, X: Array) -> None:
+    """Replace each row x by R⁻¹x."""
+    indptr, indices, data = rows
+    for x in X:
+        for step in range(len(order) - 1, -1, -1):
+            j, total = uintp(order[step]), 0.0
+            for e in range(uintp(indptr[step]), uintp(indptr[step + 1])):
+                total += data[e] * x[uintp(indices[e])]
+            x[j] = (x[j] - total) * scales[step]
+
+
+@strict_kernel
+def _sort(keys: Array, values: Array, count: int) -> None:
+    """Sort the first pairs by their keys, by Shell's method."""
+    gap = 1
+    while _SHORT * gap < 3 * count:
+        gap = 3 * gap + 1
+    while gap:
+        for i in range(gap, count):
+            key, value = keys[i], values[i]
+            while i >= gap and keys[i - gap] > key:
+                keys[i], values[i] = keys[i - gap], values[i - gap]
+                i -= gap
+            keys[i], values[i] = key, value
+        gap //= 3
+
+
+@strict_kernel
+def _sample_tree(
+    weights: Array, count: int, pivot: float, state: Array, tree: tuple[Array, Array]
+) -> None:
+    """Draw a tree whose mean is the clique that eliminating a star would leave.
+
+    The star's weights are sorted. Each neighbour but the last gets a later one as its
+    partner, and the weight of their edge.
+    """
+    (partners, strengths), total = tree, 0.0
+    for i in range(count - 1, -1, -1):
+        strengths[i] = total  # of the later ones
+        total += weights[i]
+    for i in range(count - 1):
+        state[0] = state[0] * np.uint64(6364136223846793005) + np.uint64(1)
+        drawn = (state[0] >> np.uint64(11)) * 2.0**-53 * strengths[i]
+        low, high = i + 1, count - 1
+        while low < high:
+            middle = (low + high) >> 1
+            if strengths[middle] <= drawn:
+                high = middle
+            else:
+                low = middle + 1
+        partners[i] = low
+        strengths[i] *= weights[i] / pivot
+
+
+@strict_kernel
+def reduced_graph(
+    H: Compressed, scales: Array, labels: Array, main: int, state: Array
+) -> Graph:
+    """Return the graph of diag(scales) H diag(scales), with label `main` eliminated.
+
+    No edge may join two of those. Only edges within one label are kept.
+    """
+    (indptr, indices, data), d = H, len(labels)
+    capacity = len(indices) // 2 + 1
+    ends, strengths = np.empty(2 * capacity, np.int32), np.empty(capacity)
+    excess, count = np.zeros(d), 0
+    weights, members = np.empty(d), np.empty(d, np.int32)
+    star, neighbours = np.empty(d), np.empty(d, np.int32)
+    tree = np.empty(d, np.int32), np.empty(d)
+    for j in range(d):
+        pivot, size = 0.0, 0
+        for e in range(indptr[j], indptr[j + 1]):
+            k = indices[e]
+            entry = data[e] * scales[j] * scales[k]
+            if k == j:
+                pivot = entry
+                excess[j] += entry
+            elif labels[j] == main:
+                weights[size], members[size] = -entry, k
+                size += 1
+            elif labels[k] == labels[j] and entry < 0:
+                excess[j] += entry
+                if k > j:
+                    ends[2 * count], ends[2 * count + 1] = j, k
+                    strengths[count], count = -entry, count + 1
+        while size:  # the neighbours of one label at a time
+            label, taken, left, total = labels[members[0]], 0, 0, 0.0
+            for i in range(size):
+                weight, k = weights[i], members[i]
+                if labels[k] != label:
+                    weights[left], members[left] = weight, k
+                    left += 1
+                elif weight > 0:
+                    star[taken], neighbours[taken] = weight, k
+                    taken, total = taken + 1, total + weight
+                else:
+                    excess[k] -= weight * weight / pivot
+            size = left
+            for i in range(taken):
+                excess[neighbours[i]] -= star[i] * total / pivot
+            if taken > 1:
+                _sort(star, neighbours, taken)
+                _sample_tree(star, taken, pivot, state, tree)
+            for i in range(taken - 1):
+                ends[2 * count], ends[2 * count + 1] = (
+                    neighbours[i],
+                    neighbours[tree[0][i]],
+                )
+                strengths[count], count = tree[1][i], count + 1
+    return ends[: 2 * count], strengths[:count], excess
+
+
+@strict_kernel
+def eliminate(
+    graph: Graph, vertices: Array, state: Array, capacity: int
+) -> tuple[Array, Array, Array, Array, Array]:
+    """Eliminate vertices by least degree, with a sampled tree in place of each clique.
+
+    Return the order, the pivots, and the factor's rows; no order if those exceed the
+    `capacity`. Row sums are kept exactly, and the graph is overwritten.
+    """
+    (ends, strengths, excess), d, steps = graph, len(graph[2]), len(vertices)
+    # Half h of an edge lies in the list of vertex ends[h ^ 1], and points to ends[h].
+    heads, links = np.full(d, -1, np.int32), np.empty(len(ends), np.int32)
+    degrees = np.zeros(d, np.int32)
+    for h in range(len(ends)):
+        owner = ends[h ^ 1]
+        links[h], heads[owner] = heads[owner], h
+        degrees[owner] += 1
+    # A circular list for each degree. Its head is entry d + degree.
+    after = np.arange(2 * d + 1).astype(np.int32)
+    before = after.copy()
+    for j in vertices[::-1]:
+        head = d + min(degrees[j], d)
+        after[j], before[j] = after[head], head
+        before[after[j]] = after[head] = j
+
+    order, pivots = np.empty(steps, np.int32), np.empty(steps)
+    indptr, least = np.zeros(steps + 1, np.int32), 0
+    indices, data = np.empty(capacity, np.int32), np.empty(capacity)
+    places, weights, halves = (
+        np.full(d, -1, np.int32),
+        np.empty(d),
+        np.empty(d, np.int32),
+    )
+    tree = np.empty(d, np.int32), np.empty(d)
+    for step in range(steps):
+        while after[d + least] == d + least:
+            least += 1
+        j = order[step] = after[d + least]
+        after[before[j]], before[after[j]] = after[j], before[j]
+        h, count, pivot = heads[j], 0, excess[j]
+        while h >= 0:
+            weight = strengths[h >> 1]
+            if weight > 0:
+                k, pivot, strengths[h >> 1] = ends[h], pivot + weight, 0.0
+                degrees[k] -= 1
+                if places[k] < 0:
+                    places[k], weights[count], halves[count] = count, weight, h
+                    count += 1
+                else:
+                    weights[places[k]] += weight
+            h = links[h]
+        start, root = indptr[step], np.sqrt(pivot)
+        if start + count > capacity:
+            return order[:0], pivots, indptr, indices, data
+        pivots[step], indptr[step + 1] = pivot, start + count
+        _sort(weights, halves, count)
+        _sample_tree(weights, count, pivot, state, tree)
+        for i in range(count):
+            h = halves[i]
+            k = indices[start + i] = ends[h]
+            places[k], data[start + i] = -1, -weights[i] / root
+            excess[k] += weights[i] * excess[j] / pivot
+            if i < count - 1:  # the edge from k to j now leads to its partner
+                partner = ends[h ^ 1] = ends[halves[tree[0][i]]]
+                strengths[h >> 1], links[h], heads[partner] = (
+                    tree[1][i],
+                    heads[partner],
+                    h,
+                )
+                degrees[k] += 1
+                degrees[partner] += 1
+            after[before[k]], before[after[k]] = after[k], before[k]
+            head = d + min(degrees[k], d)
+            after[k], before[k], least = after[head], head, min(least, head - d)
+            before[after[k]] = after[head] = k
+    return order, pivots, indptr, indices[: indptr[-1]], data[: indptr[-1]]
