@@ -64,6 +64,13 @@ SINGLE_GRAM_STRETCH = 8.0
 #: keeps a whitened sketch within `SVD_LIMIT`, and of its own, above its rounding.
 SHIFT_BY_DATA, SHIFT_BY_PENALTY = 1e-11, 1e-14
 
+#: A sparse H is factored with its diagonal raised by the first of these shares of the
+#: median entry, or if that hides too much by the second. The raise stays within a range
+#: of shares of each entry. A probe measures what it has done.
+SHIFTS, SHIFT_RANGE = (1e-10, 1e-13), (1e-13, 1e-8)
+#: Below this share of the largest column's norm, a ν may be too small to certify by.
+FLOOR_SHARE = 1e-6
+
 #: K is indefinite, or unsymmetric, beyond this share of its Frobenius norm. Kernels of
 #: distances lose about half of their digits, so it is near √ε.
 INDEFINITE_SHARE = {np.dtype(np.float64): 1e-8, np.dtype(np.float32): 3e-5}

@@ -45,6 +45,8 @@ HADAMARD_ENTRY = 300.0
 SKETCH_ENTRY, CUT_ENTRY = 72.0, 54.0
 #: Factorizations of size p, in units of p³, and Cholesky's overhead in units of p².
 CHOLESKY, EIGENVALUES, EIGENVECTORS, CHOLESKY_OVERHEAD = 0.45, 5.0, 12.0, 400.0
+#: The sparse factor of a grid's LᵀL, in units of d^1.5.
+WHITENING = 3000.0
 #: QR, in Cholesky factorizations of the Gram matrix.
 STABLE_FACTORING = 3.0
 #: An entry of a factor in a solve: to read it, and for each vector.
@@ -136,6 +138,39 @@ MAX_CORRECTION = 6.0
 NEGLIGIBLE_TAIL = 0.1
 #: Calibration saves a solve at least this many steps.
 CALIBRATION_STEPS = 10
+
+# Sparse factors
+
+#: Python's share of a survey, and of a factorization.
+SPARSE_OVERHEAD = 1.5e8
+#: An entry of A, and a pair in one of its rows, in forming H and searching its graph.
+SURVEY_ENTRY, SURVEY_PAIR = 900.0, 150.0
+#: That survey often pays, so it may cost this many times what a pilot may. It is made
+#: in the hope of a solve that costs this many steps.
+SPARSE_PROMISE, GUESSED_STEPS = 20.0, 20
+#: An entry of any factor, to build it and in each solve; the bytes that it takes then.
+FACTOR_ENTRY, SPARSE_SOLVE_ENTRY, FACTOR_BYTES = 1500.0, 160.0, 60
+#: Exact factors: an entry of fill, the square of a level's width in a breadth-first
+#: search, and the cube of the widest.
+FILL_ENTRY, LEVEL_SQUARE, SEPARATOR_CUBE = 3000.0, 1000.0, 6.0
+#: Approximate ones: an entry of H, and the steps that gain a factor e.
+ELIMINATED_ENTRY, APPROXIMATE_STEPS = 6000.0, 1.6
+#: Those steps, with a factor that was made for another ν.
+SHARED_STEPS = 1.0
+#: A probe must gain about this much. Its rate is first believed after so many steps.
+PROBE_GAP, PROBE_TRIAL_STEPS = 20.0, 6
+#: A preconditioner that stands alone is chosen after so many steps on the diagonal.
+STANDALONE_TRIAL_STEPS = 16
+#: Factors may take this share of the free memory; with `low_memory`, this many A.
+SPARSE_MEMORY_SHARE, LOW_SPARSE_MEMORY = 0.5, 4.0
+#: So many rounds of steps may multiply by a sparse H, and not by A.
+GRAM_ROUNDS = 2
+#: The numbers of heavy rows to choose from, and the least share of ‖A‖² in them.
+LOW_RANKS, LEAST_HEAVY_SHARE = (16, 64, 128, 256, 512, 1024), 0.1
+#: The cost of an entry of theirs, and the least share of the steps that they leave.
+HEAVY_ENTRY, LEAST_LOW_RANK_STEPS = 3000.0, 0.25
+#: They may cost this many times the steps so far.
+LOW_RANK_PROMISE = 4.0
 
 # Steps and batches
 

@@ -1,5 +1,6 @@
 """The rungs on offer: the diagonal, sketches of growing size, the exact Hessian."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -20,6 +21,12 @@ from .._preconditioners import (
 )
 from .._preconditioners.calibration import calibrate
 from .._preconditioners.rank import keeps_rank
+from .._preconditioners.sparse import (
+    SparseFactor,
+    SparseHessian,
+    sparse_factor,
+    stand_in,
+)
 from .._systems import Arithmetic, Penalty
 from .._types import Array
 from . import copying
@@ -52,6 +59,8 @@ class Ladder:
         #: The rows of the user's own matrix. A complex row counts once.
         self.rows = n // matrix.parts
         budget = min(max(matrix.costs.storage, GIB), total_memory() / 2)
+        if 16.0 * min(n, d) * d > tuning.MEMORY_FLOOR:
+            budget = min(budget, max(settings.budget.free / 2, tuning.MEMORY_FLOOR))
         exact_rows = 2 * min(n, d) if matrix.has_entries else n + d
         #: Whether S = I is allowed, and the largest size of any other sketch.
         self.allows_exact = (
@@ -60,6 +69,18 @@ class Ladder:
         self.max_size = min(cap or self.rows_within(budget), self.rows - 1)
         if not penalty.has_entries and 32.0 * d * d > budget:  # LᵀL cannot be formed
             self.allows_exact, self.max_size = False, 0
+
+    @property
+    def allows_sparse(self) -> bool:
+        """Whether H can be formed as a sparse array, should it prove sparse."""
+        L = self.penalty.L.matrix if self.penalty.L else self.matrix
+        is_readable = self.matrix.is_local and L.is_local and L.has_entries
+        return self.matrix.is_sparse and is_readable and self.settings.cap is None
+
+    @property
+    def sparse_limit(self) -> float:
+        """The most entries of a sparse H, or of its factors."""
+        return self.settings.budget.factor_entries(self.matrix.costs.storage)
 
     def rows_within(self, budget: float) -> int:
         """Return the largest m whose sketch and factor fit in `budget` bytes."""
@@ -99,11 +120,34 @@ class Ladder:
         return Diagonal.of(self.scaled, self.penalty, is_constant=is_constant)
 
     def probed(
-        self, steps: float, given: Preconditioner | None = None
+        self,
+        steps: float,
+        given: Preconditioner | None,
+        gives_up: Callable[[list[float]], bool],
     ) -> Preconditioner | None:
         """Return the diagonal or the given rung, if so many steps make it certify."""
         rng = self.settings.rng
-        return Diagonal.probed(self.scaled, self.penalty, steps, rng, given)
+        return Diagonal.probed(self.scaled, self.penalty, steps, rng, given, gives_up)
+
+    def sparse_hessian(self, method: str, work: float = np.inf) -> SparseHessian | None:
+        """Form H for a method, unless it outgrows the memory, or about so much work."""
+        L = self.penalty.L and self.penalty.L.matrix
+        limit = min(self.sparse_limit, work / tuning.FACTOR_ENTRY)
+        return SparseHessian.of(self.matrix, L, limit, method)
+
+    def sparse(
+        self, method: str, hessian: SparseHessian | None, *, probing: bool = True
+    ) -> SparseFactor | None:
+        """Return a sparse factor, if it fits and, with `probing`, can certify."""
+        if not hessian or (method == "approximate_cholesky" and not hessian.laplacian):
+            return None
+        facts = self.scaled, self.penalty, self.sparse_limit, self.settings.rng
+        return sparse_factor(hessian, method, *facts, probing=probing)
+
+    def low_rank(self, rank: int) -> SparseFactor | None:
+        """Return the diagonal with so many heavy rows. It never certifies."""
+        hessian = stand_in(self.scaled, self.penalty, rank)
+        return self.sparse("low_rank", hessian, probing=False)
 
     def exact(self, *, in_single: bool = False) -> ArrayForm:
         """Return the top rung, S = I: in the type of A or in float32, if ν allows."""
@@ -163,6 +207,15 @@ class Ladder:
 
     def like(self, rung: Preconditioner) -> Preconditioner | None:
         """Build a rung of the kind and size that suited other weights."""
+        if isinstance(rung, SparseFactor):
+            if rung.origin.label == "low_rank":
+                rank = rung.hessian.data.heavy.shape[0]
+                return self.low_rank(rank) if self.is_benign else None
+            has_L = rung.hessian.penalty is not None
+            is_same = rung.source is self.scaled and has_L == bool(self.penalty.L)
+            method = rung.origin.label
+            hessian = rung.hessian if is_same else self.sparse_hessian(method)
+            return self.sparse(method, hessian)
         if rung.drawn_rows:
             return self.at_least(rung.drawn_rows)
         return self.exact() if rung.origin.is_exact else None
@@ -172,7 +225,7 @@ class Ladder:
         if isinstance(rung, Diagonal):
             return rung.probed_for(self.penalty)
         if not isinstance(rung, ArrayForm):
-            return None
+            return self.like(rung)
         size, distortion = rung.origin.sketch_size, rung.distortion
         is_too_small = self.is_singular and size and size < 2 * self.matrix.shape[1]
         is_cut = size and len(rung.array) < size  # by calibration, for its own ν

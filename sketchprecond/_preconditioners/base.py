@@ -1,5 +1,6 @@
 """What the loop asks of a preconditioner, and how one bounds an error."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
@@ -7,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from .._guarantees import FACTOR_SLACK, Distortion
+from .._matrices import Normalised
 from .._matrices.products import row_dots, row_norms
 from .._systems import Penalty
 from .._types import Array
@@ -85,6 +87,15 @@ class Preconditioner:
     def drawn_rows(self) -> int:
         """The rows of sketch that we drew for it, which a stronger one must exceed."""
         return 0 if self.origin.label == "user" else self.origin.sketch_size or 0
+
+    @property
+    def entries(self) -> int:
+        """The entries of a sparse factor, which each solve reads."""
+        return 0
+
+    def gram_of(self, scaled: Normalised) -> Callable[[Array], Array] | None:
+        """Return a cheaper product with the Gram matrix of F, if it holds one."""
+        return None
 
     def error_bound(
         self, G: Array, penalty: Penalty, decrements: Array | None = None

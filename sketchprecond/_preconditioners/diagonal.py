@@ -1,5 +1,6 @@
 """The diagonal of H."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Self
@@ -54,6 +55,7 @@ class Diagonal(ArrayForm):
         steps: float,
         rng: np.random.Generator,
         given: Preconditioner | None = None,
+        gives_up: Callable[[list[float]], bool] = lambda _: False,
     ) -> Preconditioner | None:
         """Return a preconditioner that certifies at one ν, if so many steps show it.
 
@@ -70,8 +72,11 @@ class Diagonal(ArrayForm):
             solve = partial(given.solve, penalty=penalty)
             probes.append(probe.by_solving(scaled, penalty, diagonal, solve, rng))
         if not scaled.matrix.is_dense:
-            probes.append(probe.by_descent(scaled, penalty, diagonal, rng))
-        if (found := probe.race(probes, steps)) is None:
+            # Where the diagonal is zero, so is the column of Ā, and x stays zero there.
+            t = rng.standard_normal((1, len(diagonal))) * (diagonal > 0)
+            facts = rung.factorization, t, scaled.rank_rule.tolerance
+            probes.append(probe.by_descent(scaled, penalty, *facts))
+        if (found := probe.race(probes, steps, gives_up)) is None:
             return None
         winner, distortion = found
         if distortion.hides_null_space and diagonal.any():

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._guarantees import FACTOR_SLACK
 from .._kernels.blas import back_substitute
-from .._matrices import Dense
+from .._matrices import Dense, Matrix
 from .._matrices.products import fixed_probes
 from .._systems import Penalty
 from .._types import Array
@@ -23,10 +23,16 @@ class Factorization:
     slack = FACTOR_SLACK
     #: The number of directions that are left out of a singular H.
     nullity = 0
+    #: If not, its solves add to x some of those, which must be taken off.
+    keeps_range = True
 
     def without_null_part(self, X: Array) -> Array:
         """Take those directions off each row."""
         return X
+
+    def in_range(self, G: Array) -> Array:
+        """Do that to the last digit, since a solve may magnify what is left."""
+        return self.without_null_part(G)
 
     def at(self, penalty: Penalty) -> "Factorization":
         """Return the factorization for vectors with these ν, which it must cover."""
@@ -82,8 +88,12 @@ class Scaling(Factorization):
         diagonal = self._squares + self._penalty.diagonal()
         return 1 / np.where(diagonal > 0, diagonal, 1.0)
 
+    @cached_property
+    def _root(self) -> Array:
+        return np.sqrt(self._inverse)
+
     def root(self, X: Array) -> Array:
-        return X * np.sqrt(self._inverse)
+        return X * self._root
 
     def solve(self, G: Array) -> Array:
         return G * self._inverse
@@ -105,8 +115,8 @@ class Triangular(Factorization):
 class Woodbury(Factorization):
     """H⁻¹ = (I - Fᵀ(RᵀR)⁻¹F) / ν², for a wide F with FFᵀ + ν²I = RᵀR."""
 
-    def __init__(self, F: Array, R: Array, penalty: Penalty) -> None:
-        self._F, self._R, self._nu, self._alpha = Dense(F), R, penalty.nu, penalty.alpha
+    def __init__(self, F: Matrix, R: Array, penalty: Penalty) -> None:
+        self._F, self._R, self._nu, self._alpha = F, R, penalty.nu, penalty.alpha
 
     @cached_property
     def _shifted(self) -> Array:

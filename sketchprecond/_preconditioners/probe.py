@@ -1,6 +1,6 @@
-"""Measuring the distortion of a diagonal, where no ν bounds the least eigenvalue.
+"""Measuring the distortion of an H_S, where no ν bounds the least eigenvalue.
 
-Scale the unknowns so that the diagonal is the identity, and draw a standard normal t.
+Change the unknowns so that H_S is the identity, and draw a standard normal t.
 Each eigenvector of H has a share of t of at least `PROBE_SHARE`. A probe is a generator
 that yields before each product with H, so that several can take turns.
 """
@@ -15,9 +15,11 @@ from .._matrices import Normalised
 from .._matrices.products import fit, row_dots, row_norms
 from .._systems import Penalty
 from .._types import Array
+from .factorizations import Factorization
 
 #: It yields how many digits it has gained, and returns None if it has failed.
 Probe = Generator[float, None, Distortion | None]
+GramProduct = Callable[[Array], Array]
 
 # A round of CG starts afresh once its gradient has fallen by this factor.
 _ROUND_DEPTH = 1e-9
@@ -25,84 +27,88 @@ _ROUND_DEPTH = 1e-9
 _STEPS_PER_DIGIT = 4
 
 
-def race(probes: Sequence[Probe], steps: float) -> tuple[int, Distortion] | None:
-    """Give each probe about so many steps, in turns; return the first to succeed."""
-    running, taken = dict(enumerate(probes)), 0
-    while running:
-        taken += 1
+def race(
+    probes: Sequence[Probe],
+    steps: float,
+    gives_up: Callable[[list[float]], bool] = lambda _: False,
+) -> tuple[int, Distortion] | None:
+    """Give each probe about so many steps, in turns; return the first to succeed.
+
+    `gives_up` sees the digits of the best one after each step so far.
+    """
+    running, digits = dict(enumerate(probes)), list[float]()
+    while running and not gives_up(digits):
+        digits.append(0.0)
         for index, probe in list(running.items()):
             try:
-                if taken > steps + _STEPS_PER_DIGIT * next(probe):
-                    del running[index]
+                gained = next(probe)
             except StopIteration as end:
                 if end.value is not None:
                     return index, end.value
+                gained = -np.inf
+            digits[-1] = max(digits[-1], gained)
+            if len(digits) > steps + _STEPS_PER_DIGIT * gained:
                 del running[index]
     return None
 
 
-def _product(scaled: Normalised, penalty: Penalty, V: Array) -> tuple[Array, Array]:
+def _product(
+    scaled: Normalised, penalty: Penalty, V: Array, gram: GramProduct | None = None
+) -> tuple[Array, Array]:
     """Return Hv and vᵀHv."""
-    found = fit(scaled.matrix, V)
-    HV = np.ascontiguousarray(found.gradient)
-    return HV, found.fitted_squares + penalty.add_curvature(V, HV)
-
-
-def _inverse(diagonal: Array) -> Array:
-    """Where the diagonal is zero, so is the column of Ā, and x stays zero there."""
-    return np.divide(1, diagonal, out=np.zeros_like(diagonal), where=diagonal > 0)
+    if gram is None:
+        found = fit(scaled.matrix, V)
+        HV, squares = np.ascontiguousarray(found.gradient), found.fitted_squares
+    else:
+        squares = row_dots(V, HV := gram(V))
+    return HV, squares + penalty.add_curvature(V, HV)
 
 
 def by_descent(
-    scaled: Normalised, penalty: Penalty, diagonal: Array, rng: np.random.Generator
+    scaled: Normalised,
+    penalty: Penalty,
+    stand_in: Factorization,
+    t: Array,
+    null_level: float,
+    gram: GramProduct | None = None,
 ) -> Probe:
-    """Run CG on ½tᵀHt.
+    """Run CG on ½tᵀHt, in place.
 
-    That leaves e = p(H)t for a polynomial p with p(0) = 1 and real positive roots θ.
+    That leaves p(H)t for a polynomial p with p(0) = 1 and real positive roots θ.
     Below its roots p is convex, so p(λ) ≥ 1 - λS with S = Σ1/θ. An eigenvector with
-    λ < 1/(2S) therefore keeps half of its share. So once ‖e‖ is below that, there is
-    none. If e stays while Āe vanishes, they all count as null.
+    λ < 1/(2S) therefore keeps half of its share. So once ‖t‖ is below that, there is
+    none. If t stays while ‖Āt‖ falls to `null_level`, they all count as null.
     """
-    inverse = _inverse(diagonal)
-    e = rng.standard_normal((1, len(diagonal))) * np.sqrt(inverse)
-
-    def norm() -> float:
-        return float(row_dots(e * diagonal, e)[0]) ** 0.5
-
-    inverse_roots, last_length = 0.0, np.inf  # S, and ‖Āe‖
-    while norm() > PROBE_SHARE / 2:
-        yield 0
-        g, squares = _product(scaled, penalty, e)
+    inverse_roots, last_length = 0.0, np.inf  # S, and ‖Āt‖
+    first = digits = 0.0
+    while (norm := float(row_norms(t)[0])) > PROBE_SHARE / 2:
+        yield digits
+        g, squares = _product(scaled, penalty, e := stand_in.root(t))
         length = float(np.sqrt(squares[0]))
         # As fine a rank as a factorization finds, unless rounding forbids it.
-        null_level = scaled.rank_rule.tolerance * min(norm(), 1)
-        is_stuck = not length < 0.5 * last_length
-        if length <= null_level or (
-            is_stuck and length <= _rounding(scaled, penalty, e)
-        ):
+        level, is_stuck = null_level * min(norm, 1), not length < 0.5 * last_length
+        if length <= level or (is_stuck and length <= _rounding(scaled, penalty, e)):
             # A huge penalty must not hide that A sees e.
             seen, terms = row_norms(scaled.matrix.apply(e)), row_norms(e * scaled.norms)
             is_null = not penalty.nu or seen[0] <= 1e-9 * terms[0]
-            return (
-                Distortion(2 * inverse_roots, hides_null_space=True)
-                if is_null
-                else None
-            )
+            found = Distortion(2 * inverse_roots, hides_null_space=True)
+            return found if is_null else None
         if is_stuck:
             return None
-        last_length, search, at_zero = length, -g * inverse, 1.0
-        rho = -row_dots(g, search)
-        enough = rho * max(_ROUND_DEPTH, 0.1 * null_level / length) ** 2
-        while rho > enough and norm() > PROBE_SHARE / 2:
-            yield 0
-            change, curvature = _product(scaled, penalty, search)
-            alpha = rho / curvature
-            add_multiples(e, search, alpha)
-            add_multiples(g, change, alpha)
+        g = stand_in.root_adjoint(g)
+        last_length, search, at_zero, rho = length, -g, 1.0, row_dots(g, g)
+        enough = rho * max(_ROUND_DEPTH, 0.1 * level / length) ** 2
+        first = first or float(rho[0])
+        while rho > enough and row_norms(t)[0] > PROBE_SHARE / 2:
+            yield (digits := max(digits, 0.5 * float(np.log10(first / rho[0]))))
+            change, curvature = _product(scaled, penalty, stand_in.root(search), gram)
+            if not (alpha := rho / curvature)[0] > 0:
+                break
+            add_multiples(t, search, alpha)
+            add_multiples(g, stand_in.root_adjoint(change), alpha)
             inverse_roots += float(alpha[0]) * at_zero  # the search polynomial at 0
-            direction, before = g * inverse, rho
-            rho = row_dots(g, direction)
-            turn(search, rho / before, direction)
+            rho, before = row_dots(g, g), rho
+            turn(search, rho / before, g)
             at_zero = 1 + float((rho / before)[0]) * at_zero
     return Distortion(2 * inverse_roots)
 

@@ -88,7 +88,7 @@ class Root(ArrayForm):
             self._suits_gram(nu)
             and (inner := cholesky(self._small_gram(), penalty)) is not None
         ):
-            woodbury = Woodbury(R, inner, penalty)
+            woodbury = Woodbury(Dense(R), inner, penalty)
             if nu <= GRAM_LIMIT[R.dtype] * self._norm:
                 woodbury.slack = np.inf
             return woodbury

@@ -1,0 +1,142 @@
+"""A sparse factor as a preconditioner, and the probe that lets it certify."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..._guarantees import FLOOR_SHARE, PROBE_SHARE, SHIFT_RANGE, SHIFTS, Distortion
+from ..._matrices import Normalised
+from ..._matrices.products import row_norms
+from ..._systems import Penalty
+from ..._types import Array
+from .. import probe
+from ..base import Factored, Origin
+from ..factorizations import Factorization, Separate
+from .factorizations import Elimination, Shift, Shifted
+from .hessian import SparseHessian
+
+# One factor serves the values of ν up to this many times its own.
+_BAND = 3.0
+# A probe that takes more steps shows a poor factor.
+_MAX_PROBE_STEPS = 300
+# After so many solves with the shift alone, the range of H must have shrunk this much.
+_SHIFT_ROUNDS, _SHRINKAGE = 5, 1e-4
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SparseFactor(Factored):
+    """Its label is the method."""
+
+    hessian: SparseHessian
+    #: The factor of the sparse part, at the least ν.
+    elimination: Elimination
+    seed: int
+    #: The matrix that `hessian` was formed from.
+    source: Normalised
+
+    @property
+    def entries(self) -> int:
+        return self.elimination.entries + self.hessian.data.heavy.nnz
+
+    def gram_of(self, scaled: Normalised) -> probe.GramProduct | None:
+        return _gram_product(self.hessian, scaled) if scaled is self.source else None
+
+
+def _gram_product(
+    hessian: SparseHessian, scaled: Normalised
+) -> probe.GramProduct | None:
+    is_cheaper = hessian.data.light.nnz < 2 * scaled.matrix.costs.entries
+    return hessian.data.product if hessian.is_exact and is_cheaper else None
+
+
+def bands(nus: Array) -> Array:
+    """Return the ν whose factor serves each of these, which increase."""
+    firsts = list(nus[:1])
+    for nu in nus[1:]:
+        firsts.append(nu if nu > _BAND * firsts[-1] else firsts[-1])
+    return np.array(firsts)
+
+
+def needs_probe(scaled: Normalised, penalty: Penalty) -> bool:
+    """Say whether rounding may keep ‖g‖/ν from certifying."""
+    return bool(penalty.floor <= FLOOR_SHARE * scaled.norms.max())
+
+
+def sparse_factor(
+    hessian: SparseHessian,
+    method: str,
+    scaled: Normalised,
+    penalty: Penalty,
+    limit: float,
+    rng: np.random.Generator,
+    *,
+    probing: bool,
+) -> SparseFactor | None:
+    """Factor for some distinct ν in `limit` entries. With `probing`, it certifies."""
+    seed, served = int(rng.integers(1 << 63)), bands(penalty.nus)
+    nus, each, stretch, first = np.unique(served), {}, 0.0, None
+    for nu in nus:
+        one, distortion = replace(penalty, nus=np.array([nu])), None
+        for level in SHIFTS:
+            found = hessian.eliminated(method, nu, limit / len(nus), seed, level)
+            if found is None:
+                return None
+            (factor, shift), distortion = found, Distortion()
+            each[nu] = hessian.completed(factor, method, nu)
+            if not (probing and needs_probe(scaled, one)):
+                break
+            distortion, is_clean = _probed(hessian, each[nu], shift, scaled, one, rng)
+            if is_clean:
+                break
+        if distortion is None or (distortion.hides_null_space and len(penalty) > 1):
+            return None
+        if distortion.hides_null_space:
+            each[nu] = Shifted(each[nu], shift)
+        if first is None or np.isfinite(distortion.stretch):
+            stretch = max(stretch, distortion.stretch)
+        else:  # the floor alone serves here, and so for all
+            stretch = np.inf
+        first = first or factor
+    assert first
+    assert distortion
+    by_nu = {nu: each[own] for nu, own in zip(penalty.nus, served, strict=True)}
+    return SparseFactor(
+        Origin(method),
+        penalty,
+        Separate(by_nu) if len(by_nu) > 1 else each[nus[0]],
+        replace(distortion, stretch=stretch),
+        hessian=hessian,
+        elimination=first,
+        seed=seed,
+        source=scaled,
+    )
+
+
+def _probed(
+    hessian: SparseHessian,
+    factorization: Factorization,
+    shift: Shift,
+    scaled: Normalised,
+    penalty: Penalty,
+    rng: np.random.Generator,
+) -> tuple[Distortion | None, bool]:
+    """Measure the distortion, and say whether the shift is small enough."""
+    t = rng.standard_normal((1, len(shift.diagonal)))
+    # There a unit of length in the factor's norm is this much in the diagonal's.
+    null_level = scaled.rank_rule.tolerance / SHIFT_RANGE[1] ** 0.5
+    gram, drawn = _gram_product(hessian, scaled), t.copy()
+    descent = probe.by_descent(scaled, penalty, factorization, t, null_level, gram)
+    if (found := probe.race([descent], _MAX_PROBE_STEPS)) is None:
+        return None, False
+    if not found[1].hides_null_space:
+        return found[1], True
+    # `Shifted` takes for null what the shift alone holds up. That must be all of the
+    # null space, and should be none of the range.
+    parts = np.vstack([t, drawn - t])
+    for _ in range(_SHIFT_ROUNDS):
+        held = factorization.root_adjoint(shift.apply(factorization.root(parts)))
+        parts = np.vstack([parts[0] - held[0], held[1]])
+        unheld, in_range = row_norms(parts)
+        if unheld < PROBE_SHARE / 32 and in_range < _SHRINKAGE:
+            return found[1], True
+    return found[1] if unheld < PROBE_SHARE / 32 else None, False

@@ -1,0 +1,104 @@
+"""The Gram matrix of a sparse F, with what would make it dense set aside."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..._kernels.threads import in_parallel, slices, thread_count
+from ..._matrices.costs import long_rows
+from ..._matrices.entries import SparseEntries
+from ..._matrices.products import row_dots
+from ..._matrices.sparse import Sparse
+from ..._types import Array
+
+# The size of a Gram matrix is checked after the columns of about so many entries.
+_PIECE = 1 << 19
+
+
+def weighted_gram(
+    rows: sp.csr_array, weights: Array | None, limit: float
+) -> sp.csr_array | None:
+    """Return Sᵀ diag(weights) S with unsorted indices, unless over `limit` entries."""
+    columns, d = rows.T.tocsr().astype(np.float64, copy=False), rows.shape[1]
+    if weights is not None and (weights != 1).any():
+        columns.data *= weights[columns.indices]
+        columns.eliminate_zeros()  # those rows may be long
+    rows, taken = rows.astype(np.float64, copy=False), list[int]()
+
+    def multiply(part: slice) -> list[sp.csr_array]:
+        blocks = []
+        for piece in slices(part.stop, _PIECE, part.start):
+            if sum(taken) <= limit:
+                start, stop = np.searchsorted(columns.indptr, [piece.start, piece.stop])
+                blocks.append(
+                    columns[start : stop if piece.stop <= columns.nnz else d] @ rows
+                )
+                taken.append(blocks[-1].nnz)
+        return blocks
+
+    parts = in_parallel(multiply, columns.nnz + 1, 4 * columns.nnz, thread_count())
+    blocks = [block for part in parts for block in part]
+    return sp.vstack(blocks, "csr") if sum(taken) <= limit else None
+
+
+def light_weights(entries: SparseEntries) -> tuple[Array, Array]:
+    """Return the squared factors of the rows, but 0 for a few long ones, and those."""
+    weights, long = entries.rows**2, long_rows(np.diff(entries.array.indptr))
+    long = long[weights[long] > 0]
+    weights[long] = 0
+    return weights, long
+
+
+@dataclass(frozen=True, eq=False)
+class SparseGram:
+    """FᵀF, or a stand-in for it, as `light` + `heavy`ᵀ`heavy` - `mean` `mean`ᵀ."""
+
+    light: sp.csr_array
+    heavy: sp.csr_array
+    mean: Array | None = None
+
+    @classmethod
+    def of(cls, entries: SparseEntries, limit: float) -> Self | None:
+        """Form it, if it fits. It leaves out a shift that is no mean of the columns."""
+        (weights, long), scales = light_weights(entries), entries.columns
+        if (light := weighted_gram(entries.array, weights, limit)) is None:
+            return None
+        if (scales != 1).any():
+            light.data *= scales[light.indices] * scales.repeat(np.diff(light.indptr))
+        return cls(light, entries.scaled_rows(long), entries.mean)
+
+    @cached_property
+    def _matrices(self) -> tuple[Sparse, Sparse]:
+        return Sparse(self.light), Sparse(self.heavy)
+
+    def product(self, V: Array) -> Array:
+        """Multiply each row of V by it."""
+        light, heavy = self._matrices
+        out = np.ascontiguousarray(light.apply(V))
+        if heavy.shape[0]:
+            out += heavy.there_and_back(V)[1]
+        if self.mean is not None:
+            out -= row_dots(V, self.mean[None])[:, None] * self.mean
+        return out
+
+    def state(self) -> dict[str, Any]:
+        """Return plain arrays, for a pickle."""
+        return {
+            "light": plain(self.light),
+            "heavy": plain(self.heavy),
+            "mean": self.mean,
+        }
+
+    @classmethod
+    def restored(cls, state: dict[str, Any]) -> Self:
+        """Undo `state`."""
+        light, heavy = (sp.csr_array(*state[key]) for key in ("light", "heavy"))
+        return cls(light, heavy, state["mean"])
+
+
+def plain(array: sp.csr_array) -> tuple[Any, ...]:
+    """Return the arguments that make a CSR array."""
+    return (array.data, array.indices, array.indptr), array.shape

@@ -1,0 +1,160 @@
+"""H as sparse arrays, and its factor by each method."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..._guarantees import EPS, SHIFT_RANGE, SHIFTS
+from ..._matrices import Matrix, RankRule
+from ..._matrices.products import gram, row_dots
+from ..._matrices.sparse import Sparse
+from ..._systems import Penalty
+from ..._types import Array
+from ..base import Origin
+from ..factorizations import Factorization, Woodbury
+from ..root import Root
+from ..symmetric import cholesky
+from .cholesky import Dissection
+from .factorizations import Downdated, Elimination, Nested, Shift
+from .gram import SparseGram
+from .laplacian import MAIN, Laplacian, factor_labels
+
+METHODS = "diagonal", "cholesky", "approximate_cholesky", "low_rank"
+# So much of the mean's term stays in H, as a part of its shift.
+_KEPT = SHIFTS[0]
+
+
+@dataclass(frozen=True, eq=False)
+class SparseHessian:
+    """The Gram matrices of F and of L, or stand-ins for them. It serves any ν."""
+
+    data: SparseGram
+    #: None stands for the identity.
+    penalty: SparseGram | None = None
+    laplacian: Laplacian | None = None
+    #: Whether `data` is FᵀF itself.
+    is_exact: bool = False
+
+    @classmethod
+    def of(
+        cls, matrix: Matrix, L: Matrix | None, limit: float, method: str
+    ) -> Self | None:
+        """Form it; return None if a Gram matrix has over `limit` entries."""
+        parts = [part.sparse_entries() for part in (matrix, L) if part]
+        grams = [SparseGram.of(entries, limit) for entries in parts]
+        if (data := grams[0]) is None or grams[-1] is None:
+            return None
+        is_exact = parts[0].shift is None or data.mean is not None
+        hessian = cls(data, grams[1] if L else None, None, is_exact)
+        # The exact factor of a thin graph costs less than looking for its scales.
+        is_thin = method == "auto" and hessian.dissection.fill < hessian.pattern.nnz
+        # A sampled factor would not commute with i.
+        if not (method == "cholesky" or is_thin or matrix.is_complex):
+            vars(hessian)["laplacian"] = Laplacian.of(parts, hessian.pattern)
+        return hessian
+
+    @cached_property
+    def pattern(self) -> sp.csr_array:
+        """Its sparse part's entries, for any ν."""
+        light = self.data.light
+        return (
+            light if self.penalty is None else _ones(light) + _ones(self.penalty.light)
+        )
+
+    @cached_property
+    def dissection(self) -> Dissection:
+        """What its exact factor would be like."""
+        return Dissection.of(self.pattern, factor_labels(self.pattern) == MAIN)
+
+    def _with_diagonal(
+        self, method: str, nu: float, level: float
+    ) -> tuple[sp.csr_array, Array]:
+        """Return the sparse part of H + Δ, and the Δ that rounding needs."""
+        H = self.data.light
+        floor = nu**2 if self.penalty is None else 0.0
+        if self.penalty is not None:
+            H = H + nu**2 * self.penalty.light
+        diagonal = H.diagonal()
+        typical = float(np.median(diagonal[diagonal > 0])) if diagonal.any() else 1.0
+        is_filled, diagonal = diagonal > 0, np.where(diagonal > 0, diagonal, typical)
+        least, most = SHIFT_RANGE
+        least += 30 * EPS * np.diff(H.indptr)  # the roundings of a long sum can line up
+        shift = np.clip(level * typical, least * diagonal, most * diagonal)
+        if method == "approximate_cholesky" and self.laplacian:
+            shift[is_filled & self.laplacian.is_unshifted] = 0
+        return H + sp.diags_array(np.maximum(shift, floor), format="csr"), shift
+
+    def eliminated(
+        self, method: str, nu: float, limit: float, seed: int, level: float = SHIFTS[0]
+    ) -> tuple[Elimination, Shift] | None:
+        """Return a factor of the sparse part and its Δ, if `limit` entries hold it."""
+        H, shift = self._with_diagonal(method, nu, level)
+        if method == "approximate_cholesky":
+            assert self.laplacian is not None
+            factor = self.laplacian.factor(H, shift, limit, seed)
+        else:
+            factor = self.dissection.factor(H, limit)
+        mean = self.data.mean
+        return factor and (
+            factor,
+            Shift(shift, None if mean is None else _KEPT**0.5 * mean),
+        )
+
+    def completed(self, factor: Elimination, method: str, nu: float) -> Factorization:
+        """Bring the heavy rows and the mean into a factor of the sparse part."""
+        heavy, whole = self.data.heavy, factor
+        if self.penalty is not None:
+            heavy = sp.vstack([heavy, nu * self.penalty.heavy], "csr")
+        found: Factorization = (
+            Nested(whole, _identity_plus(heavy, factor)) if heavy.shape[0] else whole
+        )
+        # An approximation may be smaller than H along the mean, unless a factor holds
+        # it.
+        is_held = method == "cholesky" or (
+            self.laplacian and MAIN in self.laplacian.labels
+        )
+        if self.data.mean is not None and is_held:
+            w = found.root_adjoint((1 - _KEPT) ** 0.5 * self.data.mean[None])
+            if 0 < (share := float(row_dots(w, w, 128)[0])) < 1:
+                return Nested(found, Downdated(w, share))
+        return found
+
+    def state(self) -> dict[str, Any]:
+        """Return plain arrays, for a pickle."""
+        return {
+            "data": self.data.state(),
+            "penalty": self.penalty and self.penalty.state(),
+            "laplacian": self.laplacian and vars(self.laplacian),
+        }
+
+    @classmethod
+    def restored(cls, state: dict[str, Any]) -> Self:
+        """Undo `state`."""
+        return cls(
+            SparseGram.restored(state["data"]),
+            state["penalty"] and SparseGram.restored(state["penalty"]),
+            state["laplacian"] and Laplacian(**state["laplacian"]),
+        )
+
+
+def _ones(array: sp.csr_array) -> sp.csr_array:
+    return sp.csr_array(
+        (np.ones(array.nnz, bool), array.indices, array.indptr), array.shape
+    )
+
+
+def _identity_plus(heavy: sp.csr_array, factor: Elimination) -> Factorization:
+    """Factor I + WᵀW, for W = heavy R⁻¹."""
+    one = Penalty.of(1.0)
+    if not factor.rows.nnz:  # W stays sparse
+        scales = factor.root(np.ones((1, heavy.shape[1])))[0]
+        data = heavy.data * scales[heavy.indices]
+        W = Sparse(sp.csr_array((data, heavy.indices, heavy.indptr), heavy.shape))
+        is_benign = EPS * np.sum(data * data) < 1e-4
+        if is_benign and (R := cholesky(gram(W.T), one)) is not None:
+            return Woodbury(W, R, one)
+    root = Root(factor.root_adjoint(heavy.toarray()), Origin("exact"), RankRule(EPS))
+    return root.surely_factored(one).factorization

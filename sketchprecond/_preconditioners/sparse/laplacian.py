@@ -1,0 +1,101 @@
+"""Approximate Cholesky, for an H that is a graph Laplacian up to signs and scales.
+
+It follows Gao, Kyng and Spielman (2023). Of several one-hot factors, the largest is
+eliminated first. That leaves a Laplacian on each of the others, and their couplings
+with each other are dropped.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..._kernels.elimination import eliminate, reduced_graph
+from ..._kernels.graphs import balance, forest_scales, unconnected_runs
+from ..._kernels.jit import frozen
+from ..._matrices.entries import SparseEntries
+from ..._matrices.sparse import compressed
+from ..._types import Array
+from .factorizations import Elimination
+from .gram import light_weights
+
+MAIN = -1
+# Columns count as one-hot factors if they fall into at most so many.
+_MAX_FACTORS = 200
+# This share of the rows may fail to be differences.
+_MAX_CONFLICTS = 0.01
+
+
+def factor_labels(pattern: sp.csr_array, most: int = _MAX_FACTORS) -> Array:
+    """Label each column by its one-hot factor, with `MAIN` for the largest.
+
+    If there are no such factors, all share a label but for the nearly dense ones.
+    """
+    d, labels = pattern.shape[0], unconnected_runs(pattern.indptr, pattern.indices)
+    sizes = np.bincount(labels)
+    if len(sizes) <= most and sizes.max() >= max(d / 10, 2):
+        return np.where(labels == sizes.argmax(), MAIN, labels).astype(np.int32)
+    is_dense = np.diff(pattern.indptr) > max(d / 3, 100)
+    return (np.cumsum(is_dense) * is_dense).astype(np.int32)
+
+
+@dataclass(frozen=True, eq=False)
+class Laplacian:
+    """Scales that make H a Laplacian: within each label, and between it and `MAIN`."""
+
+    labels: Array
+    scales: Array
+
+    @classmethod
+    def of(cls, parts: list[SparseEntries], pattern: sp.csr_array) -> Self | None:
+        """Find the scales for the rows of some matrices, if there are any."""
+        has_edges = all(p.array.nnz < 2.1 * p.array.shape[0] for p in parts)
+        labels = factor_labels(pattern, 2 if has_edges else _MAX_FACTORS)
+        d, is_main, units = len(labels), labels == MAIN, parts[0].columns
+        is_shared = np.bincount(labels - MAIN)[labels - MAIN] > 1
+        # The last rank is the least that can lead a row.
+        ranks = np.append(
+            is_shared + is_main.astype(np.int8), np.int8(1 + is_main.any())
+        )
+        forest, most = (
+            (np.arange(d, dtype=np.uintp), np.ones(d)),
+            d if is_main.any() else 2,
+        )
+        for entries in parts:
+            array, weights = entries.array, light_weights(entries)[0]
+            if not np.array_equal(entries.columns, units):
+                array = array @ sp.diags_array(entries.columns / units)
+            conflicts = balance(compressed(array), frozen(weights), ranks, most, forest)
+            if conflicts > _MAX_CONFLICTS * len(weights):
+                return None
+        with np.errstate(all="ignore"):
+            scales = forest_scales(*forest) / units
+            is_safe = np.all(np.abs(np.log10(np.abs(scales))) < 50)
+        return cls(labels, scales) if is_safe else None
+
+    @property
+    def is_unshifted(self) -> Array:
+        """Where a shift would enter dropped couplings, and so move null vectors."""
+        is_main = self.labels == MAIN
+        return is_main & (len(np.unique(self.labels[~is_main])) > 1)
+
+    def factor(
+        self, H: sp.csr_array, shift: Array, limit: float, seed: int
+    ) -> Elimination | None:
+        """Return a factor of an H that includes `shift`, if it fits in `limit`."""
+        is_main, scales = self.labels == MAIN, self.scales
+        state = np.random.default_rng(seed).integers(1 << 63, size=1, dtype=np.uint64)
+        graph = reduced_graph(compressed(H), scales, self.labels, MAIN, state)
+        # Rounding, or a row that is no difference, can leave a negative row sum.
+        np.maximum(graph[2], 0.5 * shift * scales**2, out=graph[2])
+        rest = np.flatnonzero(~is_main).astype(np.int32)
+        capacity = int(min(limit, (3 + np.log(len(scales))) * len(graph[1]) + 16))
+        order, pivots, indptr, indices, data = eliminate(graph, rest, state, capacity)
+        if len(order) < len(rest):
+            return None
+        # Each step's row changes sign with its scale, so that its diagonal is positive.
+        data = data * np.sign(scales[order]).repeat(np.diff(indptr)) / scales[indices]
+        rows = sp.csr_array((data, indices.copy(), indptr), (len(rest), len(scales)))
+        tail = Elimination(order, rows, np.abs(scales[order]) * pivots**-0.5)
+        return Elimination.of_unconnected(H, np.flatnonzero(is_main)).then(tail)

@@ -1,0 +1,63 @@
+"""Stand-ins for H: its diagonal, with the heaviest rows or columns of F kept whole.
+
+In a table of words, the commonest words are heavy columns: rows of F in the dual.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..._matrices import Normalised
+from ..._matrices.products import gram
+from ..._matrices.sparse import Sparse
+from ..._systems import Penalty
+from ..._types import Array
+from .gram import SparseGram
+from .hessian import SparseHessian
+
+
+def _squares(scaled: Normalised) -> Array:
+    """Return the squared column norms, or for an operator their mean."""
+    squares = scaled.squared_norms
+    return (
+        squares if scaled.matrix.has_entries else np.full_like(squares, squares.mean())
+    )
+
+
+def _diagonal(squares: Array, heavy: sp.csr_array | None = None) -> SparseGram:
+    heavy = sp.csr_array((0, len(squares))) if heavy is None else heavy
+    return SparseGram(sp.diags_array(squares, format="csr"), heavy)
+
+
+def _heaviest(scaled: Normalised, count: int) -> Array:
+    """Return so many columns. Those of a complex one stay together."""
+    parts = scaled.matrix.parts
+    kept = np.argsort(-scaled.squared_norms[::parts], kind="stable")[
+        : -(-count // parts)
+    ]
+    return (parts * np.sort(kept)[:, None] + np.arange(parts)).ravel()
+
+
+def _rows(scaled: Normalised, rows: Array) -> sp.csr_array:
+    return scaled.matrix.block(rows).sparse_entries().scaled_rows(np.arange(len(rows)))
+
+
+def stand_in(
+    scaled: Normalised, penalty: Penalty, rows: int = 0, columns: int = 0
+) -> SparseHessian:
+    """Keep so many rows, or columns, and the diagonal of all else."""
+    squares, L = _squares(scaled), penalty.L and _diagonal(_squares(penalty.L))
+    if rows:
+        heavy = _rows(scaled, _heaviest(scaled.T, rows))
+        tail = (squares - heavy.power(2).sum(axis=0)).clip(0)
+        # The tail is far from diagonal, and its mean does better than its small
+        # entries.
+        return SparseHessian(_diagonal(0.5 * (tail + tail.mean()), heavy), L)
+    if not columns:
+        return SparseHessian(_diagonal(squares), L)
+    kept = _heaviest(scaled, columns)
+    block = sp.coo_array(np.triu(gram(Sparse(_rows(scaled.T, kept)).T), 1))
+    block = sp.csr_array(
+        (block.data, (kept[block.row], kept[block.col])), 2 * squares.shape
+    )
+    data = _diagonal(squares)
+    return SparseHessian(SparseGram(data.light + block + block.T, data.heavy), L)
