@@ -3,6 +3,7 @@
 Its unknown is one long row: the coefficients of one class after another.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -132,6 +133,19 @@ class Coupled(Primal):
 class _Blocks(Factorization):
     def __init__(self, blocks: list[Preconditioner]) -> None:
         self.blocks, self.nullity = blocks, sum(block.is_singular for block in blocks)
+        self.keeps_range = all(block.factorization.keeps_range for block in blocks)
+
+    def _pairs(self, X: Array) -> Iterator[tuple[Factorization, Array]]:
+        for block, row in zip(
+            self.blocks, np.split(X, len(self.blocks), 1), strict=True
+        ):
+            yield block.factorization, row
+
+    def without_null_part(self, X: Array) -> Array:
+        return np.hstack([each.without_null_part(row) for each, row in self._pairs(X)])
+
+    def in_range(self, G: Array) -> Array:
+        return np.hstack([each.in_range(row) for each, row in self._pairs(G)])
 
     def solve(self, G: Array) -> Array:
         # No solution has a part that is common to all classes.

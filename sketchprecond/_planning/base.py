@@ -124,3 +124,12 @@ def expected_gain(rates: list[StepRate]) -> float:
     # The first steps flatter a poor preconditioner. If all are as short as α, the
     # condition number is at least 1/α, at which CG gains 2√α in a step.
     return max(min(float(observed), 2 * math.sqrt(lengths[first:].max())), 1e-3)
+
+
+def probe_gain(digits: list[float]) -> float:
+    """Predict the gain of a probe's coming steps, from its digits after each so far."""
+    marks = [len(digits) // 4, len(digits) // 2, len(digits) - 1]
+    earlier, later = np.diff(np.take(digits, marks)) / np.diff(marks)
+    # Where it slows, it will slow further.
+    slowing = np.clip(later / earlier, 0.5, 1) if earlier > 0 else 1
+    return max(float(math.log(10) * later * slowing**2), 1e-3)

@@ -27,6 +27,7 @@ class Plan(NamedTuple):
     is_guess: bool = False
     is_proven: bool = True
     steps_on_copy: bool = False
+    promise: float = 1.0  # a kind that often pays may take this many allowances
     details: Any = None  # for its candidate alone
 
 
@@ -54,7 +55,7 @@ def choose(plans: Mapping[Any, Plan], allowance: Allowance) -> Move | None:
         plan = plans[key]
         if plan.total > allowance.total:
             break
-        affordable = min(allowance.survey, allowance.total - plan.total)
+        affordable = min(plan.promise * allowance.survey, allowance.total - plan.total)
         if plan.is_guess:
             if plan.survey <= affordable and not has_known:
                 return Move(key, is_survey=True)
@@ -64,7 +65,9 @@ def choose(plans: Mapping[Any, Plan], allowance: Allowance) -> Move | None:
             if not plans[other].is_guess and plans[other].survey < trifle:
                 return Move(other, is_survey=True)
         if plan.is_proven:
-            limit = allowance.setup if key == ranking[0] else allowance.spent
+            limit = allowance.setup
+            if key != ranking[0]:
+                limit = min(limit, plan.promise * allowance.spent)
         else:
             limit = tuning.UNPROVEN_OUTLAY * allowance.spent * (not has_known)
         if plan.setup <= limit:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .. import _tuning as tuning
+from .._preconditioners import Preconditioner
 from .choice import Plan
 from .ladder import Ladder
 from .pilot import DimensionCurve
@@ -91,8 +92,15 @@ class CostModel:
         factor = (tuning.CHOLESKY * side + tuning.CHOLESKY_OVERHEAD) * side**2
         return (m * d * side + factor) * self._speed(m)
 
+    def _whitening(self, m: int) -> float:
+        """Return the cost of the factor of LᵀL, which fills in unless L is a chain."""
+        L, d = self._ladder.penalty.L, self._matrix.shape[1]
+        fills_in = L is not None and m < d < 0.7 * L.matrix.shape[0]
+        return tuning.WHITENING * d**1.5 * fills_in
+
     def _factoring(self, m: int) -> float:
-        ladder, cost, d = self._ladder, self._cholesky(m), self._matrix.shape[1]
+        ladder, d = self._ladder, self._matrix.shape[1]
+        cost = self._cholesky(m) + self._whitening(m)
         if len(ladder.penalty) <= tuning.MAX_SEPARATE_NUS:
             each = cost if ladder.is_benign else tuning.STABLE_FACTORING * cost
             return len(ladder.penalty) * each
@@ -101,9 +109,8 @@ class CostModel:
 
     def pilot(self, m: int) -> float:
         """Return the cost of a pilot of m rows, once it is drawn."""
-        return (
-            self._cholesky(m) + tuning.EIGENVALUES * min(m, self._matrix.shape[1]) ** 3
-        )
+        side = min(m, self._matrix.shape[1])
+        return self._cholesky(m) + self._whitening(m) + tuning.EIGENVALUES * side**3
 
     def calibration(self, m: int, rank: int) -> float:
         """Return the cost of calibrating a sketch of m rows."""
@@ -117,6 +124,16 @@ class CostModel:
         entries = d * d if m >= d else 2 * m * d + m * m
         each = tuning.SOLVE_ENTRY + tuning.SOLVE_VECTOR * self._width
         return self.batches * entries * each * self._speed(m)
+
+    def sparse_solve(self, entries: float) -> float:
+        """Return the cost of applying a sparse factor, in each step."""
+        return self.batches * self._width * tuning.SPARSE_SOLVE_ENTRY * entries
+
+    def applying(self, rung: Preconditioner) -> float:
+        """Return the cost of applying any rung, in each step."""
+        is_exact, d = rung.origin.is_exact, self._matrix.shape[1]
+        size = d if is_exact else rung.origin.sketch_size or 0
+        return self.solve(size) + self.sparse_solve(rung.entries)
 
     def reserve(self, work: float) -> int:
         """Return a size that is cheap to draw and that `work` operations can factor."""

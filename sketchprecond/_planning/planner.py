@@ -12,7 +12,7 @@ import numpy as np
 from .. import _tuning as tuning
 from .._preconditioners import Diagonal, Preconditioner, exact_hessian
 from .._systems import Arithmetic, Iterate
-from .base import Demand, Planner, StepRate, Steps, expected_gain
+from .base import Demand, Planner, StepRate, Steps, expected_gain, probe_gain
 from .candidates import CANDIDATES, Candidate, ExactCandidate, Need, SketchCandidate
 from .choice import Allowance, Plan, choose
 from .cost_model import CostModel
@@ -31,6 +31,7 @@ class CostPlanner(Planner):
         self._costs = CostModel(ladder, demand.columns, demand.width)
         self._findings: dict[Any, Any] = dict(past.findings) if past else {}
         self._dimension = past.dimension if past else 0.0
+        self._failed: set[type[Candidate]] = set()
         self._rivalry: Rivalry | None = None
         self._steps, self._next_review = Steps.CONJUGATE_GRADIENT, 0
         # A solve that goes as those before it did is left to `reconsider`.
@@ -38,7 +39,11 @@ class CostPlanner(Planner):
 
     @property
     def arithmetic(self) -> Arithmetic:
-        return self._ladder.arithmetic
+        ladder = self._ladder
+        gram = self._rounds <= tuning.GRAM_ROUNDS and self.preconditioner.gram_of(
+            ladder.scaled
+        )
+        return ladder.arithmetic._replace(gram=gram) if gram else ladder.arithmetic
 
     def drop_copy(self) -> bool:
         if had_one := self._ladder.copy is not None:
@@ -82,20 +87,18 @@ class CostPlanner(Planner):
         allowance = Allowance(
             tuning.CLIMB_MARGIN * going_on, spent, spent, tuning.PILOT_OUTLAY * spent
         )
-        need = Need(self._demand.gap, self.preconditioner, self._dimension)
+        need = Need(self._demand.gap, self.preconditioner, self._dimension, past.steps)
         costs = CostModel(self._ladder, future, self._demand.width)
         self._move_to(self._stronger(need, allowance, costs))
         return replace(past, reviewed=past.spent)
 
     def experience(self, past: Experience, steps: int) -> Experience:
         """Add a solve of so many steps in each batch to the past."""
-        size = self.preconditioner.origin.sketch_size or 0
-        if self.preconditioner.origin.is_exact:
-            size = self._ladder.matrix.shape[1]
+        step = self._costs.step + self._costs.applying(self.preconditioner)
         return replace(
             past,
             uses_copy=self._ladder.copy is not None,
-            spent=past.spent + steps * (self._costs.step + self._costs.solve(size)),
+            spent=past.spent + steps * step,
             columns=past.columns + self._demand.columns,
             steps=max(past.steps, steps),
             dimension=self._dimension,
@@ -116,7 +119,20 @@ class CostPlanner(Planner):
         if ladder.matrix.is_dense:  # a sketch may cost far less
             limit = tuning.DIRECT_STEPS
         steps = max(tuning.PROBE_OUTLAY * factoring, tuning.TRIAL_STEPS)
-        return ladder.probed(min(steps, limit), given)
+        stronger, next_review = None, tuning.PROBE_TRIAL_STEPS
+
+        def gives_up(digits: list[float]) -> bool:
+            nonlocal stronger, next_review
+            if (taken := len(digits)) < next_review or not ladder.allows_sparse:
+                return False
+            next_review, step = int(1.3 * taken) + 1, self._costs.single_step
+            needed = tuning.PROBE_GAP * step + self._demand.gap * self._costs.step
+            remaining = needed / probe_gain(digits) * self._demand.repeats
+            allowance = self._allowance(tuning.CLIMB_MARGIN * remaining, taken * step)
+            stronger = self._stronger(Need(self._demand.gap), allowance)
+            return stronger is not None
+
+        return ladder.probed(min(steps, limit), given, gives_up) or stronger
 
     def _shifting_pays(self) -> bool:
         """Say whether one product for all ν saves more than the diagonal could."""
@@ -183,7 +199,7 @@ class CostPlanner(Planner):
         # A review costs as much as a few cheap steps.
         wait = min(steps, tuning.REVIEW_SPACING / costs.step)
         self._next_review = int(max(tuning.REVIEW_GROWTH * steps, steps + wait)) + 1
-        gain, step = expected_gain(rates), costs.step + costs.solve(size)
+        gain, step = expected_gain(rates), costs.step + costs.applying(current)
         is_last_resort = ladder.settings.is_required and size > ladder.max_size / 2
         if is_last_resort and gain > tuning.SLOW_GAIN:
             return False  # the user asked for this kind, and it is doing its job
@@ -196,7 +212,7 @@ class CostPlanner(Planner):
         # A pilot of sparse data seldom finds anything, so only real steps pay for it.
         spent = steps * step * (demand.repeats if ladder.matrix.is_dense else 1)
         self._dimension = self._least_dimension(rates, gain)
-        need = Need(demand.gap, current, self._dimension)
+        need = Need(demand.gap, current, self._dimension, remaining / costs.step)
         allowance = self._allowance(tuning.CLIMB_MARGIN * remaining, spent)
         if self._move_to(self._stronger(need, allowance)):
             return True
@@ -231,7 +247,7 @@ class CostPlanner(Planner):
     ) -> dict[Any, tuple[Candidate, Plan]]:
         """Return each candidate that applies, and its plan, under its class."""
         offers: dict[Any, tuple[Candidate, Plan]] = {}
-        for kind in CANDIDATES:
+        for kind in (kind for kind in CANDIDATES if kind not in self._failed):
             candidate = kind(self._ladder, costs, need, self._findings.get(kind))
             if plan := candidate.cost():
                 offers[kind] = candidate, plan
@@ -252,10 +268,12 @@ class CostPlanner(Planner):
             if move is None:
                 return None
             candidate, plan = offers[move.key]
-            if not move.is_survey:
+            if move.is_survey:
+                self._findings[move.key] = candidate.survey(plan)
+            elif stronger := candidate.build(plan):
                 break
-            self._findings[move.key] = candidate.survey(plan)
-        stronger = candidate.build(plan)
+            else:
+                self._failed.add(move.key)
         if not plan.steps_on_copy:
             self.drop_copy()
         return stronger

@@ -63,12 +63,13 @@ def adaptive_ihs(
         without momentum.
     sketch : {"auto", "sparse_sign", "srht", "gaussian"} or operator, optional
         The kind of sketch. With ``"auto"``, ``"cg"`` takes the cheapest of the
-        diagonal, a sparse sign sketch and the exact Hessian, and the other
-        methods take ``"srht"``. An operator is a first sketch, treated like `M`.
+        diagonal, a sparse sign sketch, the exact Hessian and sparse factors, and the
+        other methods take ``"srht"``. An operator is a first sketch, treated like `M`.
     sketch_size, max_sketch_size : int, optional
         The first size and the cap. Equal values fix the size. A cap below the
-        number of rows also rules out the exact Hessian. With no cap, the
-        preconditioner stays within the larger of A's own storage and 1 GiB.
+        number of rows also rules out the exact Hessian, and any cap sparse factors.
+        With no cap, a dense preconditioner stays within the larger of A's own storage
+        and 1 GiB.
     rho, eta : float, optional
         The paper's parameters, not for ``"cg"``. For the SRHT, `rho` is in (0, 1)
         with default 0.25, and `eta` has no effect. Otherwise `rho` is in (0, 0.18],
@@ -93,7 +94,8 @@ def adaptive_ihs(
         `StopIteration` ends the solve with a result.
     low_memory : bool, optional
         Forbid the working copy: a 16-bit copy of a large dense A, a quarter of its
-        size in float64, on which the steps are faster.
+        size in float64, on which the steps are faster. Keep sparse factors within four
+        times the size of A.
     progress : bool, optional
         Show a progress bar.
     rng : int or numpy.random.Generator, optional

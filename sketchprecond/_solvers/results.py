@@ -118,11 +118,11 @@ class RidgeResult(Persistent):
         The final m, or None if the last preconditioner was no sketch.
     preconditioner_kind : str
         ``"diagonal"``, ``"sparse_sign"``, ``"srht"``, ``"gaussian"``, ``"exact"``,
-        ``"nystrom"`` or ``"user"``. Unless `sketch_size` asks for it, the exact Hessian
-        may have been formed in float32.
+        ``"nystrom"``, ``"user"``, or a `method` of `SparseHessianInverse`. Unless
+        `sketch_size` asks for it, the exact Hessian may have been formed in float32.
     preconditioner : scipy.sparse.linalg.LinearOperator
-        The last preconditioner: your own `M`, or a `SketchedHessianInverse`, at
-        the smallest ν if there are several.
+        The last preconditioner: your own `M`, a `SketchedHessianInverse` or a
+        `SparseHessianInverse`, at the smallest ν if there are several.
     history : object
         Holds the arrays ``decrement``, ``error_estimate`` and ``sketch_size``
         (0 for none), with one entry for each accepted step, for the worst column.
@@ -183,8 +183,8 @@ class PathResult(Persistent):
     sketch_size : int or None
         The final m, or None if the last preconditioner was no sketch.
     preconditioner : scipy.sparse.linalg.LinearOperator
-        The last preconditioner: your own `M`, or a `SketchedHessianInverse` at
-        the smallest ν.
+        The last preconditioner: your own `M`, a `SketchedHessianInverse` or a
+        `SparseHessianInverse`, at the smallest ν.
 
     Examples
     --------

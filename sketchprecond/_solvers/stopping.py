@@ -1,7 +1,7 @@
 """The stopping test: go on, confirm, ask for more, or stop. See `_guarantees`."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -98,6 +98,9 @@ class StoppingTest:
         """Start from X where that helps, or else zero; return the open columns."""
         system, preconditioner = self.system, planner.preconditioner
         self._bound[columns] = np.inf
+        factorization, batch = preconditioner.factorization, system.batch
+        if batch.forces is not None and not factorization.keeps_range:
+            system.batch = replace(batch, forces=factorization.in_range(batch.forces))
         iterate = system.blank(columns[:0])
         # In the dual, the z that matches a good x, (b - Ax) / ν², is a very bad start.
         if X is not None and not preconditioner.is_singular and not system.is_dual:
@@ -150,6 +153,8 @@ class StoppingTest:
 
     def _examine(self, iterate: Iterate, preconditioner: Preconditioner) -> Evidence:
         system = self.system
+        if not (preconditioner.factorization.keeps_range or system.is_dual):
+            iterate.x[:] = preconditioner.without_null_part(iterate.x)
         found = system.examine(iterate, preconditioner, self.rtol)
         # Refinement converges to its own rounding error, which this gradient would
         # confirm. Where that could matter, look more closely.

@@ -52,6 +52,8 @@ class Arithmetic(NamedTuple):
     dtype: np.dtype[Any]
     #: Once it has fallen by this factor, an updated gradient is mostly error.
     resolution: float
+    #: A cheaper way to multiply by FᵀF.
+    gram: Callable[[Array], Array] | None = None
 
 
 class Move(NamedTuple):
@@ -163,6 +165,8 @@ class System(ABC):
 
     def product(self, V: Array, arithmetic: Arithmetic) -> tuple[Move, Array]:
         """Return the moves along the rows of V with no penalty, and each ‖Fv‖²."""
+        if arithmetic.gram is not None:
+            return Move(V, change := arithmetic.gram(V)), row_dots(V, change)
         rounded = V.astype(arithmetic.dtype, copy=False)
         product = fit(arithmetic.matrix, rounded)
         if rounded is not V and not np.isfinite(product.gradient).all():

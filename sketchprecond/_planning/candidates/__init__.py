@@ -2,11 +2,23 @@
 
 from .base import Candidate, Need
 from .exact import ExactCandidate
+from .low_rank import LowRankCandidate
 from .sketch import SketchCandidate
+from .sparse import SparseCandidate
 
 CANDIDATES: list[type[Candidate]] = [
     SketchCandidate,
     ExactCandidate,
+    SparseCandidate,
+    LowRankCandidate,
 ]
 
-__all__ = ["CANDIDATES", "Candidate", "ExactCandidate", "Need", "SketchCandidate"]
+__all__ = [
+    "CANDIDATES",
+    "Candidate",
+    "ExactCandidate",
+    "LowRankCandidate",
+    "Need",
+    "SketchCandidate",
+    "SparseCandidate",
+]

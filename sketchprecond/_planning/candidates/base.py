@@ -16,6 +16,7 @@ class Need(NamedTuple):
     gap: float  # how far the logarithm of the error must fall
     current: Preconditioner | None = None  # which it must beat
     dimension: float = 0.0  # the least effective dimension that the steps have shown
+    steps: float = 0.0  # that the current one would take, if they have shown that
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,86 @@
+"""Exact and approximate sparse Cholesky. Their survey forms H, and searches it."""
+
+from ... import _tuning as tuning
+from ..._preconditioners import Preconditioner
+from ..._preconditioners.sparse import SparseHessian, bands, needs_probe
+from ..choice import Plan
+from .base import Candidate
+
+
+class SparseCandidate(Candidate):
+    """Offers the cheaper of the two."""
+
+    #: False if H is not sparse.
+    finding: SparseHessian | bool | None
+
+    def cost(self) -> Plan | None:
+        label = self.need.current and self.need.current.origin.label
+        if not self.ladder.allows_sparse or label in ("cholesky", "exact"):
+            return None
+        if self.finding is None:
+            return self._guess()
+        return min(
+            (plan for plan in self.plans() if plan.details != label),
+            key=lambda plan: plan.total,
+            default=None,
+        )
+
+    def _guess(self) -> Plan:
+        ladder = self.ladder
+        parts = [
+            ladder.matrix,
+            *([ladder.penalty.L.matrix] if ladder.penalty.L else []),
+        ]
+        survey = tuning.SPARSE_OVERHEAD + sum(
+            tuning.SURVEY_ENTRY * part.costs.entries
+            + tuning.SURVEY_PAIR * part.costs.pairs
+            for part in parts
+        )
+        total = 2 * survey + tuning.GUESSED_STEPS * self.costs.step
+        return Plan(total, survey, survey, is_guess=True, promise=tuning.SPARSE_PROMISE)
+
+    def plans(self) -> list[Plan]:
+        """Return a plan for each method that suits H, and should fit."""
+        if not isinstance(hessian := self.finding, SparseHessian):
+            return []
+        entries, cut, plans = hessian.pattern.nnz, hessian.dissection, []
+        building = (
+            tuning.FILL_ENTRY * cut.fill
+            + tuning.LEVEL_SQUARE * cut.squared_widths
+            + tuning.SEPARATOR_CUBE * cut.separator**3
+        )
+        plans.append(self._plan("cholesky", building, entries / 2 + cut.fill, 0.1))
+        if hessian.laplacian is not None:
+            building = tuning.ELIMINATED_ENTRY * entries
+            steps = tuning.APPROXIMATE_STEPS
+            plans.append(self._plan("approximate_cholesky", building, entries, steps))
+        return [plan for plan in plans if plan]
+
+    def _plan(
+        self, method: str, building: float, size: float, rate: float
+    ) -> Plan | None:
+        """Price a factor of this size, which takes `rate` steps to gain a factor e."""
+        ladder, costs = self.ladder, self.costs
+        count = len(set(bands(ladder.penalty.nus)))
+        if count * size > ladder.sparse_limit:
+            return None
+        setup = tuning.SPARSE_OVERHEAD + building + tuning.FACTOR_ENTRY * size
+        if needs_probe(ladder.scaled, ladder.penalty):
+            step = costs.single_step + tuning.SPARSE_SOLVE_ENTRY * size
+            setup += rate * tuning.PROBE_GAP * step
+        rate = max(rate, tuning.SHARED_STEPS * (count < len(ladder.penalty)))
+        steps = rate * self.need.gap * (costs.step + costs.sparse_solve(size))
+        setup *= count
+        return Plan(setup + steps, setup, promise=tuning.SPARSE_PROMISE, details=method)
+
+    def survey(self, plan: Plan) -> SparseHessian | bool:
+        return self.ladder.sparse_hessian("auto", tuning.OUTLAY * plan.survey) or False
+
+    def build(self, plan: Plan) -> Preconditioner | None:
+        assert isinstance(self.finding, SparseHessian)
+        others = [other for other in self.plans() if other.details != plan.details]
+        # If the prediction was wrong, the other method may still serve.
+        found = self.ladder.sparse(plan.details, self.finding)
+        if found is None and others and others[0].details != "cholesky":
+            return self.ladder.sparse(others[0].details, self.finding)
+        return found
