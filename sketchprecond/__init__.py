@@ -10,6 +10,7 @@ from ._operators import (
     NystromInverse,
     RidgeHessian,
     SketchedHessianInverse,
+    SparseHessianInverse,
 )
 from ._selection import NuChoice, choose_nu, posterior_variance
 from ._sketches import SRHT, GaussianSketch, SparseSignSketch, fwht
@@ -38,6 +39,7 @@ __all__ = [
     "RidgeResult",
     "RidgeSolver",
     "SketchedHessianInverse",
+    "SparseHessianInverse",
     "SparseSignSketch",
     "Status",
     "adaptive_ihs",

@@ -14,6 +14,7 @@ from scipy.sparse.linalg import LinearOperator
 import sketchprecond as skp
 from sketchprecond import estimators
 from tests.helpers import as_array, decaying_problem
+from tests.sparse_problems import grid
 
 A, B = decaying_problem(40, 6)
 
@@ -48,6 +49,8 @@ def make_objects():
         estimators.SketchedPoissonRegressor().fit(A, labels),
         estimators.SketchedKernelRidge().fit(A, B),
         skp.RidgeSolver(A, 0.5, weights=B**2, L=np.eye(5, 6), rng=0),
+        skp.SparseHessianInverse(grid(4, 4), 0.5, method="approximate_cholesky", rng=0),
+        skp.SparseHessianInverse(grid(4, 4), 0.5, L=grid(16), method="low_rank"),
     ]
 
 

@@ -28,6 +28,7 @@ METHODS = {
     f"{owner}.{name}": getattr(getattr(sketchprecond, owner), name)
     for owner, names in {
         "SketchedHessianInverse": "solve newton_decrement sqrt with_nu from_sketch",
+        "SparseHessianInverse": "with_nu",
         "RidgeSolver": "solve solve_normal inverse with_nu with_weights",
     }.items()
     for name in names.split()

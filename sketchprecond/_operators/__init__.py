@@ -1,12 +1,14 @@
-"""The Hessian, its square root, and its sketched inverse."""
+"""The Hessian, its square root, and its approximate inverses."""
 
 from .hessian import AugmentedMatrix, RidgeHessian
 from .nystrom_inverse import NystromInverse
 from .sketched_inverse import SketchedHessianInverse
+from .sparse_inverse import SparseHessianInverse
 
 __all__ = [
     "AugmentedMatrix",
     "NystromInverse",
     "RidgeHessian",
     "SketchedHessianInverse",
+    "SparseHessianInverse",
 ]

@@ -25,27 +25,14 @@ class Inverse(Persistent, SymmetricOperator):
     """
 
     _description: dict[str, Any]
-    _source: ArrayForm
     _exponent: int
-
-    def _penalty(self) -> Penalty:
-        raise NotImplementedError
 
     def _state(self) -> dict[str, Any]:
         return self._description
 
-    def _at(self, nu: float) -> Self:
-        other = type(self).__new__(type(self))
-        other._restore({**self._description, "nu": check_number(nu, "nu")})
-        return other
-
-    @cached_property
-    def _inner(self) -> ArrayForm:
-        return self._source.surely_factored(self._penalty())
-
     @property
     def _factorization(self) -> Factorization:
-        return self._inner.factorization
+        raise NotImplementedError
 
     def _unscaled(self, X: Array) -> Array:
         return np.ldexp(X, -self._exponent) if self._exponent else X
@@ -123,6 +110,28 @@ class Inverse(Persistent, SymmetricOperator):
     def nu(self) -> float:
         """The regularisation ν."""
         return self._description["nu"]
+
+
+class ArrayInverse(Inverse):
+    """One that a dense array describes, and that is factored on first use."""
+
+    _source: ArrayForm
+
+    def _penalty(self) -> Penalty:
+        raise NotImplementedError
+
+    def _at(self, nu: float) -> Self:
+        other = type(self).__new__(type(self))
+        other._restore({**self._description, "nu": check_number(nu, "nu")})
+        return other
+
+    @cached_property
+    def _inner(self) -> ArrayForm:
+        return self._source.surely_factored(self._penalty())
+
+    @property
+    def _factorization(self) -> Factorization:
+        return self._inner.factorization
 
 
 class _SquareRoot(RowOperator):

@@ -16,10 +16,10 @@ from .._systems.kernel_matrix import KernelMatrix, as_symmetric
 from .._tuning import NYSTROM_LEVEL
 from .._types import Array
 from .._validation import check_count, check_positive, check_rng
-from .inverse import FORMS, Inverse
+from .inverse import FORMS, ArrayInverse
 
 
-class NystromInverse(Inverse):
+class NystromInverse(ArrayInverse):
     """An approximation (RᵀR + ν²I)⁻¹ of (K + ν²I)⁻¹, as a `LinearOperator`.
 
     It serves as ``M`` in SciPy's `cg` and `minres`. It is immutable, can be shared

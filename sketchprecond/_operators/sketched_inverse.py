@@ -12,6 +12,7 @@ from .._matrices.complex import complex_linear
 from .._matrices.linear_operator import RowOperator, SymmetricOperator, operator_type
 from .._planning import Budget, Ladder, SketchSettings, copying, standalone
 from .._preconditioners import ArrayForm, Origin, Preconditioner, Root
+from .._preconditioners.sparse import SparseFactor
 from .._preconditioners.users import users_operator, users_sketch
 from .._sketches import KINDS
 from .._systems import Penalty, Regulariser
@@ -27,11 +28,12 @@ from .._validation import (
     numeric_array,
 )
 from .hessian import oriented
-from .inverse import FORMS, Inverse
+from .inverse import FORMS, ArrayInverse
+from .sparse_inverse import SparseHessianInverse
 from .stored_penalty import from_stored_form, stored_form
 
 
-class SketchedHessianInverse(Inverse):
+class SketchedHessianInverse(ArrayInverse):
     """The preconditioner H_S⁻¹ = ((SA)ᵀSA + ν²I)⁻¹, as a `LinearOperator`.
 
     It approximates the inverse of the `RidgeHessian`, which is what SciPy's `cg`
@@ -281,6 +283,9 @@ def publish(
     if inner.origin.given is not None:
         return inner.origin.given
     regulariser = Regulariser() if dual else regulariser
+    if isinstance(inner, SparseFactor):
+        sparse = SparseHessianInverse.__new__(SparseHessianInverse)
+        return sparse._adopt(inner, scaled, nu, dual, regulariser)
     if not isinstance(inner, ArrayForm):
         return _Unpickled(inner, scaled, regulariser)
     if regulariser.units is not None:

@@ -1,0 +1,192 @@
+"""The public preconditioner for sparse matrices."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from .._matrices import Normalised
+from .._matrices.linear_operator import RowOperator, operator_type
+from .._matrices.normalised import scale_nu
+from .._planning import Budget, Ladder, SketchSettings
+from .._planning.sparse_standalone import sparse_standalone
+from .._preconditioners.factorizations import Factorization, Scaling
+from .._preconditioners.sparse import METHODS, SparseFactor, SparseHessian, stand_in
+from .._preconditioners.sparse.factorizations import Elimination, Nested
+from .._systems import Penalty, Regulariser
+from .._systems.penalty import GeneralPenalty
+from .._validation import check_number, check_option, check_rng
+from .hessian import oriented
+from .inverse import Inverse
+
+
+class SparseHessianInverse(Inverse):
+    """An approximation of H⁻¹ = (AᵀA + ν²LᵀL)⁻¹ for a sparse A, as a `LinearOperator`.
+
+    It is symmetric and positive definite, even where H is singular, and so serves
+    SciPy's `cg` and `minres` as ``M``. It is immutable, can be shared between threads,
+    and keeps no reference to A.
+
+    Parameters
+    ----------
+    A : sparse array
+        The n by d matrix. The method ``"diagonal"`` takes any kind of A.
+    nu : float
+        The regularisation ν, finite and not negative.
+    weights, L, dual : optional
+        As in `SketchedHessianInverse`.
+    method : {"auto", "diagonal", "cholesky", "approximate_cholesky", "low_rank"}
+        ``"cholesky"`` is the exact factor, for an H with little fill.
+        ``"approximate_cholesky"`` never fills in, and needs a graph Laplacian up to
+        signs and scales: one-hot factors, or differences. ``"low_rank"`` adds the
+        heaviest columns of A to the diagonal, and is best in the dual. ``"auto"`` takes
+        the one with which CG should be fastest, set-up included.
+    rng : int or numpy.random.Generator, optional
+        Anything that `numpy.random.default_rng` takes.
+
+    Raises
+    ------
+    TypeError, ValueError
+        If the method does not suit the matrix.
+    MemoryError
+        If its factor would take over half of the free memory.
+
+    Examples
+    --------
+    >>> import numpy as np, scipy.sparse as sp
+    >>> from scipy.sparse.linalg import cg
+    >>> from sketchprecond import RidgeHessian, SparseHessianInverse
+    >>> A = sp.eye_array(9999, 10000, k=1) - sp.eye_array(9999, 10000)
+    >>> M = SparseHessianInverse(A, 1e-3, rng=0)
+    >>> x, info = cg(RidgeHessian(A, 1e-3), np.arange(10000), M=M, maxiter=3)
+    >>> M.method, info
+    ('cholesky', 0)
+    """
+
+    def __init__(
+        self,
+        A: Any,
+        nu: float,
+        *,
+        weights: Any = None,
+        L: Any = None,
+        dual: bool = False,
+        method: str = "auto",
+        rng: Any = None,
+    ) -> None:
+        nu = check_number(nu, "nu")
+        check_option(method, ("auto", *METHODS), "method")
+        settings = SketchSettings("sparse_sign", None, None, check_rng(rng))
+        matrix, regulariser = oriented(A, weights, L, dual)
+        scaled = Normalised.of(matrix, regulariser.floor(nu))
+        penalty = regulariser.penalty(np.array([nu]), scaled.exponent)
+        if regulariser.R is not None:  # `with_nu` needs L, even from ν = 0
+            penalty = GeneralPenalty(penalty.nus, regulariser.R)
+        inner = sparse_standalone(Ladder(scaled, penalty, settings), method)
+        self._adopt(inner, scaled, nu, bool(dual), regulariser)
+
+    def _adopt(
+        self,
+        inner: SparseFactor,
+        scaled: Normalised,
+        nu: float,
+        dual: bool,
+        regulariser: Regulariser,
+    ) -> Self:
+        """Wrap a factor of a scaled matrix. Pickles store this dict."""
+        hessian, R = inner.hessian, regulariser.R
+        if R is not None and hessian.penalty is None:  # a solve at ν = 0 ignores L
+            # Its diagonal suits every method.
+            hessian = replace(hessian, penalty=stand_in(R, Penalty.of(0)).data)
+        self._restore(
+            {
+                "method": inner.origin.label,
+                "hessian": hessian.state(),
+                "factor": inner.elimination.state(),
+                "seed": inner.seed,
+                "exponent": scaled.exponent,
+                "exponent_of_L": R.exponent if R else 0,
+                "units": regulariser.units,
+                "dtype": operator_type(scaled.matrix).name,
+                "nu": nu,
+                "dual": dual,
+            }
+        )
+        return self
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        self._description, self._exponent = state, state["exponent"]
+        dtype = np.dtype(state["dtype"])
+        d = len(state["factor"]["order"]) // (1 + (dtype.kind == "c"))
+        RowOperator.__init__(self, dtype, (d, d))
+
+    @cached_property
+    def _hessian(self) -> SparseHessian:
+        return SparseHessian.restored(self._description["hessian"])
+
+    def _scaled(self, nu: float) -> float:
+        exponent = self._exponent - self._description["exponent_of_L"]
+        return float(scale_nu(np.float64(nu), exponent))
+
+    @cached_property
+    def _factorization(self) -> Factorization:
+        factor, units = (
+            Elimination.restored(self._description["factor"]),
+            self._description["units"],
+        )
+        whole = self._hessian.completed(factor, self.method, self._scaled(self.nu))
+        if units is None:
+            return whole
+        return Nested(Scaling(units**-2.0, Penalty.of(0)), whole)
+
+    def with_nu(self, nu: float) -> Self:
+        """Factor for another ν by the same method, with no pass over A.
+
+        Parameters
+        ----------
+        nu : float
+            The new regularisation.
+
+        Returns
+        -------
+        SparseHessianInverse
+            A new preconditioner.
+
+        Examples
+        --------
+        >>> from sketchprecond import SparseHessianInverse
+        >>> (SparseHessianInverse([[2, 0]], nu=1).with_nu(2) @ [8, 8]).round(9)
+        array([1., 2.])
+        """
+        nu, limit = check_number(nu, "nu"), Budget().factor_entries()
+        facts = self.method, self._scaled(nu), limit, self._description["seed"]
+        if (found := self._hessian.eliminated(*facts)) is None:
+            raise MemoryError(
+                f"At nu={nu} the factor fills in. Build a new one from A."
+            )
+        other = type(self).__new__(type(self))
+        other._restore({**self._description, "nu": nu, "factor": found[0].state()})
+        return other
+
+    @property
+    def dual(self) -> bool:
+        """Whether this preconditions AAᵀ + ν²I."""
+        return self._description["dual"]
+
+    @property
+    def method(self) -> str:
+        """The method in use, which is never ``"auto"``."""
+        return self._description["method"]
+
+    @property
+    def nnz(self) -> int:
+        """The entries of the factor, and of the rows that are kept beside it."""
+        factor = Elimination.restored(self._description["factor"])
+        return factor.entries + self._hessian.data.heavy.nnz
+
+    def __repr__(self) -> str:
+        return (
+            f"SparseHessianInverse(shape={self.shape}, nu={self.nu:g}, "
+            f"method={self.method!r}, nnz={self.nnz}, dual={self.dual})"
+        )

@@ -1,0 +1,113 @@
+"""A sparse preconditioner that must suit any solver: by a named method, or the best."""
+
+import math
+from dataclasses import replace
+from itertools import islice
+
+import numpy as np
+
+from .. import _tuning as tuning
+from .._matrices.memory import GIB
+from .._preconditioners import probe
+from .._preconditioners.factorizations import Scaling
+from .._preconditioners.sparse import SparseFactor, SparseHessian, stand_in
+from .base import probe_gain
+from .candidates import LowRankCandidate, Need, SparseCandidate
+from .choice import Plan
+from .cost_model import CostModel
+from .ladder import Ladder
+
+
+def sparse_standalone(ladder: Ladder, method: str) -> SparseFactor:
+    """Return the factor, or raise an error that says why there is none."""
+    if method == "auto":
+        return _fastest(ladder) or sparse_standalone(ladder, "diagonal")
+    if method != "diagonal" and not ladder.allows_sparse:
+        raise TypeError(
+            f"method={method!r} needs a SciPy sparse A, and an L with entries. "
+            "Use method='diagonal', or SketchedHessianInverse."
+        )
+    if method == "diagonal":
+        hessian: SparseHessian | None = stand_in(ladder.scaled, ladder.penalty)
+    elif method == "low_rank":
+        hessian = _heavier_side(ladder)
+    else:
+        hessian = ladder.sparse_hessian(method)
+    if hessian is None:
+        raise _too_large(ladder, "H itself", "'low_rank' or 'diagonal'")
+    if method == "approximate_cholesky" and hessian.laplacian is None:
+        raise ValueError(
+            "method='approximate_cholesky' needs a real graph Laplacian, up to signs "
+            "and scales: the rows of A and L must be differences, or one-hot factors "
+            "side by side. Use method='auto'."
+        )
+    may_fit = method != "cholesky" or hessian.dissection.fill < ladder.sparse_limit
+    if not (may_fit and (found := ladder.sparse(method, hessian, probing=False))):
+        raise _too_large(ladder, f"The factor for method={method!r}", "'auto'")
+    return found
+
+
+def _too_large(ladder: Ladder, what: str, others: str) -> MemoryError:
+    room = ladder.sparse_limit * tuning.FACTOR_BYTES / GIB
+    return MemoryError(
+        f"{what} would fill in beyond the {room:.2g} GiB that it may take. "
+        f"Use method={others}."
+    )
+
+
+def _heavier_side(ladder: Ladder) -> SparseHessian:
+    scaled = ladder.scaled
+    rank = min(-(-min(scaled.matrix.shape) // 10), tuning.LOW_RANKS[-1])
+    columns, rows = (np.sort(s.squared_norms)[-rank:].sum() for s in (scaled, scaled.T))
+    sizes = (rank, 0) if rows >= columns else (0, rank)
+    return stand_in(scaled, ladder.penalty, *sizes)
+
+
+def _plain_steps(ladder: Ladder) -> float:
+    """Predict the steps of CG on the diagonal, from a few on a random problem."""
+    rng, seen = ladder.settings.rng, [0.0]
+    t, diagonal = (
+        rng.standard_normal((1, ladder.matrix.shape[1])),
+        Scaling(ladder.scaled.squared_norms, ladder.penalty),
+    )
+    facts = (
+        ladder.scaled,
+        ladder.penalty,
+        diagonal,
+        t,
+        ladder.scaled.rank_rule.tolerance,
+    )
+    with np.errstate(all="ignore"):
+        seen += islice(probe.by_descent(*facts), tuning.STANDALONE_TRIAL_STEPS)
+    if len(seen) <= tuning.STANDALONE_TRIAL_STEPS:
+        return 2.0 * len(seen)
+    return tuning.PROBE_GAP / probe_gain(seen)
+
+
+def _fastest(ladder: Ladder) -> SparseFactor | None:
+    """Return the best by the planner's prices, unless the diagonal beats them all."""
+    if not ladder.allows_sparse:
+        return None
+    costs, steps = CostModel(ladder), _plain_steps(ladder)
+    need, plain = (
+        Need(tuning.PROBE_GAP, ladder.diagonal(), 0, steps),
+        steps * costs.step,
+    )
+    plans, hessian = list[Plan](), None
+    sparse = SparseCandidate(ladder, costs, need)
+    heavy = LowRankCandidate(ladder, costs, need)
+    if (guess := sparse.cost()) and guess.total < plain:
+        sparse = replace(sparse, finding=sparse.survey(guess))
+        plans, hessian = sparse.plans(), sparse.finding
+    best = min((plan.total for plan in plans), default=math.inf)
+    if heavy.cost():
+        plan = replace(heavy, finding=heavy.survey(None)).plan(steps)
+        if plan and plan.total < min(best, plain):
+            return ladder.low_rank(plan.details)
+    for plan in sorted(plans, key=lambda plan: plan.total):
+        assert isinstance(hessian, SparseHessian)
+        if plan.total < plain and (
+            found := ladder.sparse(plan.details, hessian, probing=False)
+        ):
+            return found
+    return None
