@@ -14,6 +14,7 @@ from . import (
     parts,
     report,
     solvers,
+    structured,
     sweep,
 )
 from .idx import FASHION_MNIST
@@ -22,6 +23,7 @@ BENCHMARKS = {
     **{name: partial(solvers.against_peers, name) for name in solvers.TARGETS},
     **jobs.JOBS,
     **many_solves.JOBS,
+    **structured.JOBS,
     "sweep": sweep.sweep,
     **models.MODELS,
     "commit": commits.against_commit,

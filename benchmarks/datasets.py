@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 from scipy.fft import irfft2, rfft2
-from scipy.ndimage import gaussian_filter1d
+from scipy.ndimage import gaussian_filter, gaussian_filter1d
 from scipy.sparse.linalg import LinearOperator
 
 from .idx import load_images
@@ -72,6 +72,54 @@ def effects() -> Any:
         drawn = rng.choice(levels, n, p=odds / odds.sum())
         factors.append(sp.csr_array((np.ones(n), drawn, np.arange(n + 1)), (n, levels)))
     return sp.hstack(factors, format="csr")
+
+
+def one_hot(codes: np.ndarray) -> Any:
+    """Return the indicators of the levels in each column, side by side."""
+    (n, k), ends = codes.shape, np.cumsum(codes.max(axis=0) + 1)
+    columns = (codes + np.r_[0, ends[:-1]]).astype(np.int32).ravel()
+    starts = np.arange(0, n * k + 1, k, dtype=np.int32)
+    return sp.csr_array((np.ones(n * k), columns, starts), (n, ends[-1]))
+
+
+def panel(
+    workers: int = 100_000, reach: int = 10, *, dated: bool = False, seed: Any = 0
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the worker, firm and perhaps year of each row, and a wage."""
+    rng, firms, years = np.random.default_rng(seed), workers // 10, 8
+    moves = rng.integers(-reach, reach + 1, (workers, years))
+    moves *= rng.random((workers, years)) < 0.05
+    moves[:, 0] = rng.integers(firms, size=workers)
+    worker, year = np.indices(moves.shape)
+    factors = worker, moves.cumsum(axis=1) % firms, year
+    codes = np.column_stack([factor.ravel() for factor in factors[: 2 + dated]])
+    A = one_hot(codes)
+    return codes, A @ rng.standard_normal(A.shape[1]) + rng.standard_normal(len(codes))
+
+
+def slopes(*shape: int) -> tuple[Any, np.ndarray]:
+    """Return a grid's differences, with lognormal factors, and noisy slopes."""
+    rng, A = np.random.default_rng(0), differences(*shape)
+    A = sp.csr_array(sp.diags_array(rng.lognormal(size=A.shape[0])) @ A)
+    surface = gaussian_filter(rng.standard_normal(shape), 5).ravel()
+    return A, A @ (surface / surface.std()) + 0.1 * rng.standard_normal(A.shape[0])
+
+
+def gridding(side: int = 300, points: int = 5000) -> tuple[Any, np.ndarray, Any]:
+    """Return bilinear interpolation to random points, heights, and a curvature L."""
+    rng = np.random.default_rng(0)
+    cells, (s, t) = np.divmod(rng.uniform(0, side - 1, (2, points)), 1)
+    corners = (side * cells[0] + cells[1]).astype(int)[:, None] + [0, 1, side, side + 1]
+    shares = np.column_stack([(1 - s) * (1 - t), (1 - s) * t, s * (1 - t), s * t])
+    A = sp.csr_array(
+        (shares.ravel(), corners.ravel(), 4 * np.arange(points + 1)), (points, side**2)
+    )
+    heights = np.sin(9 * cells[0] / side) * np.cos(7 * cells[1] / side)
+    return (
+        A,
+        heights + 0.05 * rng.standard_normal(points),
+        differences(side, side, order=2),
+    )
 
 
 def scattered(n: int = 300_000, d: int = 50_000, each: int = 10, seed: Any = 0) -> Any:

@@ -191,7 +191,7 @@ _JOBS = {
     "rocket": (_classifier, 1),
     "rocket_loo": (_classifier, 0.9),
     "voxels": (_voxels, 2),
-    "text": (_text, 1.3),
+    "text": (_text, 1.7),
     "text_classes": (_text_classes, 2),
     "effects": (
         _solver_job(_against_lsqr, lambda _: planted(datasets.effects(), 1.0)),
