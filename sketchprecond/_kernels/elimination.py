@@ -1,7 +1,7 @@
 """Approximate elimination on a graph, and solves with any sparse factor.
 
-A factor has a row for each step: the `order` says which unknown the step eliminates,
-and the row holds that unknown's couplings with later ones, over the root of its pivot.
+A factor H = LDLᵀ has a row for each step, which holds that column of L, less its unit
+diagonal. Unknowns are numbered by their steps, which keeps a solve in cache.
 """
 
 import numpy as np
@@ -17,27 +17,44 @@ _SHORT = 48
 
 
 @strict_kernel
-def forward(order: Array, rows: Compressed, scales: Array, X: Array) -> None:
-    """Replace each row x by R⁻ᵀx. The `scales` are the inverses of R's diagonal."""
+def forward(order: Array, rows: Compressed, scales: Array, x: Array, y: Array) -> None:
+    """Set y = diag(scales) L⁻¹ x[order]."""
     indptr, indices, data = rows
-    for x in X:
-        for step in range(len(order)):
-            j = uintp(order[step])
-            x[j] = value = x[j] * scales[step]
-            for e in range(uintp(indptr[step]), uintp(indptr[step + 1])):
-                x[uintp(indices[e])] -= data[e] * value
+    for step in range(len(order)):
+        y[step] = x[uintp(order[step])]
+    for step in range(len(order)):
+        value = y[step]
+        for e in range(uintp(indptr[step]), uintp(indptr[step + 1])):
+            y[uintp(indices[e])] -= data[e] * value
+        y[step] = value * scales[step]
 
 
 @strict_kernel
-def backward(order: Array, rows: Compressed, scales: Array, X: Array) -> None:
-    """Replace each row x by R⁻¹x."""
+def backward(order: Array, rows: Compressed, scales: Array, x: Array, y: Array) -> None:
+    """Set x[order] = L⁻ᵀ diag(scales) y, and overwrite y."""
+    (indptr, indices, data), one = rows, uintp(1)
+    for step in range(len(order) - 1, -1, -1):
+        e, stop, even, odd = uintp(indptr[step]), uintp(indptr[step + 1]), 0.0, 0.0
+        while e + one < stop:
+            even += data[e] * y[uintp(indices[e])]
+            odd += data[e + one] * y[uintp(indices[e + one])]
+            e += one + one
+        if e < stop:
+            even += data[e] * y[uintp(indices[e])]
+        y[step] = y[step] * scales[step] - (even + odd)
+    for step in range(len(order)):
+        x[uintp(order[step])] = y[step]
+
+
+@strict_kernel
+def renumber(order: Array, rows: Compressed, scales: Array, places: Array) -> None:
+    """Turn the rows from `eliminate` into a factor of the matrix before its scaling."""
     indptr, indices, data = rows
-    for x in X:
-        for step in range(len(order) - 1, -1, -1):
-            j, total = uintp(order[step]), 0.0
-            for e in range(uintp(indptr[step]), uintp(indptr[step + 1])):
-                total += data[e] * x[uintp(indices[e])]
-            x[j] = (x[j] - total) * scales[step]
+    for step in range(len(order)):
+        own = scales[order[step]]
+        for e in range(uintp(indptr[step]), uintp(indptr[step + 1])):
+            k = uintp(indices[e])
+            data[e], indices[e] = data[e] * own / scales[k], places[k]
 
 
 @strict_kernel
@@ -192,7 +209,7 @@ def eliminate(
                 else:
                     weights[places[k]] += weight
             h = links[h]
-        start, root = indptr[step], np.sqrt(pivot)
+        start = indptr[step]
         if start + count > capacity:
             return order[:0], pivots, indptr, indices, data
         pivots[step], indptr[step + 1] = pivot, start + count
@@ -201,7 +218,7 @@ def eliminate(
         for i in range(count):
             h = halves[i]
             k = indices[start + i] = ends[h]
-            places[k], data[start + i] = -1, -weights[i] / root
+            places[k], data[start + i] = -1, -weights[i] / pivot
             excess[k] += weights[i] * excess[j] / pivot
             if i < count - 1:  # the edge from k to j now leads to its partner
                 partner = ends[h ^ 1] = ends[halves[tree[0][i]]]

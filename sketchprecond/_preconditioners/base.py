@@ -125,6 +125,10 @@ class Preconditioner:
         """Take off each row what lies in the null space, as far as that is known."""
         return self.factorization.without_null_part(X)
 
+    def visible_part(self, G: Array) -> Array:
+        """Take off noise in gradients most of what a shift alone would magnify."""
+        return self.factorization.visible_part(G)
+
     @property
     def is_singular(self) -> bool:
         """Whether H has a null space, from which no step removes a part of x."""

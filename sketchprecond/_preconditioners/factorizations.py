@@ -34,6 +34,10 @@ class Factorization:
         """Do that to the last digit, since a solve may magnify what is left."""
         return self.without_null_part(G)
 
+    def visible_part(self, G: Array) -> Array:
+        """Do it roughly, if a solve would magnify them."""
+        return G
+
     def at(self, penalty: Penalty) -> "Factorization":
         """Return the factorization for vectors with these ν, which it must cover."""
         return self

@@ -26,6 +26,9 @@ class ErrorNorm(Protocol):
     def without_null_part(self, X: Array) -> Array:
         """Take off each row what lies in the null space of a singular H."""
 
+    def visible_part(self, G: Array) -> Array:
+        """Take off noise in gradients most of what a shift alone would magnify."""
+
     @property
     def amplifications(self) -> dict[Any, Array]:
         """Where a system keeps how much H⁻¹ magnifies rounding, once it knows."""

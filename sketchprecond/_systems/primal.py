@@ -193,7 +193,8 @@ class Primal(System):
             norms = self.scaled.norms
             if not penalty.floor:
                 norms = np.sqrt(self.scaled.squared_norms + penalty.diagonal()[0])
-            tiled = np.tile(fixed_probes(len(norms)) * norms, (len(nus), 1))
+            probes = error_norm.visible_part(fixed_probes(len(norms)) * norms)
+            tiled = np.tile(probes, (len(nus), 1))
             bounds = self._error(error_norm)(tiled, penalty[firsts.repeat(NORM_PROBES)])
             typical = row_norms(bounds.reshape(len(nus), -1)) / NORM_PROBES**0.5
             error_norm.amplifications[key] = typical

@@ -10,7 +10,7 @@ from scipy.sparse.linalg import spilu, splu
 
 from ..._kernels.graphs import factor_entries, level_widths
 from ..._types import Array
-from .factorizations import Elimination
+from .factorizations import Elimination, FirstSteps
 from .gram import weighted_gram
 
 # SuperLU then factors a positive definite matrix as LDLᵀ.
@@ -56,15 +56,15 @@ class Dissection:
 
     def factor(self, H: sp.csr_array, limit: float) -> Elimination | None:
         """Return the factor; None if it has over `limit` entries, or does not exist."""
-        head, d = Elimination.of_unconnected(H, self.first), H.shape[0]
+        head, d = FirstSteps.of(H, self.first), H.shape[0]
         is_middle = np.ones(d, bool)
         is_middle[self.first] = is_middle[self.last] = False
         middle = np.flatnonzero(is_middle)
         if not len(order := np.concatenate([middle, self.last])):
-            return head
+            return head.then(order, (np.zeros(1, int), order, np.zeros(0)), np.zeros(0))
         rest = H[order]
         if len(self.first):
-            if (fill := weighted_gram(head.rows, None, limit)) is None:
+            if (fill := weighted_gram(head.rows, head.pivots, limit)) is None:
                 return None
             rest -= fill[order]
         try:
@@ -77,8 +77,13 @@ class Dissection:
             lu = splu(ordered.T, "NATURAL", relax=4, panel_size=8, **_SYMMETRIC)
         except RuntimeError:  # a pivot is zero
             return None
-        tail = _steps(lu, order, d)
-        return tail and head.then(tail)
+        pivots, L, steps = lu.U.diagonal(), lu.L, lu.perm_c
+        if not (np.all(pivots > 0) and np.array_equal(lu.perm_r, steps)):
+            return None
+        L.setdiag(0)
+        return head.then(
+            order[np.argsort(steps)], (L.indptr, L.indices, L.data), pivots
+        )
 
 
 def _minimum_degree(S: sp.csr_array) -> Array:
@@ -90,15 +95,3 @@ def _minimum_degree(S: sp.csr_array) -> Array:
     return np.argsort(
         spilu(dominant, 1e30, 1, None, "MMD_AT_PLUS_A", **_SYMMETRIC).perm_c
     )
-
-
-def _steps(lu: "sp.linalg.SuperLU", order: Array, d: int) -> Elimination | None:
-    pivots, L = lu.U.diagonal(), lu.L
-    if not (np.all(pivots > 0) and np.array_equal(lu.perm_r, lu.perm_c)):
-        return None
-    order, roots = order[np.argsort(lu.perm_c)].astype(np.int32), np.sqrt(pivots)
-    L.setdiag(0)
-    L.eliminate_zeros()
-    L.data *= roots.repeat(np.diff(L.indptr))
-    rows = sp.csr_array((L.data, order[L.indices], L.indptr), (len(order), d))
-    return Elimination(order, rows, 1 / roots)

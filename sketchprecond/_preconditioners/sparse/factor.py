@@ -19,8 +19,8 @@ from .hessian import SparseHessian
 _BAND = 3.0
 # A probe that takes more steps shows a poor factor.
 _MAX_PROBE_STEPS = 300
-# After so many solves with the shift alone, the range of H must have shrunk this much.
-_SHIFT_ROUNDS, _SHRINKAGE = 5, 1e-4
+# A shift is small enough if it holds up at most this share of any vector in the range.
+_MAX_RATE, _SHIFT_ROUNDS = 0.2, 5
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -85,13 +85,15 @@ def sparse_factor(
             each[nu] = hessian.completed(factor, method, nu)
             if not (probing and needs_probe(scaled, one)):
                 break
-            distortion, is_clean = _probed(hessian, each[nu], shift, scaled, one, rng)
-            if is_clean:
+            distortion, rate = _probed(hessian, each[nu], shift, scaled, one, rng)
+            if rate < _MAX_RATE:
                 break
+            # Eigenvalues that need the finer shift are lost in a product with H itself.
+            hessian = replace(hessian, is_exact=False)
         if distortion is None or (distortion.hides_null_space and len(penalty) > 1):
             return None
         if distortion.hides_null_space:
-            each[nu] = Shifted(each[nu], shift)
+            each[nu] = Shifted(each[nu], shift, rate)
         if first is None or np.isfinite(distortion.stretch):
             stretch = max(stretch, distortion.stretch)
         else:  # the floor alone serves here, and so for all
@@ -119,24 +121,24 @@ def _probed(
     scaled: Normalised,
     penalty: Penalty,
     rng: np.random.Generator,
-) -> tuple[Distortion | None, bool]:
-    """Measure the distortion, and say whether the shift is small enough."""
+) -> tuple[Distortion | None, float]:
+    """Measure the distortion, and the `rate` of a `Shifted` factor."""
     t = rng.standard_normal((1, len(shift.diagonal)))
     # There a unit of length in the factor's norm is this much in the diagonal's.
     null_level = scaled.rank_rule.tolerance / SHIFT_RANGE[1] ** 0.5
     gram, drawn = _gram_product(hessian, scaled), t.copy()
     descent = probe.by_descent(scaled, penalty, factorization, t, null_level, gram)
     if (found := probe.race([descent], _MAX_PROBE_STEPS)) is None:
-        return None, False
+        return None, 1.0
     if not found[1].hides_null_space:
-        return found[1], True
+        return found[1], 0.0
     # `Shifted` takes for null what the shift alone holds up. That must be all of the
     # null space, and should be none of the range.
     parts = np.vstack([t, drawn - t])
-    for _ in range(_SHIFT_ROUNDS):
+    for rounds in range(1, _SHIFT_ROUNDS + 1):
         held = factorization.root_adjoint(shift.apply(factorization.root(parts)))
         parts = np.vstack([parts[0] - held[0], held[1]])
         unheld, in_range = row_norms(parts)
-        if unheld < PROBE_SHARE / 32 and in_range < _SHRINKAGE:
-            return found[1], True
-    return found[1] if unheld < PROBE_SHARE / 32 else None, False
+        if unheld < PROBE_SHARE / 32 and (rounds == _SHIFT_ROUNDS or in_range < 1e-4):
+            return found[1], float(3 * in_range) ** (1 / rounds)
+    return None, 1.0

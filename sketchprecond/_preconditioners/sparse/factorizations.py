@@ -7,22 +7,24 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..._kernels import elimination
-from ..._kernels.jit import Kernel, frozen
+from ..._kernels.jit import frozen
+from ..._kernels.sparse import Compressed
 from ..._kernels.threads import in_parallel
-from ..._matrices.products import row_dots, row_norms
+from ..._matrices.products import row_dots
 from ..._matrices.sparse import compressed
 from ..._types import Array
 from ..factorizations import Factorization
 from .gram import plain
 
-# The null part of a vector is found to this share of its length, in so many rounds.
-_NULL_RTOL, _MAX_ROUNDS = 1e-11, 40
+# The null part of a vector is found to this share of its length.
+_NULL_RTOL = 1e-11
+_MAX_ROUNDS, _MAX_STEPS = 40, 40
 
 
 @final
 @dataclass(frozen=True, eq=False)
 class Elimination(Factorization):
-    """H = RᵀR, in the form of `_kernels.elimination`."""
+    """H = LDLᵀ, in the form of `_kernels.elimination`. The scales are D^(-1/2)."""
 
     order: Array
     rows: sp.csr_array
@@ -30,51 +32,32 @@ class Elimination(Factorization):
 
     @property
     def entries(self) -> int:
-        """Those of R."""
+        """Those of L."""
         return self.rows.nnz + len(self.order)
 
-    def then(self, rest: "Elimination") -> "Elimination":
-        """Return these steps followed by those of their Schur complement."""
-        return Elimination(
-            np.concatenate([self.order, rest.order], dtype=np.int32),
-            sp.vstack([self.rows, rest.rows], "csr"),
-            np.concatenate([self.scales, rest.scales]),
-        )
-
-    @classmethod
-    def of_unconnected(cls, H: sp.csr_array, vertices: Array) -> Self:
-        """Eliminate unknowns of which no two are coupled."""
-        lengths = np.diff(H.indptr)[vertices]
-        # Loops over rows of like length are foreseen by the processor.
-        by_length = np.argsort(lengths.clip(max=99).astype(np.uint8), kind="stable")
-        vertices, lengths = vertices[by_length], lengths[by_length]
-        rows = H[vertices]
-        is_pivot = rows.indices == vertices.repeat(lengths)
-        scales, kept = rows.data[is_pivot] ** -0.5, ~is_pivot
-        data = rows.data[kept] * scales.repeat(lengths - 1)
-        indptr = rows.indptr - np.arange(len(vertices) + 1, dtype=rows.indptr.dtype)
-        rows = sp.csr_array((data, rows.indices[kept], indptr), rows.shape)
-        return cls(vertices.astype(np.int32), rows, scales)
-
-    def _run(self, X: Array, *kernels: Kernel) -> Array:
-        out = np.array(X, np.float64, order="C")
+    def _run(self, X: Array, *, forward: bool, backward: bool) -> Array:
+        X, out = np.ascontiguousarray(X, np.float64), np.empty(X.shape)
         factor = frozen(self.order), compressed(self.rows), frozen(self.scales)
-        for kernel in kernels:
-            in_parallel(
-                lambda part, run=kernel: run(*factor, out[part]),  # type: ignore[misc]
-                len(X),
-                4 * len(X) * self.entries,
-            )
+
+        def run(part: slice) -> None:
+            for x, result in zip(frozen(X)[part], out[part], strict=True):
+                y = np.array(x) if backward else result
+                if forward:
+                    elimination.forward(*factor, x, y)
+                if backward:
+                    elimination.backward(*factor, result, y)
+
+        in_parallel(run, len(X), 4 * len(X) * self.entries)
         return out
 
     def root(self, X: Array) -> Array:
-        return self._run(X, elimination.backward)
+        return self._run(X, forward=False, backward=True)
 
     def root_adjoint(self, G: Array) -> Array:
-        return self._run(G, elimination.forward)
+        return self._run(G, forward=True, backward=False)
 
     def solve(self, G: Array) -> Array:
-        return self._run(G, elimination.forward, elimination.backward)
+        return self._run(G, forward=True, backward=True)
 
     def state(self) -> dict[str, Any]:
         """Return plain arrays, for a pickle."""
@@ -84,6 +67,45 @@ class Elimination(Factorization):
     def restored(cls, state: dict[str, Any]) -> Self:
         """Undo `state`."""
         return cls(**{**state, "rows": sp.csr_array(*state["rows"])})
+
+
+class FirstSteps(NamedTuple):
+    """The elimination of unknowns of which no two are coupled, in H's own numbering."""
+
+    order: Array
+    rows: sp.csr_array
+    pivots: Array
+
+    @classmethod
+    def of(cls, H: sp.csr_array, unknowns: Array) -> Self:
+        """Read them off H."""
+        lengths = np.diff(H.indptr)[unknowns]
+        # Loops over rows of like length are foreseen by the processor.
+        by_length = np.argsort(lengths.clip(max=99).astype(np.uint8), kind="stable")
+        order, lengths = unknowns[by_length].astype(np.int32), lengths[by_length]
+        rows = H[order]
+        is_pivot = rows.indices == order.repeat(lengths)
+        pivots, kept = rows.data[is_pivot], ~is_pivot
+        data = rows.data[kept] / pivots.repeat(lengths - 1)
+        indptr = rows.indptr - np.arange(len(order) + 1, dtype=rows.indptr.dtype)
+        return cls(
+            order, sp.csr_array((data, rows.indices[kept], indptr), rows.shape), pivots
+        )
+
+    def then(self, order: Array, rows: Compressed, pivots: Array) -> Elimination:
+        """Go on with the steps of the Schur complement, which count from zero."""
+        (indptr, indices, data), first = rows, len(self.order)
+        if first:
+            places, head = np.zeros(first + len(order), np.int32), self.rows
+            places[order] = np.arange(first, len(places))
+            indptr = np.concatenate(
+                [head.indptr, head.nnz + indptr[1:]], dtype=np.int32
+            )
+            indices = np.concatenate([places[head.indices], indices + first])
+            data = np.concatenate([head.data, data])
+        order = np.concatenate([self.order, order], dtype=np.int32)
+        whole = sp.csr_array((data, indices, indptr), 2 * order.shape)
+        return Elimination(order, whole, np.concatenate([self.pivots, pivots]) ** -0.5)
 
 
 class Nested(Factorization):
@@ -128,13 +150,14 @@ class Shift(NamedTuple):
 class Shifted(Factorization):
     """A factor of H + Δ, for a tiny Δ and a singular H.
 
-    (H + Δ)⁻¹Δ keeps null vectors, and all but removes the rest.
+    (H + Δ)⁻¹Δ keeps null vectors, and shrinks the rest at least by `rate`.
     """
 
     nullity = 1  # at least
     keeps_range = False
 
-    def __init__(self, inner: Factorization, shift: Shift) -> None:
+    def __init__(self, inner: Factorization, shift: Shift, rate: float) -> None:
+        self._rate = np.clip(rate, 1e-8, 0.9)
         self._inner, self._shift = inner, shift
         self._typical = np.median(shift.diagonal[shift.diagonal > 0])
 
@@ -147,47 +170,33 @@ class Shifted(Factorization):
     def solve(self, G: Array) -> Array:
         return self._inner.solve(G)
 
-    def _into_null_space(self, X: Array, enough: Array) -> Array:
+    def _into_null_space(self, X: Array, rtol: float) -> Array:
         """Apply a symmetric map whose range is the null space."""
-        Z, last = self._typical * self.solve(X), np.full(len(X), np.inf)
-        change = Z - X
-        for _ in range(_MAX_ROUNDS):
-            Z, before = self.solve(self._shift.apply(Z)), Z
-            # Rounding changes null vectors by the same share in each round.
-            size, change = row_norms(Z - before - change), Z - before
-            rate = np.divide(
-                size, last, np.ones(len(X)), where=(size < last) & (last < np.inf)
-            )
-            left = size * np.minimum(10 * rate, 1) ** 2  # `size` is two rounds behind
-            if np.all((left <= enough) | (size > 0.7 * last)):
-                break
-            last = size
-        return Z
-
-    def _null_part(self, X: Array, enough: Array) -> Array:
-        """Undo that map within the null space, by CG: one step for a constant Δ."""
-        R, Z = self._into_null_space(X, enough), np.zeros(X.shape)
-        search, squares = R.copy(), row_dots(R, R)
-        for _ in range(_MAX_ROUNDS):
-            if not (is_open := squares > enough**2).any():
-                break
-            image = self._into_null_space(search, enough)
-            lengths = _ratios(squares, row_dots(search, image), is_open)
-            Z, R, before = Z + lengths * search, R - lengths * image, squares
-            squares = row_dots(R, R)
-            search = R + _ratios(squares, before, is_open) * search
+        Z = self._typical * self.solve(X)
+        for _ in range(min(int(np.log(rtol) / np.log(self._rate)), _MAX_ROUNDS)):
+            Z = self.solve(self._shift.apply(Z))
         return Z
 
     def without_null_part(self, X: Array, rtol: float = _NULL_RTOL) -> Array:
-        lengths = row_norms(X := np.ascontiguousarray(X))
-        for _ in range(4):  # each round leaves a small share of what it takes off
-            X = X - (Z := self._null_part(X, rtol * lengths))
-            if np.all(row_norms(Z) <= 1e4 * rtol * lengths):
+        """Undo that map within the null space, by CG: one step for a constant Δ."""
+        X = np.array(X, order="C")
+        R, enough = self._into_null_space(X, rtol), rtol**2 * row_dots(X, X)
+        search, squares = R.copy(), row_dots(R, R)
+        for _ in range(_MAX_STEPS):
+            if not (is_open := squares > enough).any():
                 break
+            image = self._into_null_space(search, rtol)
+            lengths = _ratios(squares, row_dots(search, image), is_open)
+            X, R, before = X - lengths * search, R - lengths * image, squares
+            squares = row_dots(R, R)
+            search = R + _ratios(squares, before, is_open) * search
         return X
 
+    def visible_part(self, G: Array) -> Array:
+        return 2 * (G - self._shift.apply(self.solve(G)))  # the range may lose a half
+
     def in_range(self, G: Array) -> Array:
-        return self.without_null_part(G, 1e-15)
+        return self.without_null_part(self.without_null_part(G, 1e-13), 1e-15)
 
 
 def _ratios(top: Array, bottom: Array, is_open: Array) -> Array:

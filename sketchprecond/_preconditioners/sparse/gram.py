@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse as sp
 
-from ..._kernels.threads import in_parallel, slices, thread_count
+from ..._kernels.threads import in_parallel, slices
 from ..._matrices.costs import long_rows
 from ..._matrices.entries import SparseEntries
 from ..._matrices.products import row_dots
@@ -19,11 +19,11 @@ _PIECE = 1 << 19
 
 
 def weighted_gram(
-    rows: sp.csr_array, weights: Array | None, limit: float
+    rows: sp.csr_array, weights: Array, limit: float
 ) -> sp.csr_array | None:
     """Return Sᵀ diag(weights) S with unsorted indices, unless over `limit` entries."""
     columns, d = rows.T.tocsr().astype(np.float64, copy=False), rows.shape[1]
-    if weights is not None and (weights != 1).any():
+    if (weights != 1).any():
         columns.data *= weights[columns.indices]
         columns.eliminate_zeros()  # those rows may be long
     rows, taken = rows.astype(np.float64, copy=False), list[int]()
@@ -39,7 +39,7 @@ def weighted_gram(
                 taken.append(blocks[-1].nnz)
         return blocks
 
-    parts = in_parallel(multiply, columns.nnz + 1, 4 * columns.nnz, thread_count())
+    parts = in_parallel(multiply, columns.nnz + 1, 2 * columns.nnz)
     blocks = [block for part in parts for block in part]
     return sp.vstack(blocks, "csr") if sum(taken) <= limit else None
 

@@ -150,9 +150,9 @@ def _identity_plus(heavy: sp.csr_array, factor: Elimination) -> Factorization:
     """Factor I + WᵀW, for W = heavy R⁻¹."""
     one = Penalty.of(1.0)
     if not factor.rows.nnz:  # W stays sparse
-        scales = factor.root(np.ones((1, heavy.shape[1])))[0]
-        data = heavy.data * scales[heavy.indices]
-        W = Sparse(sp.csr_array((data, heavy.indices, heavy.indptr), heavy.shape))
+        places = np.argsort(factor.order).astype(heavy.indices.dtype)[heavy.indices]
+        data = heavy.data * factor.scales[places]
+        W = Sparse(sp.csr_array((data, places, heavy.indptr), heavy.shape))
         is_benign = EPS * np.sum(data * data) < 1e-4
         if is_benign and (R := cholesky(gram(W.T), one)) is not None:
             return Woodbury(W, R, one)

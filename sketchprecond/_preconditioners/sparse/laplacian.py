@@ -11,13 +11,13 @@ from typing import Self
 import numpy as np
 import scipy.sparse as sp
 
-from ..._kernels.elimination import eliminate, reduced_graph
+from ..._kernels.elimination import eliminate, reduced_graph, renumber
 from ..._kernels.graphs import balance, forest_scales, unconnected_runs
 from ..._kernels.jit import frozen
 from ..._matrices.entries import SparseEntries
 from ..._matrices.sparse import compressed
 from ..._types import Array
-from .factorizations import Elimination
+from .factorizations import Elimination, FirstSteps
 from .gram import light_weights
 
 MAIN = -1
@@ -94,8 +94,8 @@ class Laplacian:
         order, pivots, indptr, indices, data = eliminate(graph, rest, state, capacity)
         if len(order) < len(rest):
             return None
-        # Each step's row changes sign with its scale, so that its diagonal is positive.
-        data = data * np.sign(scales[order]).repeat(np.diff(indptr)) / scales[indices]
-        rows = sp.csr_array((data, indices.copy(), indptr), (len(rest), len(scales)))
-        tail = Elimination(order, rows, np.abs(scales[order]) * pivots**-0.5)
-        return Elimination.of_unconnected(H, np.flatnonzero(is_main)).then(tail)
+        places = np.empty(len(scales), np.int32)
+        places[order] = np.arange(len(order))
+        renumber(order, (indptr, indices, data), scales, places)
+        head, rows = FirstSteps.of(H, np.flatnonzero(is_main)), (indptr, indices, data)
+        return head.then(order, rows, pivots / scales[order] ** 2)

@@ -48,10 +48,9 @@ def stand_in(
     squares, L = _squares(scaled), penalty.L and _diagonal(_squares(penalty.L))
     if rows:
         heavy = _rows(scaled, _heaviest(scaled.T, rows))
-        tail = (squares - heavy.power(2).sum(axis=0)).clip(0)
-        # The tail is far from diagonal, and its mean does better than its small
-        # entries.
-        return SparseHessian(_diagonal(0.5 * (tail + tail.mean()), heavy), L)
+        # One share for all does better than what each column has left.
+        tail = max(1 - np.sum(heavy.data**2) / (squares.sum() or 1), 0)
+        return SparseHessian(_diagonal(tail * squares, heavy), L)
     if not columns:
         return SparseHessian(_diagonal(squares), L)
     kept = _heaviest(scaled, columns)
