@@ -58,6 +58,11 @@ SINGLE_SAVING, SINGLE_ROUNDS = 0.45, 2.3
 
 # When to climb
 
+#: A matrix, and a block of vectors, with so few entries are left to NumPy. Such a
+#: problem compiles nothing, and at an ordinary ν it is solved with no plan.
+SMALL_ENTRIES, SMALL_VECTORS = 1 << 16, 1 << 13
+#: With so few, even a preconditioner that stands alone is H itself.
+TINY_ENTRIES = 1 << 12
 #: A direct solve that costs fewer steps than this is not worth a second thought.
 DIRECT_STEPS, OPERATOR_DIRECT_STEPS = 17, 4
 #: Steps on the diagonal, and on a sketch, before their rate is believed.
@@ -148,6 +153,8 @@ SURVEY_ENTRY, SURVEY_PAIR = 900.0, 150.0
 #: That survey often pays, so it may cost this many times what a pilot may. It is made
 #: in the hope of a solve that costs this many steps.
 SPARSE_PROMISE, GUESSED_STEPS = 20.0, 20
+#: The survey ends if H has this many times the entries of A and L.
+MAX_GRAM_GROWTH = 5.0
 #: An entry of any factor, to build it and in each solve; the bytes that it takes then.
 FACTOR_ENTRY, SPARSE_SOLVE_ENTRY, FACTOR_BYTES = 1500.0, 160.0, 60
 #: Exact factors: an entry of fill, the square of a level's width in a breadth-first

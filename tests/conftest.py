@@ -10,6 +10,8 @@ import scipy.linalg  # noqa: F401  (loads its BLAS)
 from hypothesis import settings
 from threadpoolctl import ThreadpoolController
 
+from sketchprecond import _tuning
+
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -32,6 +34,15 @@ def _one_thread_unless_threads_are_tested(request):
     """The test processes already fill the cores."""
     with _BLAS.limit(limits=None if request.path.stem in _THREADED else 1):
         yield
+
+
+@pytest.fixture(autouse=True)
+def _kernels_at_any_size(request, monkeypatch):
+    """Where kernels are tested, small arrays must not be left to NumPy."""
+    folder, name = request.path.parent.name, request.path.stem
+    if folder in ("kernels", "matrices", "sketches") or name == "test_embedding":
+        monkeypatch.setattr(_tuning, "SMALL_ENTRIES", 0)
+        monkeypatch.setattr(_tuning, "SMALL_VECTORS", 0)
 
 
 @pytest.fixture

@@ -11,8 +11,9 @@ import numpy as np
 from numba import types
 from numpy import uintp
 
+from .. import _tuning as tuning
 from .._types import Array
-from .jit import instruction, strict_kernel
+from .jit import instruction, strict_helper, strict_kernel
 from .sparse import Compressed
 
 
@@ -30,7 +31,7 @@ def _fma(_: Any, a: Any, b: Any, c: Any) -> Any:
     return types.float64(types.float64, types.float64, types.float64), generate
 
 
-@strict_kernel
+@strict_helper
 def _accumulate(
     total: float, error: float, factor: float, high: float, low: float
 ) -> tuple[float, float]:
@@ -94,6 +95,38 @@ def _add_flat(out: Array, factors: Array, x: Array) -> None:
         out[0, j], out[1, j] = _accumulate(total, 0.0, 1.0, error, 0.0)
 
 
+def _halves(x: Array) -> tuple[Array, Array]:
+    high = (x.view(np.int64) & -(1 << 27)).view(np.float64)
+    return high, x - high
+
+
+def _times(factors: Array, x: Array) -> tuple[Array, Array]:
+    """Return a product with a twofold x, and its error, by Dekker's splitting."""
+    (a, b), (c, d), product = _halves(factors), _halves(x[0]), factors * x[0]
+    return product, (((a * c - product) + a * d + b * c) + b * d) + factors * x[1]
+
+
+def _plus(x: Array, y: Array) -> tuple[Array, Array]:
+    total = x + y
+    absorbed = total - x
+    return total, (x - (total - absorbed)) + (y - absorbed)
+
+
+def small_adjoint(a: Array, y: Array) -> Array:
+    """Return what `add_dense_adjoint` adds, by NumPy alone."""
+    out = np.empty((2, y.shape[1], a.shape[1]))
+    with np.errstate(all="ignore"):
+        for c in range(y.shape[1]):
+            totals, errors = _times(a, y[:, c, :, None])
+            error = errors.sum(axis=0)
+            while (half := len(totals) // 2) > 0:
+                sums, errors = _plus(totals[:half], totals[half : 2 * half])
+                totals = np.concatenate([sums, totals[2 * half :]])
+                error += errors.sum(axis=0)
+            out[:, c] = totals[0], error
+    return out
+
+
 def widen(x: Array) -> Array:
     """Return `x` as a twofold array."""
     return np.stack([x, np.zeros(x.shape)])
@@ -101,6 +134,12 @@ def widen(x: Array) -> Array:
 
 def add(total: Array, x: Array, factors: Array | float = 1.0) -> Array:
     """Return ``total + factors * x``, for twofold `total` and `x`."""
+    if x.size <= tuning.SMALL_VECTORS:
+        with np.errstate(all="ignore"):
+            factors = np.asarray(factors, np.float64)
+            product, lost = np.where(factors != 0, _times(factors, x), 0)
+            high, error = _plus(total[0], product)
+            return np.array(_plus(high, total[1] + (error + lost)))
     out = total.copy()
     spread = np.broadcast_to(factors, x.shape[1:]).flatten()
     _add_flat(out.reshape(2, -1), spread, np.ascontiguousarray(x).reshape(2, -1))

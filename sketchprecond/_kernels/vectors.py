@@ -1,42 +1,65 @@
-"""Arithmetic on the rows of float64 arrays, in place and with no threads to wake."""
+"""Arithmetic on the rows of float64 arrays, in place. It wakes no threads of BLAS."""
 
 import numpy as np
 
+from .. import _tuning as tuning
 from .._types import Array
-from .jit import kernel
+from .jit import Kernel, frozen, kernel
+from .threads import in_parallel
+
+
+def _by_rows(loop: Kernel, Y: Array, *others: Array) -> None:
+    """Run a kernel whose arguments have a row for each vector, or one for all."""
+
+    def run(rows: slice) -> None:
+        loop(Y[rows], *(a if len(a) == 1 else a[rows] for a in others))
+
+    in_parallel(run, len(Y), 2 * Y.size)
 
 
 @kernel
+def _combine(Y: Array, X: Array, factors: Array) -> None:
+    for c in range(len(Y)):
+        y, x, a, b = Y[c], X[c % len(X)], factors[c, 0], factors[c, 1]
+        for j in range(len(y)):
+            y[j] = a * y[j] + b * x[j]
+
+
+def _combined(Y: Array, a: Array | float, X: Array, b: Array | float) -> None:
+    """Replace each row y by ay + bx."""
+    factors = np.empty((len(Y), 2))
+    factors[:, 0], factors[:, 1] = a, b
+    if Y.size > tuning.SMALL_VECTORS:
+        return _by_rows(
+            _combine, Y, frozen(np.ascontiguousarray(X, np.float64)), factors
+        )
+    with np.errstate(all="ignore"):
+        Y[:] = factors[:, :1] * Y + factors[:, 1:] * X
+    return None
+
+
 def turn(Y: Array, momenta: Array, X: Array) -> None:
     """Replace each search direction y by its momentum times y, less x."""
-    for c in range(len(Y)):
-        y, x, momentum = Y[c], X[c], momenta[c]
-        for j in range(len(y)):
-            y[j] = momentum * y[j] - x[j]
-
-
-@kernel
-def _add_multiples(Y: Array, X: Array, factors: Array) -> None:
-    for c in range(len(Y)):
-        y, x, factor = Y[c], X[c], factors[c]
-        for j in range(len(y)):
-            y[j] += factor * x[j]
+    _combined(Y, momenta, X, -1.0)
 
 
 def add_multiples(Y: Array, X: Array, factors: Array) -> None:
     """Add a multiple of x to each row y."""
-    _add_multiples(Y, np.ascontiguousarray(X, np.float64), factors)
+    _combined(Y, 1.0, X, factors)
 
 
 @kernel
-def dots(X: Array, Y: Array) -> Array:
-    """Return the product of each row x with the same row y."""
-    out = np.empty(len(X))
+def _dots(X: Array, Y: Array, out: Array) -> None:
     for c in range(len(X)):
         x, y, total = X[c], Y[c], 0.0
         for j in range(len(x)):
             total += x[j] * y[j]
         out[c] = total
+
+
+def dots(X: Array, Y: Array) -> Array:
+    """Return the product of each row x with the same row y."""
+    _by_rows(_dots, frozen(X), frozen(Y), out := np.empty(len(X)))
     return out
 
 

@@ -10,8 +10,8 @@ import numpy as np
 from scipy.sparse import csc_array
 
 from .. import _tuning as tuning
-from .._kernels import dense, dense_block, sparse_sign
-from .._kernels.blas import matmul, matmul_in_runs
+from .._kernels import dense, dense_block, sparse_sign, twofold
+from .._kernels.blas import matmul, matmul_in_runs, upper_triangle
 from .._kernels.jit import Kernel, frozen
 from .._kernels.simd import LANES
 from .._kernels.threads import in_parallel, slices
@@ -51,6 +51,10 @@ class Dense(Stored):
 
     _kernels, _block_kernels = dense, dense_block
 
+    def __new__(cls, array: Array | None = None, shift: Array | None = None) -> "Dense":
+        is_small = array is not None and array.size <= tuning.SMALL_ENTRIES
+        return super().__new__(Small if cls is Dense and is_small else cls)
+
     def __init__(self, array: Array, shift: Array | None = None) -> None:
         self._array = frozen(array)
         self._shift = None if shift is None else np.broadcast_to(shift, array.shape)
@@ -70,7 +74,7 @@ class Dense(Stored):
 
     def _suits_blas(self, vectors: int) -> bool:
         # With few stored rows, the kernels would spend their time on the result.
-        is_flat = not self._by_rows and self.shape[1] <= _BLAS_RUN < self.shape[0]
+        is_flat = not self._by_rows and self.shape[1] <= 4 * _BLAS_RUN < self.shape[0]
         return vectors >= (_FLAT_BLAS_VECTORS if is_flat else BLAS_VECTORS)
 
     def additions(self, vectors: int) -> float:
@@ -251,6 +255,42 @@ class Dense(Stored):
 
         in_parallel(run, -(-d // LANES), self._entries)
         return out
+
+
+class Small(Dense):
+    """An array that NumPy multiplies before a kernel could be loaded."""
+
+    def _operand(self, dtype: Any) -> Array:
+        return self.toarray(np.result_type(self.dtype, dtype))
+
+    def additions(self, vectors: int) -> float:
+        return self.shape[1]
+
+    def apply(self, X: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return (X @ self._operand(X.dtype).T).astype(X.dtype, copy=False)
+
+    def apply_adjoint(self, Y: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return (Y @ self._operand(Y.dtype)).astype(Y.dtype, copy=False)
+
+    normal = Matrix.normal
+
+    def gram(self, left: Array, dtype: Any = np.float64) -> Array:
+        with np.errstate(all="ignore"):
+            scaled = self.toarray() * left[:, None]
+            return upper_triangle(scaled.T @ scaled)
+
+    def squared_norms(self, left: Array) -> Array:
+        with np.errstate(all="ignore"):
+            scaled = self.toarray() * left[:, None]
+            return np.einsum("nd,nd->d", scaled, scaled)
+
+    def premultiply(self, S: csc_array) -> Array:
+        return (S @ self._operand(S.dtype)).astype(S.dtype, copy=False)
+
+    def precise_adjoint(self, Y: Array) -> Array:
+        return twofold.small_adjoint(self.toarray(), Y)
 
 
 def _in_turns(kernel: Kernel) -> Kernel:

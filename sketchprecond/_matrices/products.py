@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import qr
 
+from .. import _tuning as tuning
 from .._guarantees import NORM_PROBES
 from .._kernels import twofold
-from .._kernels.jit import frozen
 from .._kernels.vectors import dots
 from .._types import Array
 from .base import Matrix
@@ -28,8 +28,9 @@ def row_dots(X: Array, Y: Array, run: int = _MAX_SERIAL_DOT) -> Array:
     if length <= run:
         return np.vecdot(X, Y, dtype=np.float64)
     is_plain = X.flags.c_contiguous and Y.flags.c_contiguous and Y.dtype == np.float64
-    if run == _MAX_SERIAL_DOT and is_plain and X.shape == Y.shape:
-        return dots(frozen(X), frozen(Y))
+    is_large = X.size > tuning.SMALL_ENTRIES / 2
+    if run == _MAX_SERIAL_DOT and is_plain and is_large and X.shape == Y.shape:
+        return dots(X, Y)
     runs, tail = divmod(length, run)
     left, right = (V[:, tail:].reshape(len(V), runs, run) for V in (X, Y))
     return np.vecdot(left, right).sum(axis=1) + np.vecdot(X[:, :tail], Y[:, :tail])
@@ -117,11 +118,6 @@ def fixed_probes(length: int) -> Array:
 def squared_norms(matrix: Matrix, factor: float = 1.0) -> Array:
     """Return the squared column norms of ``factor * A``."""
     return matrix.squared_norms(np.full(matrix.shape[0], factor))
-
-
-def frobenius_norm(matrix: Matrix) -> float:
-    """Return the Frobenius norm, summed in float64."""
-    return float(np.sqrt(squared_norms(matrix).sum()))
 
 
 def _gram_block(dtype: Any, block: Matrix, _: int) -> Array:

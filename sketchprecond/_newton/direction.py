@@ -61,6 +61,8 @@ def _root(matrix: Matrix, weights: Array, means: Array | None) -> Normalised:
 class _StepSolver(Solver):
     """Solves the Newton system of one class. Its forces are already weighted."""
 
+    _may_skip_loop = False
+
     def _groups(
         self, problem: Problem, targets: Array, nus: Array, at_once: bool
     ) -> Iterator[tuple[Array, Demand]]:

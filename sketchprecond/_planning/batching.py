@@ -6,9 +6,17 @@ from collections.abc import Iterator
 import numpy as np
 
 from .. import _tuning as tuning
+from .._matrices import Normalised
 from .._systems import Penalty, Problem
 from .._types import Array
 from .base import Demand
+
+
+def is_small(scaled: Normalised, nu: float) -> bool:
+    """Say whether H is best factored at once, with no thought of its cost."""
+    matrix, (n, d) = scaled.matrix, scaled.matrix.shape
+    is_cheap = matrix.is_dense and matrix.is_local and n * d <= tuning.SMALL_ENTRIES
+    return is_cheap and n >= d and scaled.is_benign(nu)
 
 
 def groups(problem: Problem, nus: Array) -> Iterator[Array]:

@@ -1,5 +1,6 @@
 """The size of a preconditioner that must suit any solver, with no steps to go by."""
 
+import math
 import warnings
 
 import numpy as np
@@ -15,6 +16,8 @@ from .pilot import DimensionCurve
 
 def standalone(ladder: Ladder) -> ArrayForm:
     """Return a rung with several rows for each effective dimension."""
+    if ladder.allows_exact and math.prod(ladder.matrix.shape) <= tuning.TINY_ENTRIES:
+        return ladder.exact()
     largest = ladder.max_size
     may_be_capped = not ladder.allows_exact and 0 < largest < ladder.matrix.shape[1]
     if may_be_capped and (least := _least_dimension(ladder)) > largest:

@@ -8,6 +8,7 @@ from .._types import Array
 from .._validation import check_callback, check_non_negative
 from .data import check_call
 from .results import RidgeResult
+from .small import solve_small
 
 
 def adaptive_ihs(
@@ -125,6 +126,13 @@ def adaptive_ihs(
     >>> result.converged
     True
     """
+    wishes = weights, L, prior, sketch_size, max_sketch_size, rho, eta, dual, x0, M
+    is_bare = all(wish is None for wish in (*wishes, rtol, maxiter, callback))
+    is_bare &= type(sketch) is str and (method, sketch) == ("cg", "auto")
+    is_seeded = rng is None or (type(rng) is int and rng >= 0)
+    is_bare &= is_seeded and low_memory is False and progress is False
+    if is_bare and (result := solve_small(A, b, nu)):
+        return result
     nus = check_non_negative(nu, "nu")
     check_callback(callback)
     solver, targets = check_call(

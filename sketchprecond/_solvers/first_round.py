@@ -26,6 +26,8 @@ class Certified(NamedTuple):
     x: Array
     estimate: float
     decrement: float
+    size: float
+    residual_norm: float
 
 
 def first_round(
@@ -53,4 +55,6 @@ def first_round(
     bound = slope / penalty.nu + noise + 2 * EPS * penalty.nu * length
     if not (1 / _SAFE < size < _SAFE and bound <= rtol * (size - bound)):
         return None
-    return Certified(x, bound / (size - bound), 0.5 * (slope / penalty.nu) ** 2)
+    return Certified(
+        x, bound / (size - bound), 0.5 * (slope / penalty.nu) ** 2, size, misfit
+    )

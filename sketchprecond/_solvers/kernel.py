@@ -100,7 +100,7 @@ def kernel_ridge(
 class KernelSolver(Solver):
     """Solves with √W K √W: all targets side by side, as a product can be dear."""
 
-    _problem_type = KernelProblem
+    _problem_type, _may_skip_loop = KernelProblem, False
 
     def __init__(
         self,

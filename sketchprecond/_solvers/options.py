@@ -43,6 +43,13 @@ class Options:
     #: False for an inner solve, where an estimate of the error will do.
     is_certified: bool = True
 
+    @property
+    def leaves_choice(self) -> bool:
+        """Whether the user has said nothing about the preconditioner."""
+        sketch = self.sketch
+        wishes = self.M, self.users_sketch, sketch.first_size, sketch.cap
+        return not sketch.is_required and all(wish is None for wish in wishes)
+
 
 def check_budget(low_memory: Any, method: Any = "cg") -> Budget:
     """Return the memory of a call. The paper's methods stay on A itself."""

@@ -212,14 +212,7 @@ class RidgeSolver(Persistent):
     ) -> tuple[Outcome, Array]:
         check_callback(callback)
         limits = check_limits(self._matrix.dtype, rtol, maxiter, progress)
-        solver, b, forces = self._solver, targets.b, targets.forces
-        is_bare = callback is None and targets.priors is None  # x0 would save nothing
-        if is_bare and b.shape[1] == 1 and targets.dtype == np.float64:
-            forces = None if forces is None else forces.astype(np.float64)
-            options = replace(solver.options, **limits)
-            if found := solver.solve_at_once(b.astype(float), forces, self.nu, options):
-                return found[0], targets.decoded(found[1])
-        return targets.solve(solver, self.nu, callback, **limits)
+        return targets.solve(self._solver, self.nu, callback, **limits)
 
     def _share_out_of_range(self, targets: Targets, outcome: Outcome) -> float:
         if not outcome.preconditioner.is_singular:

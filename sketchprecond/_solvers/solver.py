@@ -13,6 +13,7 @@ import numpy as np
 
 from .._kernels.threads import slices
 from .._matrices import Normalised
+from .._matrices.base import weigh
 from .._operators.sketched_inverse import publish, unwrap
 from .._planning import (
     Checked,
@@ -24,7 +25,7 @@ from .._planning import (
     Planner,
     batching,
 )
-from .._preconditioners import Diagonal, Preconditioner
+from .._preconditioners import Diagonal, Preconditioner, exact_hessian
 from .._preconditioners.users import users_sketch
 from .._systems import Batch, Dual, Penalty, Primal, Problem, Regulariser, System
 from .._types import Array
@@ -54,6 +55,7 @@ class Solver:
     """
 
     _problem_type: type[Problem] = Problem
+    _may_skip_loop = True
 
     def __init__(
         self,
@@ -122,7 +124,12 @@ class Solver:
         `starts` has a row for each target. `callback` takes indices i and their x.
         `changes` replace fields of the options.
         """
-        options = replace(self.options, **changes)
+        options = replace(self.options, **changes) if changes else self.options
+        is_single = len(targets) == 1 and callback is None and self._may_skip_loop
+        if is_single and (starts is None or self._past):  # a start would save nothing
+            facts = problem, targets[0], float(nus[0]), options
+            if outcome := self._solve_at_once(*facts, deliver):
+                return outcome
         statuses, worst, climbs = [], 0.0, 0
         with monitored(options.progress, options.rtol, options.maxiter) as monitor:
             # A callback sees all columns at each step, so they go side by side.
@@ -183,29 +190,47 @@ class Solver:
             self._published = preconditioner, nu, operator
         return operator
 
-    def solve_at_once(
-        self, b: Array, forces: Array | None, nu: float, options: Options
-    ) -> tuple[Outcome, Array] | None:
-        """Try `first_round` on a column of float64, if the exact factor is at hand."""
-        past, regulariser = self._past.get(False), self.regulariser
-        if not (past and (factor := past.preconditioner) and factor.origin.is_exact):
-            return None
+    def _solve_at_once(
+        self,
+        problem: Problem,
+        target: int,
+        nu: float,
+        options: Options,
+        deliver: Callable[[Solved], object],
+    ) -> Outcome | None:
+        """Try `first_round`, if the exact factor is at hand or the matrix is small."""
+        regulariser, scaled = self.regulariser, self.scaled
         is_plain = regulariser.is_standard and not (
-            regulariser.is_scaled or self.scaled.exponent
+            regulariser.is_scaled or scaled.exponent
         )
-        is_ready = factor.dtype == np.float64 and 0 < nu == factor.penalty.only_nu
-        if not (is_plain and is_ready and options.maxiter and not options.progress):
+        is_plain &= problem.priors is None and problem.dtype == np.float64
+        is_free = options.maxiter and not options.progress and options.constants is None
+        is_primal = not options.dual or problem.forces is not None
+        if not (is_plain and is_free and is_primal and nu > 0):
+            return None
+        if not self._past and options.leaves_choice and batching.is_small(scaled, nu):
+            built = exact_hessian(scaled, Penalty.of(nu))
+            self._past[False] = Experience(built, self.weights, built)
+        factor = self._past[False].preconditioner if False in self._past else None
+        if not (factor and factor.origin.is_exact and factor.dtype == np.float64):
+            return None
+        if factor.penalty.only_nu != nu:
             return None
         with np.errstate(all="ignore"):
-            B = b.T * (1.0 if self.weights is None else np.sqrt(self.weights))
-            found = first_round(self.scaled, factor, B, forces, options.rtol)
-        if found is None:
-            return None
-        history = History(
-            np.array([found.decrement]), np.array([found.estimate]), np.zeros(1, int)
-        )
+            B = problem.targets[target : target + 1].astype(float)
+            B = B if self.weights is None else weigh(B, np.sqrt(self.weights))
+            forces = problem.forces
+            forces = (
+                None if forces is None else forces[target : target + 1].astype(float)
+            )
+            if (found := first_round(scaled, factor, B, forces, options.rtol)) is None:
+                return None
+        x, *numbers = found
+        estimate, decrement, size, misfit = np.array(numbers)[:, None]
+        deliver(Solved(np.zeros(1, int), x, estimate, size, misfit, 1))
+        history = History(decrement, estimate, np.zeros(1, int))
         facts = history, 0, False, factor, partial(self.published, factor, nu, False)
-        return Outcome(options, Status.CONVERGED, found.estimate, *facts), found.x.T
+        return Outcome(options, Status.CONVERGED, found.estimate, *facts)
 
     def _groups(
         self, problem: Problem, targets: Array, nus: Array, at_once: bool

@@ -14,7 +14,7 @@ def detune(monkeypatch, rng):
     """Multiply each constant by up to 30 or 1/30, wherever it was imported."""
     modules = [m for name, m in sys.modules.items() if name.startswith("sketchprecond")]
     for name, value in list(vars(_tuning).items()):
-        if name.isupper():
+        if name.isupper() and np.isscalar(value):
             wrong = value * 30 ** rng.uniform(-1, 1)
             wrong = max(round(wrong), 2) if isinstance(value, int) else wrong
             wrong = min(wrong, 0.99) if value < 1 else wrong
