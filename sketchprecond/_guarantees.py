@@ -48,6 +48,8 @@ NORM_PROBES, NORM_MARGIN = 4, 4.0
 #: An operator's rounding is measured by repeating a product at these scales, which
 #: changes every rounding. The largest change counts, times `NORM_MARGIN`.
 RESCALINGS = 0.7, 0.9, 1.1
+#: A single such trial, on one target, serves for all with this far larger margin.
+TRIAL_MARGIN = 1000.0
 
 #: Many targets are certified together by this many Gaussian mixtures of them. Their
 #: typical error is under the Frobenius norm of all errors, over the margin, with a

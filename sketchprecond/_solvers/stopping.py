@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from .._guarantees import UNDERFLOW
+from .._guarantees import TRIAL_MARGIN, UNDERFLOW
 from .._planning import Planner
 from .._preconditioners import Preconditioner
 from .._systems import Batch, Evidence, Iterate, System
@@ -71,6 +71,7 @@ class StoppingTest:
         k = len(best.x)
         self._bound, self._floor = np.full(k, np.inf), np.zeros(k)
         self._bounds_are_from: Preconditioner | None = None
+        self._share: float | None = None
 
     @property
     def missed(self) -> Array:
@@ -166,6 +167,9 @@ class StoppingTest:
         matters &= found.noise > 0.01 * found.bound
         if not polishes:
             matters &= found.bound + found.noise > 0.9 * self.rtol * found.size
+            if matters.any() and not system.matrix.has_entries:
+                found.noise *= self._measured_share(found, matters, preconditioner)
+                matters &= found.noise > _NOISE_SHARE * self.rtol * found.size
         elif math.prod(system.matrix.shape) <= _CHEAP_ENTRIES:
             matters |= iterate.x.any(axis=1)
         if matters.any():
@@ -173,6 +177,17 @@ class StoppingTest:
                 iterate[matters], preconditioner, self.rtol, precisely=True
             )
         return found
+
+    def _measured_share(
+        self, found: Evidence, matters: Array, preconditioner: Preconditioner
+    ) -> float:
+        """Say, by one trial, what share of the bound on an operator's noise counts."""
+        if self._share is None:
+            worst = np.argmax(np.where(matters, found.noise / found.size, 0))
+            column = found.iterate[np.arange(len(matters)) == worst]
+            seen = self.system.rounding_seen(column, preconditioner)
+            self._share = float(np.fmin(TRIAL_MARGIN * seen / found.noise[worst], 1))
+        return self._share if self._share > 0 else 1.0
 
     def _judge(self, found: Evidence, preconditioner: Preconditioner) -> Iterate:
         """Draw the conclusions, and keep what improves on the best solutions."""

@@ -237,6 +237,10 @@ class System(ABC):
         """Examine many columns after their first direct step, at the cost of a few."""
         return None
 
+    def rounding_seen(self, iterate: Iterate, error_norm: ErrorNorm) -> float:
+        """Measure the noise in one fresh gradient, if one more product can."""
+        return np.inf
+
     def spread(self, iterate: Iterate) -> Array:
         """Return ‖(‖āⱼ‖xⱼ)ⱼ‖: rounding x, or each term of Ax, errs by ε times this."""
         x, squares = iterate.x, self.batch.problem.scaled.squared_norms

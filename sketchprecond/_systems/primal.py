@@ -10,6 +10,7 @@ from .._guarantees import (
     MIXTURE_MARGIN,
     MIXTURES,
     NORM_PROBES,
+    RESCALINGS,
     lined_up,
 )
 from .._kernels import twofold
@@ -118,6 +119,11 @@ class Primal(System):
             are_zero(G),
         )
 
+    def rounding_seen(self, iterate: Iterate, error_norm: ErrorNorm) -> float:
+        scale, penalty = RESCALINGS[0], self.penalty(iterate)
+        change = self._fit(iterate, False, scale).gradient / scale - iterate.gradient
+        return float(self._error(error_norm)(change, penalty)[0])
+
     @property
     def _has_rounded_forces(self) -> bool:
         """Whether a change of variables has left errors that no precision removes."""
@@ -132,6 +138,11 @@ class Primal(System):
         priors = None if batch.priors is None else batch.priors[columns]
         forces = None if batch.forces is None else batch.forces[columns]
         if not precisely:
+            if scale != 1:
+                x, B = scale * x, scale * B
+                priors, forces = (
+                    v if v is None else scale * v for v in (priors, forces)
+                )
             found = fit(self.matrix, x, B)
             G = penalty.add_product(x if priors is None else x - priors, found.gradient)
             return found._replace(gradient=G if forces is None else G - forces)
