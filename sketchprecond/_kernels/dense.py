@@ -14,7 +14,7 @@ import numpy as np
 from numpy import uintp
 
 from .._types import Array
-from .jit import kernel, strict_kernel
+from .jit import helper, kernel, strict_helper, strict_kernel
 
 #: Long dot products are summed in stretches, so that their roundings cannot line up.
 STRETCH = 512
@@ -22,12 +22,12 @@ STRETCH = 512
 GROUPS = 32
 
 
-@strict_kernel
+@strict_helper
 def _add(total: float, part: float) -> float:
     return total + part  # reordered, the stretches would merge again
 
 
-@strict_kernel
+@strict_helper
 def flush(part: Array, total: Array) -> None:
     """Move a partial sum to the total."""
     for j in range(len(part)):
@@ -35,14 +35,14 @@ def flush(part: Array, total: Array) -> None:
         part[j] = 0
 
 
-@kernel
+@helper
 def _quarters(a: Array, i: int) -> tuple[int, int, int, int]:
     """Return row `i` of each quarter of `a`. The last few may lie past its end."""
     height = (len(a) + 3) // 4
     return i, i + height, i + 2 * height, i + 3 * height
 
 
-@kernel
+@helper
 def clipped(a: Array, rows: tuple[int, int, int, int]) -> tuple[int, int, int, int]:
     """Replace rows past the end of `a` by its last row."""
     last = len(a) - 1
@@ -78,7 +78,11 @@ def multiply(a: Array, first: int, x: Array, y: Array) -> None:
 @kernel
 def add_adjoint(a: Array, first: int, y: Array, out: Array) -> None:
     """Add aᵀy to `out`."""
-    factors, total, height = y[0, first:], np.zeros_like(out[0]), len(a) // 4
+    factors, total, height = (
+        y[0, first:],
+        np.zeros(out.shape[1], out.dtype),
+        len(a) // 4,
+    )
     for i0 in range(height):
         i1, i2, i3 = i0 + height, i0 + 2 * height, i0 + 3 * height
         f0, f1, f2, f3 = factors[i0], factors[i1], factors[i2], factors[i3]
@@ -92,7 +96,7 @@ def add_adjoint(a: Array, first: int, y: Array, out: Array) -> None:
     flush(total, out[0])
 
 
-@kernel
+@helper
 def _residual(a: Array, first: int, i: int, dot: float, scale: Array, y: Array) -> Any:
     """Store the residual of row `i`; return the row's factor in the adjoint."""
     if i >= len(a):
@@ -111,7 +115,7 @@ def add_normal(
     Each group is added to `out` while the next one streams in from memory. A row
     is summed in one go, in at least four lanes.
     """
-    p, residual, total = x[0], y[0], np.zeros_like(out[0])
+    p, residual, total = x[0], y[0], np.zeros(out.shape[1], out.dtype)
     zero = x.dtype.type(0)
     f0 = f1 = f2 = f3 = zero
     h0 = h1 = h2 = h3 = 0
@@ -153,7 +157,7 @@ def add_column_squares(a: Array, first: int, scale: Array, out: Array) -> None:
             out[j] += _scaled_square(scale[first + i], a[i, j])
 
 
-@strict_kernel
+@strict_helper
 def _scaled_square(scale: float, entry: float) -> float:
     # Reordered, this would square first and overflow.
     return (scale * entry) * (scale * entry)

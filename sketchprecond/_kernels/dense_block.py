@@ -14,7 +14,7 @@ from numpy import uintp
 from .._types import Array
 from . import panels
 from .dense import clipped
-from .jit import kernel
+from .jit import helper, kernel
 from .simd import Width, broadcast, load, prefetch, register_lanes, store
 
 _REGISTER = register_lanes()
@@ -29,7 +29,7 @@ def pack(X: Array) -> tuple[Array, Width]:
     return panels.pack(X, _REGISTER * (8 // X.itemsize), 3)
 
 
-@kernel
+@helper
 def _multiply_group(
     width: Width, a: Array, top: int, x: Array, sums: Array, ahead: int, pace: int
 ) -> int:
@@ -56,7 +56,7 @@ def _multiply_group(
     return ahead
 
 
-@kernel
+@helper
 def _add_group(
     width: Width, a: Array, top: int, factors: Array, out: Array, ahead: int, pace: int
 ) -> None:

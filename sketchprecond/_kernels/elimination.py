@@ -8,7 +8,7 @@ import numpy as np
 from numpy import uintp
 
 from .._types import Array
-from .jit import strict_kernel
+from .jit import strict_helper, strict_kernel
 from .sparse import Compressed
 
 #: The two ends of each edge side by side, its weight, and each vertex's excess.
@@ -57,7 +57,7 @@ def renumber(order: Array, rows: Compressed, scales: Array, places: Array) -> No
             data[e], indices[e] = data[e] * own / scales[k], places[k]
 
 
-@strict_kernel
+@strict_helper
 def _sort(keys: Array, values: Array, count: int) -> None:
     """Sort the first pairs by their keys, by Shell's method."""
     gap = 1
@@ -73,7 +73,7 @@ def _sort(keys: Array, values: Array, count: int) -> None:
         gap //= 3
 
 
-@strict_kernel
+@strict_helper
 def _sample_tree(
     weights: Array, count: int, pivot: float, state: Array, tree: tuple[Array, Array]
 ) -> None:

@@ -8,14 +8,14 @@ import numpy as np
 from numpy import uintp
 
 from .._types import Array
-from .jit import kernel, strict_kernel
+from .jit import helper, kernel, strict_helper
 from .simd import Width, broadcast, load, load_as, prefetch, store
 
 #: Two panels of this many rows stay in the first level of cache.
 HEIGHT = 128
 
 
-@strict_kernel
+@strict_helper
 def _pack_rows(
     width: Width, a: Array, top: int, rows: Array, columns: Array, panels: Array
 ) -> None:
@@ -28,7 +28,7 @@ def _pack_rows(
             store(panels, (p * HEIGHT + i) * w, load(line, p * w, width))
 
 
-@strict_kernel
+@strict_helper
 def _pack_columns(
     width: Width, a: Array, top: int, rows: Array, columns: Array, panels: Array
 ) -> None:
@@ -41,7 +41,7 @@ def _pack_columns(
             target[i] = (entries[i] - shifts[i] * columns[j]) * factors[i]
 
 
-@kernel
+@helper
 def _add_square(
     width: Width,
     panels: Array,

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._types import Array
 from .dense import clipped
-from .jit import kernel
+from .jit import helper, kernel
 from .simd import (
     broadcast,
     lane_sum,
@@ -24,12 +24,12 @@ _WIDTH = (0,) * _W
 _GROUP = 16
 
 
-@kernel
+@helper
 def _three(c: int, k: int) -> tuple[int, int, int]:
     return c, min(c + 1, k - 1), min(c + 2, k - 1)
 
 
-@kernel
+@helper
 def _multiply_group(a: Array, top: int, x: Array, sums: Array) -> None:
     """Set `sums`, by vector and row, to the products of the group from `top`."""
     (k, d), zero = x.shape, broadcast(0, load(sums, 0, _WIDTH))
@@ -65,7 +65,7 @@ def _multiply_group(a: Array, top: int, x: Array, sums: Array) -> None:
                     sums[c + v, i - top + row] = total
 
 
-@kernel
+@helper
 def _add_group(a: Array, top: int, factors: Array, out: Array) -> None:
     """Add the group from `top`, transposed, times `factors`, by vector and row."""
     (k, d), zero = out.shape, broadcast(0, load(factors, 0, _WIDTH))

@@ -13,11 +13,19 @@ from .cache import KernelCache
 Kernel = Callable[..., Any]
 
 
-def _compile(function: Kernel, fastmath: set[str] | bool) -> Kernel:
+def _compile(
+    function: Kernel, fastmath: set[str] | bool, is_helper: bool = False
+) -> Kernel:
     # Kernels are serial and release the GIL. Numba's own threading layers can
     # abort when called from several threads, or hang after a fork.
-    compiled = numba.njit(nogil=True, error_model="numpy", fastmath=fastmath)(function)
-    if compiled is not function:
+    compiled = numba.njit(
+        nogil=True,
+        error_model="numpy",
+        fastmath=fastmath,
+        no_cfunc_wrapper=True,
+        no_cpython_wrapper=is_helper,  # it takes as long to compile as a short loop
+    )(function)
+    if compiled is not function and not is_helper:
         with suppress(Exception):  # for one, no folder may be writable
             compiled._cache = KernelCache(function)
     return compiled
@@ -31,6 +39,16 @@ def kernel(function: Kernel) -> Kernel:
 def strict_kernel(function: Kernel) -> Kernel:
     """Compile a loop that must round exactly as it is written."""
     return _compile(function, fastmath=False)  # unset, it would be the caller's
+
+
+def helper(function: Kernel) -> Kernel:
+    """Compile a `kernel` that only other kernels may call."""
+    return _compile(function, {"reassoc", "contract"}, is_helper=True)
+
+
+def strict_helper(function: Kernel) -> Kernel:
+    """Compile a `strict_kernel` that only other kernels may call."""
+    return _compile(function, False, is_helper=True)
 
 
 def instruction(interpreted: Kernel) -> Callable[[Kernel], Kernel]:

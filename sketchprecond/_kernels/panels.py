@@ -4,9 +4,10 @@ import numpy as np
 
 from .._types import Array
 from .simd import Width
+from .threads import in_parallel, slices
 
 # Transposing goes by runs of this many entries, which stay in cache.
-_RUN = 2048
+_RUN = 4096
 
 
 def pack(X: Array, register: int, registers: int) -> tuple[Array, Width]:
@@ -14,11 +15,16 @@ def pack(X: Array, register: int, registers: int) -> tuple[Array, Width]:
     k, length = X.shape
     count = -(-k // (registers * register))
     width = register * -(-k // (register * count))
-    panels = np.zeros((count, length, width), X.dtype)
-    for index, panel in enumerate(panels):
-        vectors = X[index * width : (index + 1) * width]
-        for top in range(0, length, _RUN):
-            panel[top : top + _RUN, : len(vectors)] = vectors[:, top : top + _RUN].T
+    panels = np.empty((count, length, width), X.dtype)
+
+    def fill(part: slice) -> None:
+        for index, panel in enumerate(panels):
+            vectors = X[index * width : (index + 1) * width]
+            for run in slices(part.stop, _RUN, part.start):
+                panel[run, : len(vectors)] = vectors[:, run].T
+            panel[part, len(vectors) :] = 0
+
+    in_parallel(fill, length, 2 * X.size)
     return panels, (0,) * width
 
 
@@ -26,8 +32,12 @@ def unpack(panels: Array, k: int, out: Array | None = None) -> Array:
     """Undo `pack`."""
     _, length, width = panels.shape
     out = np.empty((k, length), panels.dtype) if out is None else out
-    for index, panel in enumerate(panels):
-        vectors = out[index * width : (index + 1) * width]
-        for top in range(0, length, _RUN):
-            vectors[:, top : top + _RUN] = panel[top : top + _RUN, : len(vectors)].T
+
+    def fill(part: slice) -> None:
+        for index, panel in enumerate(panels):
+            vectors = out[index * width : (index + 1) * width]
+            for run in slices(part.stop, _RUN, part.start):
+                vectors[:, run] = panel[run, : len(vectors)].T
+
+    in_parallel(fill, length, 2 * out.size)
     return out

@@ -4,7 +4,7 @@ import numpy as np
 from numpy import uintp
 
 from .._types import Array
-from .jit import kernel, strict_kernel
+from .jit import kernel, strict_helper
 from .simd import prefetch
 
 _LARGEST, _STRETCH = 32767, 128
@@ -12,7 +12,7 @@ _LARGEST, _STRETCH = 32767, 128
 _MAGNITUDE, _INFINITY = np.int32(0x7FFFFFFF), np.int32(0x7F800000)
 
 
-@strict_kernel
+@strict_helper
 def _entry(
     a: float, shift: float, row_shift: float, row: float, column: float
 ) -> float:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy import uintp
 
 from .._types import Array
-from .jit import kernel, strict_kernel
+from .jit import helper, kernel, strict_kernel
 from .simd import prefetch
 
 Compressed = tuple[Array, Array, Array]
@@ -133,7 +133,7 @@ def row_squares(a: Compressed, first: int, scale: Array, out: Array) -> None:
         out[first + i] = total
 
 
-@kernel
+@helper
 def _rows_by_first_column(indptr: Array, indices: Array, width: int) -> Array:
     """Counting-sort the rows that are not empty: similar rows then share the cache."""
     starts = np.zeros(width + 1, np.intp)
@@ -150,7 +150,7 @@ def _rows_by_first_column(indptr: Array, indices: Array, width: int) -> Array:
     return order
 
 
-@kernel
+@helper
 def prefetch_rows(a: Compressed, order: Array, position: int) -> None:
     """Fetch rows that follow `position` in `order`, which no processor can foresee."""
     indptr, indices, data = a

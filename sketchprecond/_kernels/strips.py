@@ -7,7 +7,7 @@ import numpy as np
 
 from .._types import Array
 from .dense import GROUPS, clipped, flush
-from .jit import kernel
+from .jit import helper, kernel
 from .simd import Width, broadcast, lane_sum, load, load_as, prefetch, store
 
 #: So many bytes of each column make a strip. Shorter runs waste the memory's bandwidth.
@@ -16,7 +16,7 @@ BYTES = 2048
 _AHEAD = 8
 
 
-@kernel
+@helper
 def _cross(
     line: Width, a: Array, tops: tuple[int, int], x: Array, strips: Array, out: Array
 ) -> None:

@@ -167,11 +167,10 @@ def _pairwise_dots(X: Array, v: Array) -> Array:
 def _add_outer(Y: Array, factors: Array, v: Array) -> None:
     """Add a multiple of v to each row of Y, with no temporary of the size of Y."""
     if Y.dtype == np.float64 and Y.flags.c_contiguous and len(v) > 1 << 14:
-        for row in slices(len(Y), 1):
-            add_multiples(Y[row], v[None], factors[row])
-        return
+        return add_multiples(Y, v[None], factors)
     for rows in slices(len(Y), (1 << 16) // len(v)):
         Y[rows] += factors[rows, None] * v
+    return None
 
 
 class Centred(_View):

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csc_array
 
-from .._matrices import Dense, Matrix
+from .._matrices import Matrix
 from .._types import Array
 from .._validation import check_count
 from .base import Sketch, signs_from
@@ -86,12 +86,5 @@ class SparseSignSketch(Sketch):
     @staticmethod
     def _shrink(SA: Array, m: int, dtype: Any) -> Array:
         # Adding neighbouring rows merges buckets, whose signs are already random.
-        rows = np.arange(len(SA) + 1)
-        merger = csc_array(
-            (
-                np.ones(len(SA), np.result_type(SA, dtype)),
-                rows[:-1] * m // len(SA),
-                rows,
-            )
-        )
-        return Dense(SA).premultiply(merger)
+        buckets = SA.reshape(m, len(SA) // m, SA.shape[1])
+        return buckets.sum(axis=1, dtype=np.result_type(SA, dtype))

@@ -1,5 +1,7 @@
 """How kernels are compiled and cached never shows in an answer."""
 
+import ast
+import re
 import shutil
 
 import numpy as np
@@ -99,3 +101,14 @@ def test_a_strict_kernel_stays_strict_inside_a_loose_one():
         return lost_part(values[0], values[1])
 
     assert caller(np.array([1e20, 1.0])) == 1
+
+
+def test_only_compiled_code_calls_a_helper():
+    # A helper has no wrapper for Python, so a call from there would crash.
+    for path in (ROOT / "sketchprecond" / "_kernels").glob("*.py"):
+        tree = ast.parse(path.read_text(encoding="utf-8"))
+        functions = [node for node in tree.body if isinstance(node, ast.FunctionDef)]
+        marks = {f: " ".join(map(ast.unparse, f.decorator_list)) for f in functions}
+        helpers = {f.name for f in functions if "helper" in marks[f]} | {"clipped"}
+        for f in (f for f in functions if not re.search("kernel|helper", marks[f])):
+            assert not helpers & {getattr(n, "id", 0) for n in ast.walk(f)}, f.name
