@@ -129,10 +129,12 @@ class Ladder:
         rng = self.settings.rng
         return Diagonal.probed(self.scaled, self.penalty, steps, rng, given, gives_up)
 
-    def sparse_hessian(self, method: str, work: float = np.inf) -> SparseHessian | None:
-        """Form H for a method, unless it outgrows the memory, or about so much work."""
+    def sparse_hessian(
+        self, method: str, limit: float = np.inf
+    ) -> SparseHessian | None:
+        """Form H for a method, unless it outgrows the memory, or so many entries."""
         L = self.penalty.L and self.penalty.L.matrix
-        limit = min(self.sparse_limit, work / tuning.FACTOR_ENTRY)
+        limit = min(self.sparse_limit, limit)
         return SparseHessian.of(self.matrix, L, limit, method)
 
     def sparse(

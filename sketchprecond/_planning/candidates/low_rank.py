@@ -43,7 +43,8 @@ class LowRankCandidate(Candidate):
             size = 1.5 * share * entries + 0.15 * rank**2
             setup = count * (tuning.HEAVY_ENTRY * size + 2 * tuning.CHOLESKY * rank**3)
             steps = plain_steps * max((1 - share) ** 2, tuning.LEAST_LOW_RANK_STEPS)
-            total = setup + steps * (costs.step + 0.5 * costs.sparse_solve(size))
+            # They are multiplied as A is, which is about half of a step.
+            total = setup + steps * costs.step * (1 + 0.7 * size / entries)
             plans.append(Plan(total, setup, promise=promise, details=rank))
         return min(plans, key=lambda plan: plan.total, default=None)
 

@@ -1,6 +1,7 @@
 """Exact and approximate sparse Cholesky. Their survey forms H, and searches it."""
 
 from ... import _tuning as tuning
+from ..._matrices import Matrix
 from ..._preconditioners import Preconditioner
 from ..._preconditioners.sparse import SparseHessian, bands, needs_probe
 from ..choice import Plan
@@ -25,12 +26,13 @@ class SparseCandidate(Candidate):
             default=None,
         )
 
+    @property
+    def _parts(self) -> list[Matrix]:
+        L = self.ladder.penalty.L
+        return [self.ladder.matrix, *([L.matrix] if L else [])]
+
     def _guess(self) -> Plan:
-        ladder = self.ladder
-        parts = [
-            ladder.matrix,
-            *([ladder.penalty.L.matrix] if ladder.penalty.L else []),
-        ]
+        parts = self._parts
         survey = tuning.SPARSE_OVERHEAD + sum(
             tuning.SURVEY_ENTRY * part.costs.entries
             + tuning.SURVEY_PAIR * part.costs.pairs
@@ -74,7 +76,9 @@ class SparseCandidate(Candidate):
         return Plan(setup + steps, setup, promise=tuning.SPARSE_PROMISE, details=method)
 
     def survey(self, plan: Plan) -> SparseHessian | bool:
-        return self.ladder.sparse_hessian("auto", tuning.OUTLAY * plan.survey) or False
+        entries = sum(part.costs.entries for part in self._parts)
+        limit = tuning.MAX_GRAM_GROWTH * entries + tuning.SMALL_ENTRIES
+        return self.ladder.sparse_hessian("auto", limit) or False
 
     def build(self, plan: Plan) -> Preconditioner | None:
         assert isinstance(self.finding, SparseHessian)

@@ -14,8 +14,9 @@ from ..._matrices.products import row_dots
 from ..._matrices.sparse import Sparse
 from ..._types import Array
 
-# The size of a Gram matrix is checked after the columns of about so many entries.
-_PIECE = 1 << 19
+# The size of a Gram matrix is predicted from one in so many of its rows, and checked
+# after the columns of so many entries.
+_SAMPLING, _PIECE = 61, 1 << 18
 
 
 def weighted_gram(
@@ -26,21 +27,28 @@ def weighted_gram(
     if (weights != 1).any():
         columns.data *= weights[columns.indices]
         columns.eliminate_zeros()  # those rows may be long
-    rows, taken = rows.astype(np.float64, copy=False), list[int]()
+    rows, total, taken = (
+        rows.astype(np.float64, copy=False),
+        columns.nnz + 1,
+        list[int](),
+    )
+    if d > _SAMPLING**2:  # the longest may stand for itself alone
+        lengths = np.diff((columns[::_SAMPLING] @ rows).indptr)
+        if _SAMPLING * (lengths.sum() - lengths.max()) > 1.2 * limit:
+            return None
 
     def multiply(part: slice) -> list[sp.csr_array]:
         blocks = []
         for piece in slices(part.stop, _PIECE, part.start):
             if sum(taken) <= limit:
                 start, stop = np.searchsorted(columns.indptr, [piece.start, piece.stop])
-                blocks.append(
-                    columns[start : stop if piece.stop <= columns.nnz else d] @ rows
-                )
+                blocks.append(columns[start : stop if piece.stop < total else d] @ rows)
                 taken.append(blocks[-1].nnz)
         return blocks
 
-    parts = in_parallel(multiply, columns.nnz + 1, 2 * columns.nnz)
-    blocks = [block for part in parts for block in part]
+    blocks = [
+        block for part in in_parallel(multiply, total, 2 * total) for block in part
+    ]
     return sp.vstack(blocks, "csr") if sum(taken) <= limit else None
 
 
