@@ -1,4 +1,4 @@
-"""The checkout beside an earlier commit: ``make bench ONLY=commit COMMIT=3fc2515``."""
+"""The checkout beside an earlier commit: ``make bench ONLY=commit COMMIT=HEAD~5``."""
 
 import importlib
 import io
@@ -20,16 +20,16 @@ from .measure import Reference, race, time_call
 from .report import Row, speedup
 from .workloads import WORKLOADS
 
-#: Times faster than the first release.
-FIRST_RELEASE = "3fc2515"
+#: Times faster than this release.
+RELEASE = "d52d04b"
 TARGETS = {
-    "features": 1.8,
-    "poly": 1.7,
-    "fashion": 1.7,
-    "features10": 1.6,
-    "exp": 1.3,
+    "features": 1.25,
+    "poly": 1.25,
+    "fashion": 1.1,
+    "features10": 1.4,
+    "exp": 1.1,
     "wide": 1.3,
-    "path": 1.3,
+    "path": 0.95,
     "exp, Fortran order": 1.2,
     "easy": 0.95,
     "sparse": 0.95,
@@ -50,7 +50,7 @@ def load(commit: str, folder: Path) -> ModuleType:
 
 def against_commit(folder: Path) -> list[Row]:
     """Time the default call of both, in turns."""
-    commit, rows = os.environ.get("COMMIT") or FIRST_RELEASE, []
+    commit, rows = os.environ.get("COMMIT") or RELEASE, []
     with tempfile.TemporaryDirectory() as scratch:
         packages = {"sketchprecond": sketchprecond, commit: load(commit, Path(scratch))}
         for name, target in TARGETS.items():
@@ -70,7 +70,7 @@ def against_commit(folder: Path) -> list[Row]:
                     lambda r, w=workload, f=reference: f.error(r.x, w.nu),
                 )
             rows.append(
-                speedup(name, race(timers), target if commit == FIRST_RELEASE else None)
+                speedup(name, race(timers), target if commit == RELEASE else None)
             )
             print(rows[-1].line(), file=sys.stderr, flush=True)
     return rows

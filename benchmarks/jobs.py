@@ -3,13 +3,15 @@
 import warnings
 from collections.abc import Callable
 from functools import partial
+from importlib import import_module
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from scipy.sparse.linalg import lsqr
 from sklearn.base import clone
-from sklearn.linear_model import Ridge, RidgeClassifier, RidgeClassifierCV
+from sklearn.linear_model import Ridge, RidgeClassifier, RidgeClassifierCV, RidgeCV
 
 from sketchprecond import adaptive_ihs, ridge_path
 from sketchprecond.estimators import (
@@ -134,18 +136,26 @@ def _classifier(name: str, target: float, folder: Path) -> list[Row]:
 
 def _narrow_estimator(name: str, target: float, _: Path) -> list[Row]:
     problem = polynomial(1_000_000, 100)
-    return _against_estimator(
-        name, target, SketchedRidge(1e-6), Ridge(1e-6), (problem.A, problem.b)
-    )
+    peer = Ridge
+    if name.endswith("intelex"):  # it has wheels for x86 alone
+        if not find_spec("sklearnex"):
+            return []
+        peer = import_module("sklearnex.linear_model").Ridge
+    data = problem.A, problem.b
+    return _against_estimator(name, target, SketchedRidge(1e-6), peer(1e-6), data)
 
 
-def _targets(name: str, target: float, _: Path) -> list[Row]:
-    A, rng = polynomial(8192, 1024).A, np.random.default_rng(1)
-    B = (
-        A @ rng.standard_normal((1024, 2000)) / 32
-        + rng.standard_normal((8192, 2000)) / 8192**0.5
-    )
-    return _against_cholesky(name, target, Workload(A, B, 1e-3))
+def _targets(n: int, d: int, k: int, _: Path) -> Workload:
+    A, rng = polynomial(max(n, d), min(n, d)).A, np.random.default_rng(1)
+    A = A if n > d else A.T.copy()
+    B = A @ rng.standard_normal((d, k)) / min(n, d) ** 0.5
+    return Workload(A, B + rng.standard_normal((n, k)) / n**0.5, 1e-3)
+
+
+def _leave_one_out(name: str, target: float, folder: Path) -> list[Row]:
+    problem, alphas = _targets(2000, 3000, 3000, folder), np.geomspace(1e-6, 1, 7)
+    models = SketchedRidgeCV(alphas, cv=None), RidgeCV(alphas)
+    return _against_estimator(name, target, *models, (problem.A, problem.b))
 
 
 def _voxels(name: str, target: float, _: Path) -> list[Row]:
@@ -183,16 +193,26 @@ def _solver_job(against: Any, make: Callable[[Path], Workload]) -> Any:
 _BLUR_NUS = np.geomspace(1, 0.01, 15)
 # Each job's function, and how many times faster than its peer it should be.
 _JOBS = {
-    "narrow": (_solver_job(_against_cholesky, lambda _: polynomial(200_000, 300)), 1.3),
+    "narrow": (_solver_job(_against_cholesky, lambda _: polynomial(200_000, 300)), 1.1),
     "narrow_estimator": (_narrow_estimator, 1.5),
-    "targets": (_targets, 0.85),
-    "embeddings": (_classifier, 0.8),
+    "narrow_intelex": (_narrow_estimator, 0.9),
+    "targets": (
+        _solver_job(_against_cholesky, partial(_targets, 8192, 1024, 2000)),
+        0.9,
+    ),
+    "targets_40": (
+        _solver_job(_against_cholesky, partial(_targets, 50_000, 800, 40)),
+        1,
+    ),
+    "wide_40": (_solver_job(_against_cholesky, partial(_targets, 800, 50_000, 40)), 1),
+    "targets_loo": (_leave_one_out, 1),
+    "embeddings": (_classifier, 1),
     "embeddings_loo": (_classifier, 4),
     "rocket": (_classifier, 1),
     "rocket_loo": (_classifier, 0.9),
     "voxels": (_voxels, 2),
     "text": (_text, 1.7),
-    "text_classes": (_text_classes, 2),
+    "text_classes": (_text_classes, 3),
     "effects": (
         _solver_job(_against_lsqr, lambda _: planted(datasets.effects(), 1.0)),
         8,

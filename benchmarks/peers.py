@@ -73,7 +73,20 @@ class SmallSide:
             step = current / np.sum(p * Hp, axis=0)
             u, residual, previous = u + step * p, residual - step * Hp, current
             x = x + step * image if self.is_dual else u
+            self.residual = residual
             yield u, x
+
+    def by_residual(self, nu: float, rtol: float) -> Iterator[np.ndarray]:
+        """Yield x from plain CG, until the residual shows an error below `rtol`."""
+        for u, x in self.conjugate_gradients(nu, lambda g: g):
+            yield x
+            error = np.linalg.norm(self.residual, axis=0)
+            if self.is_dual:  # then ‖Āx*‖² = bᵀ(b - ν²u)
+                squares = np.sum(self.c * (self.c - nu**2 * u), axis=0)
+            else:
+                error, squares = error / nu, np.sum(self.c * u, axis=0)
+            if np.all(error**2 <= rtol**2 * squares):
+                return
 
 
 def cholesky(A: Any, b: np.ndarray, nu: Any) -> np.ndarray:

@@ -34,12 +34,12 @@ _SPECTRA = {
 
 
 def _dense(p: int, values: np.ndarray, rng: np.random.Generator) -> Any:
-    q = int(np.exp(rng.uniform(np.log(max(2 * p, 3e6 / p)), np.log(4e7 / p))))
+    q = int(np.exp(rng.uniform(np.log(max(2 * p, 2e7 / p)), np.log(1.5e8 / p))))
     return dct(rng.standard_normal((q, p)) * (values / q**0.5), norm="ortho", axis=1)
 
 
 def _sparse(p: int, values: np.ndarray, rng: np.random.Generator) -> Any:
-    q = max(int(p * rng.uniform(1.5, 6)), 20_000)
+    q = max(int(p * rng.uniform(1.5, 6)), 80_000)
     each = int(rng.choice([3, 10, 30] if q < 100_000 else [3, 10]))
     mixing = sp.eye_array(p) + 0.9 * sp.eye_array(p, k=1)  # no diagonal undoes it
     A = scattered(q, p, each, rng) @ sp.diags_array(values) @ mixing
@@ -47,7 +47,7 @@ def _sparse(p: int, values: np.ndarray, rng: np.random.Generator) -> Any:
 
 
 def _operator(p: int, values: np.ndarray, rng: np.random.Generator) -> Any:
-    q = 1 << int(np.log2(max(4 * p, 8192)))
+    q = 1 << int(np.log2(max(4 * p, 1 << 17)))
     signs = rng.choice([-1.0, 1.0], p)
 
     def forward(x: np.ndarray) -> np.ndarray:
@@ -95,6 +95,14 @@ def _plain_cg(problem: Workload, steps: int) -> None:
         next(iterates)
 
 
+def _stopping_cg(problem: Workload, limit: float) -> Timing:
+    watch = Stopwatch()
+    for _ in peers.SmallSide(problem.A, problem.b).by_residual(problem.nu, 1e-8):
+        if watch.seconds > limit:
+            return Timing(watch.seconds, was_cut_off=True)
+    return Timing(watch.seconds)
+
+
 def _steps_of_plain_cg(problem: Workload, best: np.ndarray, limit: float) -> int | None:
     """Return the steps to a true error of 1e-8, unless they take too long."""
     system, watch = peers.SmallSide(problem.A, problem.b), Stopwatch()
@@ -127,7 +135,8 @@ def _row(name: str, problem: Workload) -> Row:
         timers["Cholesky"] = partial(time_call, partial(peers.cholesky, A, b, nu))
         limit = min(limit, 1.5 * timers["Cholesky"]().seconds)
     steps = _steps_of_plain_cg(problem, best.x, limit)
-    timers["CG"] = (
+    timers["CG"] = partial(_stopping_cg, problem, limit)
+    timers["CG, told its steps"] = (
         partial(time_call, partial(_plain_cg, problem, steps))
         if steps
         else lambda: Timing(limit, was_cut_off=True)
@@ -136,8 +145,8 @@ def _row(name: str, problem: Workload) -> Row:
     seconds = {peer: timing.seconds for peer, timing in timings.items()}
     if timings["sketchprecond"].error > 1e-8:
         raise SystemExit(f"{name}: the answer is not accurate.")
-    own, *others = seconds.values()
-    cut_off = [] if steps else ["CG"]
+    own, *others, _ = seconds.values()
+    cut_off = [peer for peer, timing in timings.items() if timing.was_cut_off]
     return Row(
         name,
         "times faster",
@@ -151,7 +160,7 @@ def _row(name: str, problem: Workload) -> Row:
 
 
 def sweep(_: Path) -> list[Row]:
-    """Race on all problems. CG is told its steps, so it pays for no stopping test."""
+    """Race on all problems. The CG that is told its steps is shown, and not counted."""
     rows = []
     for drawn in problems(int(os.environ.get("SWEEP_SEED", 0))):
         rows.append(_row(*drawn))
