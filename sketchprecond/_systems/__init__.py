@@ -1,6 +1,7 @@
 """What is solved: the problem, its penalty, and the linear systems that it leads to."""
 
 from .base import Arithmetic, ErrorNorm, Evidence, Iterate, Move, System
+from .box import Box
 from .coding import Coding
 from .dual import Dual
 from .penalty import Penalty
@@ -11,6 +12,7 @@ from .regulariser import Regulariser
 __all__ = [
     "Arithmetic",
     "Batch",
+    "Box",
     "Coding",
     "Dual",
     "ErrorNorm",

@@ -34,6 +34,10 @@ class ErrorNorm(Protocol):
         """Where a system keeps how much H⁻¹ magnifies rounding, once it knows."""
 
     @property
+    def is_singular(self) -> bool:
+        """Whether H has a null space."""
+
+    @property
     def least_singular_value(self) -> float:
         """At ν = 0, a lower bound on the singular values that count."""
 
@@ -157,6 +161,8 @@ class System(ABC):
     is_dual: ClassVar[bool] = False
     #: If not, the primal form takes the preconditioner at its word.
     is_certified = True
+    #: Whether the latest x is the best, even if nothing certifies it yet.
+    always_descends = False
 
     def __init__(self, batch: Batch) -> None:
         scaled = batch.problem.scaled.T if self.is_dual else batch.problem.scaled

@@ -16,6 +16,7 @@ from .._kernels.jit import frozen
 from .._matrices import Normalised
 from .._matrices.products import are_zero, precise_product, row_norms
 from .._types import Array
+from .box import Box
 from .penalty import Penalty
 from .regulariser import Regulariser
 
@@ -38,6 +39,7 @@ class Problem:
     #: that is added to Aᵀb. The latter needs the primal form.
     priors: Array | None = None
     forces: Array | None = None
+    box: Box | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -63,6 +65,10 @@ class Problem:
 
     def batch(self, targets: Array, nus: Array) -> "Batch":
         """Return columns that are solved together."""
+        batch = self._without_box(targets, nus)
+        return batch if self.box is None else batch.with_box(self.box)
+
+    def _without_box(self, targets: Array, nus: Array) -> "Batch":
         is_run = np.all(np.diff(targets) == 1)
         B = self.targets[slice(targets[0], targets[-1] + 1) if is_run else targets]
         B, exponents = B.astype(np.float64, copy=False), np.zeros(len(B), int)
@@ -119,6 +125,7 @@ class Batch:
     norms: Array  # of the targets
     priors: Array | None = None
     forces: Array | None = None
+    box: Box | None = None
 
     @classmethod
     def of(
@@ -128,16 +135,42 @@ class Batch:
         targets, exponents = np.arange(len(B)), np.zeros(len(B), int)
         return cls(problem, targets, B, exponents, penalty, row_norms(B), None, forces)
 
-    def with_priors(self, priors: Array) -> "Batch":
-        """Take the user's priors, in units in which neither they nor b are large."""
-        priors = priors * (self.penalty.nus > 0)[:, None]
-        largest = np.abs(self.problem.regulariser.over_units(priors)).max(axis=1)
+    def _with_room_for(self, X: Array) -> "Batch":
+        """Change to units in which neither b nor the user's rows X are large."""
+        largest = np.abs(self.problem.regulariser.over_units(X)).max(axis=1)
         wanted = np.frexp(largest)[1] + self.problem.scaled.exponent
-        is_larger = (largest > 0) & ((wanted > self.exponents + 16) | are_zero(self.B))
+        is_empty = are_zero(self.B) & (self.forces is None and self.priors is None)
+        is_larger = (largest > 0) & ((wanted > self.exponents + 16) | is_empty)
         exponents = np.where(is_larger, wanted, self.exponents)
-        B = np.ldexp(self.B, (self.exponents - exponents)[:, None])
-        batch = replace(self, B=B, exponents=exponents, norms=row_norms(B))
+        B, priors, forces = (
+            part
+            if part is None
+            else np.ldexp(part, (self.exponents - exponents)[:, None])
+            for part in (self.B, self.priors, self.forces)
+        )
+        assert B is not None
+        changes = {"priors": priors, "forces": forces, "norms": row_norms(B)}
+        return replace(self, B=B, exponents=exponents, **changes)  # type: ignore[arg-type]
+
+    def with_priors(self, priors: Array) -> "Batch":
+        """Take the user's priors."""
+        priors = priors * (self.penalty.nus > 0)[:, None]
+        batch = self._with_room_for(priors)
         return replace(batch, priors=batch.from_user(priors))
+
+    def with_box(self, box: Box) -> "Batch":
+        """Take the user's bounds."""
+        zeros = np.zeros((len(self), len(box.lower)))
+        batch = self._with_room_for(box.clip(zeros))
+        return replace(batch, box=Box(*(batch.from_user(side + zeros) for side in box)))
+
+    def column(self, i: int) -> "Batch":
+        """Return the batch of one column."""
+        names = "targets", "B", "exponents", "penalty", "norms", "priors", "forces"
+        parts = {name: getattr(self, name) for name in names}
+        parts = {name: part[[i]] for name, part in parts.items() if part is not None}
+        box = None if self.box is None else Box(*(side[[i]] for side in self.box))
+        return replace(self, box=box, **parts)
 
     def __len__(self) -> int:
         return len(self.targets)
@@ -157,7 +190,7 @@ class Batch:
 
     def fits_zero(self, columns: Array) -> Array:
         """Say whether AᵀWb vanishes in twice the precision, and with it the fit."""
-        if self.priors is not None or self.forces is not None:
+        if any(part is not None for part in (self.priors, self.forces, self.box)):
             return np.zeros(len(columns), bool)
         problem, B = self.problem, self.B[columns]
         adjoint = problem.scaled.matrix.T
@@ -178,8 +211,12 @@ class Batch:
 
     def to_user(self, X: Array, columns: Array | slice = slice(None)) -> Array:
         """Return solutions in the user's units and type."""
-        X = _times_power_of_two(X, self._x_exponents(columns))
-        return self.problem.regulariser.times_units(X).astype(self.problem.dtype)
+        scaled = _times_power_of_two(X, self._x_exponents(columns))
+        x, box = self.problem.regulariser.times_units(scaled), self.problem.box
+        if self.box is not None and box is not None:  # a bound is met exactly
+            rests = [self.box.lower[columns] >= X, self.box.upper[columns] <= X]
+            x = np.select(rests, list(box), box.clip(x))
+        return x.astype(self.problem.dtype)
 
     def from_user(self, X: Array, columns: Array | slice = slice(None)) -> Array:
         """Undo `to_user`."""

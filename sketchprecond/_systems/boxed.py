@@ -1,0 +1,96 @@
+"""The primal form under bounds.
+
+For a feasible x, convexity gives ‖Ā(x - x*)‖² ≤ gᵀ(x - x*), and the entries of g that a
+bound blocks can only lower that. So the H⁻¹-norm of the rest bounds the error.
+
+A singular H has no such norm. There, let δ be the error of x with the blocked entries
+held fixed. Removing it moves gⱼ by at most ‖āⱼ‖δ. If they all stay blocked, no feasible
+point has an objective lower by over δ²/2, and so δ bounds the error too.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from .._matrices.products import are_zero, row_dots
+from .._types import Array
+from .base import Arithmetic, ErrorNorm, Evidence, Iterate
+from .penalty import Penalty
+from .primal import Primal
+from .problem import Batch
+
+# The norm of a singular H flatters a projected gradient, so steps go on this much more.
+_SINGULAR_MARGIN = 100.0
+_MAX_FACES = 6
+
+
+class Boxed(Primal):
+    """One column, from a feasible `start`. Every step must keep x feasible.
+
+    `face_norm` returns the error norm of H with only the entries of a mask free.
+    """
+
+    always_descends = True
+
+    def __init__(
+        self, batch: Batch, start: Array, face_norm: Callable[[Array], ErrorNorm]
+    ) -> None:
+        super().__init__(batch)
+        assert batch.box is not None
+        self.box, self._latest, self._face_norm = batch.box, start, face_norm
+        # -g at zero, which gives the size of any x from its gradient.
+        exact = Arithmetic(self.matrix, np.dtype(np.float64), 0.0)
+        self._moment = -super().at_zero(np.zeros(1, int), exact).gradient
+
+    def at_zero(self, columns: Array, arithmetic: Arithmetic) -> Iterate:
+        """Return the latest point. With no size, it gets a fresh gradient."""
+        return replace(self.blank(columns), point=self._latest.copy())
+
+    def running_bound(
+        self,
+        iterate: Iterate,
+        penalty: Penalty,
+        decrements: Array,
+        error_norm: ErrorNorm,
+    ) -> Array:
+        x, G = iterate.x, iterate.gradient
+        iterate.least_size = np.sqrt(np.abs(row_dots(x, G + self._moment)))
+        bound = error_norm.error_bound(self.box.projected(x, G), penalty)
+        return bound * _SINGULAR_MARGIN if error_norm.is_singular else bound
+
+    def examine(
+        self,
+        iterate: Iterate,
+        error_norm: ErrorNorm,
+        rtol: float,
+        *,
+        precisely: bool = False,
+    ) -> Evidence:
+        found = super().examine(iterate, error_norm, rtol, precisely=precisely)
+        x, G, penalty = iterate.x, iterate.gradient, self.penalty(iterate)
+        self._latest, projected = x.copy(), self.box.projected(x, G)
+        if error_norm.is_singular:
+            bound = self._on_a_face(x, G, penalty, found.noise)
+        else:
+            bound = error_norm.error_bound(projected, penalty)
+        # xᵀHx* is not known, and the size of x* follows from the triangle alone.
+        changes = {"overlap": np.zeros(1), "is_stationary": are_zero(projected)}
+        return replace(found, bound=bound, **changes)
+
+    def _on_a_face(self, x: Array, G: Array, penalty: Penalty, noise: Array) -> Array:
+        norms = np.sqrt(self.scaled.squared_norms + penalty.diagonal())
+        if not self.matrix.has_entries:  # an operator's norms are rough
+            norms = np.full_like(norms, 10 * np.linalg.norm(norms))
+        is_pinned = self.box.lower == self.box.upper
+        is_held = self.box.blocks(x, G) & (abs(G) > norms * noise) | is_pinned
+        for _ in range(_MAX_FACES):
+            bound = np.zeros(1)
+            if not is_held.all():
+                face = self._face_norm(~is_held[0])
+                bound = face.error_bound(G * ~is_held, penalty)
+            stays = is_held & (abs(G) > norms * (bound + noise)) | is_pinned
+            if np.array_equal(stays, is_held):
+                return bound
+            is_held = stays
+        return np.full(1, np.inf)
