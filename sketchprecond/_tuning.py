@@ -199,6 +199,20 @@ CACHED_ENTRIES, SPARSE_PANEL = 1 << 16, 8
 #: Where ν is of no help, the primal form of a wide problem needs a d by d factor.
 MAX_WIDE_SINGULAR = 2048
 
+# Bounds
+
+#: A solve without them goes to this tolerance, and on if at most this share of x is
+#: out.
+ROUGH_RTOL, OUTSIDE_SHARE = 1e-2, 0.05
+#: The dense Hessian is formed at once if it and its factors cost so many steps.
+BOX_DIRECT_STEPS, BOX_FACTORS = 40, 4
+#: Projected CG takes so many steps before its rate is believed.
+BOX_TRIAL_STEPS = 6
+#: A run of it outside the box ends once a step gains this share of its best.
+RUN_FALL = 0.1
+#: A working set has at least so many columns, and at most this share of the rank.
+MIN_WORKING_SET, WORKING_SHARE = 64, 0.2
+
 # Cross-validation
 
 #: The solver would take about this many steps for a fold of dense, or sparse, data.

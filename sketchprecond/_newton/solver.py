@@ -226,7 +226,7 @@ def fit(
         monitored(options.progress, options.rtol, options.maxiter) as monitor,
         np.errstate(all="ignore"),
     ):
-        monitor.begin_batch(callback)
+        monitor.begin_batch(callback and (lambda _, X: callback(X)))
         x = np.zeros((k, d)) if start is None else start
         intercept = np.zeros((k, 1))
         if first_intercept is not None:

@@ -22,6 +22,8 @@ class Steps(enum.Enum):
     MULTI_SHIFT = enum.auto()
     DIRECT = enum.auto()
     PAPER = enum.auto()
+    PROJECTED = enum.auto()
+    BOX_NEWTON = enum.auto()
 
 
 @dataclass(frozen=True)

@@ -19,6 +19,7 @@ def adaptive_ihs(
     weights: Any = None,
     L: Any = None,
     prior: Any = None,
+    bounds: Any = None,
     method: Literal["cg", "polyak", "gradient"] = "cg",
     sketch: Any = "auto",
     sketch_size: int | None = None,
@@ -58,6 +59,10 @@ def adaptive_ihs(
         the minimisers.
     prior : array_like of shape (d,) or (d, k), optional
         The point that the penalty shrinks towards. Unlike `x0`, it changes the problem.
+    bounds : (lower, upper) or scipy.optimize.Bounds, optional
+        Bounds on x, for real data: numbers or arrays of shape (d,), with infinity or
+        None for no bound. Then x* is the minimiser among feasible x. The result is
+        feasible, and equals a bound exactly where it rests on one.
     method : {"cg", "polyak", "gradient"}, optional
         ``"cg"`` takes the best step and momentum at each step. ``"polyak"`` is
         Algorithm 1 of Lacotte and Pilanci (2020), and ``"gradient"`` its variant
@@ -127,7 +132,7 @@ def adaptive_ihs(
     True
     """
     wishes = weights, L, prior, sketch_size, max_sketch_size, rho, eta, dual, x0, M
-    is_bare = all(wish is None for wish in (*wishes, rtol, maxiter, callback))
+    is_bare = all(wish is None for wish in (*wishes, bounds, rtol, maxiter, callback))
     is_bare &= type(sketch) is str and (method, sketch) == ("cg", "auto")
     is_seeded = rng is None or (type(rng) is int and rng >= 0)
     is_bare &= is_seeded and low_memory is False and progress is False
@@ -142,6 +147,7 @@ def adaptive_ihs(
         weights=weights,
         L=L,
         prior=prior,
+        bounds=bounds,
         x0=x0,
         method=method,
         sketch=sketch,

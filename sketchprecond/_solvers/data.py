@@ -1,14 +1,14 @@
 """The user's targets, checked and put in the solver's terms."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 
 from .._matrices import Matrix
 from .._planning import copying
-from .._systems import Coding, Problem, Regulariser
+from .._systems import Box, Coding, Problem, Regulariser
 from .._systems.model import check_model
 from .._types import Array
 from .._validation import check_vectors, float_type, is_complex
@@ -43,6 +43,7 @@ class Targets:
     priors: Array | None = None
     starts: Array | None = None
     forces: Array | None = None
+    box: Box | None = None
 
     @classmethod
     def checked(cls, matrix: Matrix, b: Any, prior: Any = None, x0: Any = None) -> Self:
@@ -73,9 +74,25 @@ class Targets:
         starts = _starts(x0, g.shape, coding)
         return cls(b, coding, g.shape, dtype, None, starts, forces)
 
+    def within(self, bounds: Any, options: Options | None = None) -> Self:
+        """Check bounds on x, and that the user's options allow for them."""
+        box = Box.checked(bounds, self.x_shape[0], self.dtype)
+        if box is None:
+            return self
+        if self.coding.rows * self.coding.columns > 1:
+            raise TypeError("bounds need real data, but A, b, L or prior is complex.")
+        if options and options.constants is not None:
+            raise ValueError("bounds need method='cg': the paper's methods have none.")
+        if options and options.dual and not options.may_change_form:
+            raise ValueError("bounds cannot be met with dual=True. Leave dual unset.")
+        starts = (
+            self.starts if self.starts is None else box.clip(self.starts.astype(float))
+        )
+        return replace(self, box=box, starts=starts)
+
     def problem(self, solver: Solver) -> Problem:
         """Return their problem."""
-        return solver.problem(self.b, self.dtype, self.priors, self.forces)
+        return solver.problem(self.b, self.dtype, self.priors, self.forces, self.box)
 
     def decoded(self, X: Array) -> Array:
         """Return solutions, given as columns in the last two axes, for the user."""
@@ -98,7 +115,9 @@ class Targets:
         def show(indices: Array, rows: Array) -> None:
             assert callback is not None
             store(indices, rows)
-            callback(self.decoded(X.copy()))
+            callback(
+                self.decoded(X.copy() if self.box is None else self.box.clip(X.T).T)
+            )
 
         outcome = solver.solve(
             problem,
@@ -134,11 +153,12 @@ def check_call(
     L: Any,
     prior: Any,
     x0: Any = None,
+    bounds: Any = None,
     **settings: Any,
 ) -> tuple[Solver, Targets]:
     """Check all the arguments of one call, and A's entries last."""
     matrix, weights, regulariser = check_model(A, weights, L)
     targets = Targets.checked(matrix, b, prior, x0)
     options = check_options(matrix, regulariser, **settings)
-    vectors = targets.b.shape[1]
+    targets, vectors = targets.within(bounds, options), targets.b.shape[1]
     return solver_of(matrix, weights, regulariser, options, nus, vectors), targets

@@ -11,6 +11,7 @@ import numpy as np
 from .._planning import Planner, StepRate, Steps
 from .._systems import Iterate, System
 from .._types import Array
+from .box_steps import BoxNewton, ProjectedGradient
 from .monitor import Monitor
 from .options import Options
 from .paper import PaperRule
@@ -23,6 +24,8 @@ _RULES: dict[Steps, Callable[[System, Planner, Iterate], StepRule]] = {
     Steps.CONJUGATE_GRADIENT: ConjugateGradient,
     Steps.DIRECT: DirectStep,
     Steps.MULTI_SHIFT: MultiShift,
+    Steps.PROJECTED: ProjectedGradient,
+    Steps.BOX_NEWTON: BoxNewton,
 }
 Rules = Callable[[Steps, Iterate], StepRule]
 

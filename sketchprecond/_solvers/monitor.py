@@ -23,11 +23,17 @@ class Monitor:
         self._float_errors, self._was_stopped = np.geterr(), False
         self.begin_batch(None)
 
-    def begin_batch(self, callback: Callable[[Array], object] | None) -> None:
-        """Count from zero. `callback` takes the batch's x, in the user's units."""
+    def begin_batch(self, callback: Callable[[Any, Array], object] | None) -> None:
+        """Count from zero. `callback` takes some of the batch's columns, and their x."""
         self._callback, self.steps = callback, 0
+        self._columns: slice | list[int] = slice(None)
         # Each call of a callback is a step of its own.
         self._first = len(self._records) if callback else 0
+
+    def begin_column(self, column: int, steps: int) -> None:
+        """Go on with one column alone, after so many steps with all."""
+        self._columns, self.steps = [column], steps
+        self._first = len(self._records) - steps if self._callback else 0
 
     @property
     def interruption(self) -> Status | None:
@@ -60,7 +66,7 @@ class Monitor:
 
     def amend(self, estimates: Array) -> None:
         """Raise the estimate of the last step to what a fresh gradient has shown."""
-        if self.steps:
+        if self.steps and self._records:
             last = self._records[self._first + self.steps - 1]
             self._merge(float(estimates.max()), *last[1:])
 
@@ -81,7 +87,7 @@ class Monitor:
         try:
             with np.errstate(**self._float_errors):
                 if self._callback is not None:
-                    self._callback(X)
+                    self._callback(self._columns, X)
         except StopIteration:
             self._was_stopped = True
 

@@ -18,6 +18,7 @@ def ridge_path(
     weights: Any = None,
     L: Any = None,
     prior: Any = None,
+    bounds: Any = None,
     sketch: Any = "auto",
     sketch_size: int | None = None,
     max_sketch_size: int | None = None,
@@ -42,7 +43,7 @@ def ridge_path(
         The targets. Each is solved at every ν.
     nus : array_like of shape (p,)
         The values of ν, in any order, repeats and zero allowed.
-    weights, L, prior, sketch, sketch_size, max_sketch_size, dual, M : optional
+    weights, L, prior, bounds, sketch, sketch_size, max_sketch_size, dual, M : optional
         As in `adaptive_ihs`.
     rtol, maxiter, low_memory, progress, rng : optional
         As in `adaptive_ihs`.
@@ -74,6 +75,7 @@ def ridge_path(
         weights=weights,
         L=L,
         prior=prior,
+        bounds=bounds,
         sketch=sketch,
         sketch_size=sketch_size,
         max_sketch_size=max_sketch_size,

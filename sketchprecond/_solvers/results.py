@@ -1,6 +1,7 @@
 """What the solvers return."""
 
 import enum
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -49,6 +50,12 @@ class Status(enum.Enum):
 
     def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
         return by_public_name(Status), (self.value,)
+
+
+def worst_status(statuses: Iterable[Status]) -> Status:
+    """Return the one to report when parts of a solve end differently."""
+    order = Status.CALLBACK, Status.MAXITER, Status.SKETCH_LIMIT, Status.STALLED
+    return min(statuses, key=(*order, Status.CONVERGED).index)
 
 
 class Terms(NamedTuple):

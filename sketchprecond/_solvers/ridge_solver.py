@@ -120,6 +120,7 @@ class RidgeSolver(Persistent):
         b: Any,
         *,
         prior: Any = None,
+        bounds: Any = None,
         x0: Any = None,
         rtol: float | None = None,
         maxiter: int | None = None,
@@ -132,7 +133,7 @@ class RidgeSolver(Persistent):
         ----------
         b : array_like of shape (n,) or (n, k)
             The targets. Each column meets `rtol` by itself.
-        prior, x0, rtol, maxiter, callback, progress : optional
+        prior, bounds, x0, rtol, maxiter, callback, progress : optional
             As in `adaptive_ihs`.
 
         Returns
@@ -151,7 +152,7 @@ class RidgeSolver(Persistent):
         >>> RidgeSolver([[1, 0], [0, 2]], nu=1).solve([2, 5], prior=[2, 0]).x
         array([2., 2.])
         """
-        targets = Targets.checked(self._matrix, b, prior, x0)
+        targets = Targets.checked(self._matrix, b, prior, x0).within(bounds)
         outcome, x = self._solve(targets, rtol, maxiter, callback, progress)
         outcome.warn()
         return outcome.result(x)
@@ -160,6 +161,7 @@ class RidgeSolver(Persistent):
         self,
         g: Any,
         *,
+        bounds: Any = None,
         x0: Any = None,
         rtol: float | None = None,
         maxiter: int | None = None,
@@ -174,6 +176,8 @@ class RidgeSolver(Persistent):
         ----------
         g : array_like of shape (d,) or (d, k)
             The right-hand sides.
+        bounds : (lower, upper) or scipy.optimize.Bounds, optional
+            Minimise ½xᵀHx - gᵀx within these instead.
         x0, rtol, maxiter, callback, progress : optional
             As in `adaptive_ihs`. So `rtol` is in the norm of H.
 
@@ -193,7 +197,7 @@ class RidgeSolver(Persistent):
         >>> RidgeSolver([[1, 0], [0, 2]], nu=1).solve_normal([4, 5]).x
         array([2., 1.])
         """
-        targets = Targets.normal(self._matrix, g, x0)
+        targets = Targets.normal(self._matrix, g, x0).within(bounds)
         outcome, x = self._solve(targets, rtol, maxiter, callback, progress)
         if (share := self._share_out_of_range(targets, outcome)) > outcome.options.rtol:
             warnings.warn(
@@ -215,7 +219,7 @@ class RidgeSolver(Persistent):
         return targets.solve(self._solver, self.nu, callback, **limits)
 
     def _share_out_of_range(self, targets: Targets, outcome: Outcome) -> float:
-        if not outcome.preconditioner.is_singular:
+        if not outcome.preconditioner.is_singular or targets.box is not None:
             return 0.0
         assert targets.forces is not None
         sizes = np.abs(targets.forces).max(axis=1, keepdims=True)

@@ -25,26 +25,25 @@ from .._planning import (
     Planner,
     batching,
 )
+from .._planning.box_planner import Grams
 from .._preconditioners import Diagonal, Preconditioner, exact_hessian
 from .._preconditioners.users import users_sketch
-from .._systems import Batch, Dual, Penalty, Primal, Problem, Regulariser, System
+from .._systems import Batch, Box, Dual, Penalty, Primal, Problem, Regulariser, System
 from .._types import Array
 from . import loop
+from .bounded import BoundedSolve
 from .first_round import first_round
 from .monitor import Monitor, monitored
 from .options import Options
 from .outcome import Outcome, Solved
-from .results import History, Status
+from .results import History, Status, worst_status
 from .stopping import Solutions, StoppingTest
 
-# When batches end differently, the first of these is reported.
-_PRIORITY = [
-    Status.CALLBACK,
-    Status.MAXITER,
-    Status.SKETCH_LIMIT,
-    Status.STALLED,
-    Status.CONVERGED,
-]
+
+def _show(
+    callback: Callable[[Array, Array], object], indices: Array, part: Any, X: Array
+) -> None:
+    callback(indices[part], X)
 
 
 class Solver:
@@ -67,6 +66,7 @@ class Solver:
         self.checked, self.weights, self.regulariser = checked, weights, regulariser
         self.options = options
         self._past: dict[bool, Experience] = {}  # keyed by whether the form is dual
+        self._grams: Grams | None = None  # for solves with bounds
         self._published: tuple[Preconditioner | None, float, Any] = None, 0.0, None
 
     @property
@@ -89,7 +89,7 @@ class Solver:
     def reweighted(self, checked: Checked, weights: Array | None) -> Self:
         """Return the solver of A under other weights, with what still serves."""
         other, n = self.fork(), checked.scaled.matrix.shape[0]
-        other.checked, other.weights = checked, weights
+        other.checked, other.weights, other._grams = checked, weights, None
         is_alike = checked.scaled.exponent == self.scaled.exponent
         other._past = {
             dual: past.reweighted(weights, n, may_keep=is_alike and not dual)
@@ -103,10 +103,11 @@ class Solver:
         dtype: Any,
         priors: Array | None = None,
         forces: Array | None = None,
+        box: Box | None = None,
     ) -> Problem:
         """Return the problem with these targets."""
         facts = self.weights, np.dtype(dtype), self.regulariser
-        return self._problem_type(self.scaled, b, *facts, priors, forces)
+        return self._problem_type(self.scaled, b, *facts, priors, forces, box)
 
     def solve(
         self,
@@ -142,12 +143,20 @@ class Solver:
                 )
                 for part in slices(len(members), demand.width):
                     indices = members[part]
-                    monitor.begin_batch(callback and partial(callback, indices))
+                    monitor.begin_batch(callback and partial(_show, callback, indices))
                     # Overflow and 0/0 end up as a failed stopping test.
                     with np.errstate(all="ignore"):
                         batch = problem.batch(targets[indices], nus[indices])
-                        best, status, dual = self._solve_batch(
-                            batch, plan, options, starts, monitor
+                        start = starts
+                        if starts is not None:
+                            start = batch.from_user(starts[batch.targets])
+                        solve = (
+                            self._solve_batch
+                            if batch.box is None
+                            else self._solve_in_box
+                        )
+                        best, status, last, dual = solve(
+                            batch, plan, options, start, monitor
                         )
                         size = np.ldexp(best.size, batch.exponents)
                         misfit = np.ldexp(best.residual_norm, batch.exponents)
@@ -161,7 +170,7 @@ class Solver:
                     self._remember(form, planner, monitor.steps)
                     climbs += planner.climbs
 
-        last, status = planners[dual].preconditioner, min(statuses, key=_PRIORITY.index)
+        status = worst_status(statuses)
         operator = partial(self.published, last, float(nus[members].min()), dual)
         return Outcome(
             options, status, worst, monitor.history(), climbs, dual, last, operator
@@ -203,7 +212,9 @@ class Solver:
         is_plain = regulariser.is_standard and not (
             regulariser.is_scaled or scaled.exponent
         )
-        is_plain &= problem.priors is None and problem.dtype == np.float64
+        is_plain &= (
+            problem.priors is problem.box is None and problem.dtype == np.float64
+        )
         is_free = options.maxiter and not options.progress and options.constants is None
         is_primal = not options.dual or problem.forces is not None
         if not (is_plain and is_free and is_primal and nu > 0):
@@ -260,14 +271,14 @@ class Solver:
         batch: Batch,
         plan: Callable[[bool], Planner],
         options: Options,
-        starts: Array | None,
+        start: Array | None,
         monitor: Monitor,
-    ) -> tuple[Solutions, Status, bool]:
+    ) -> tuple[Solutions, Status, Preconditioner, bool]:
+        """Also return the last preconditioner, and whether it is dual."""
         best, forms = (
             Solutions.zeros(batch),
             self._forms(batch.problem, batch.penalty, options),
         )
-        start = None if starts is None else batch.from_user(starts[batch.targets])
         if forms[0] is Dual and start is not None:
             # The dual cannot start from x, but x may be the answer already.
             check = StoppingTest(Primal(batch), best, options.rtol)
@@ -279,7 +290,32 @@ class Solver:
             if status not in (Status.STALLED, Status.SKETCH_LIMIT):
                 break
             start = best.x
-        return best, status, form.is_dual
+        return best, status, planner.preconditioner, form.is_dual
+
+    def _solve_in_box(
+        self,
+        batch: Batch,
+        plan: Callable[[bool], Planner],
+        options: Options,
+        start: Array | None,
+        monitor: Monitor,
+    ) -> tuple[Solutions, Status, Preconditioner, bool]:
+        self._grams = self._grams or Grams(self.scaled, options.sketch)
+        ends: list[tuple[Preconditioner, bool]] = []
+
+        def solve(plain: Batch, rtol: float, start: Array | None) -> Solutions:
+            loose = replace(options, rtol=rtol)
+            best, _, last, dual = self._solve_batch(plain, plan, loose, start, monitor)
+            ends.append((last, dual))
+            return best
+
+        bounded = BoundedSolve(
+            batch, self._grams, partial(plan, False), options, monitor
+        )
+        best, status = bounded.run(solve, start)
+        if bounded.preconditioner:
+            return best, status, bounded.preconditioner, False
+        return best, status, *ends[-1]
 
     def _plan_once(
         self,

@@ -100,7 +100,7 @@ class StoppingTest:
         system, preconditioner = self.system, planner.preconditioner
         self._bound[columns] = np.inf
         factorization, batch = preconditioner.factorization, system.batch
-        if batch.forces is not None and not factorization.keeps_range:
+        if batch.forces is not None and self._leaks(preconditioner):
             system.batch = replace(batch, forces=factorization.in_range(batch.forces))
         iterate = system.blank(columns[:0])
         # In the dual, the z that matches a good x, (b - Ax) / ν², is a very bad start.
@@ -149,12 +149,17 @@ class StoppingTest:
             else None
         )
 
+    def _leaks(self, preconditioner: Preconditioner) -> bool:
+        """Say whether steps add null vectors to an x that must be the shortest."""
+        is_free = self.system.batch.box is None and not self.system.is_dual
+        return is_free and not preconditioner.factorization.keeps_range
+
     def _polishes(self, preconditioner: Preconditioner) -> bool:
         return self._may_polish and preconditioner.origin.is_exact
 
     def _examine(self, iterate: Iterate, preconditioner: Preconditioner) -> Evidence:
         system = self.system
-        if not (preconditioner.factorization.keeps_range or system.is_dual):
+        if self._leaks(preconditioner):
             iterate.x[:] = preconditioner.without_null_part(iterate.x)
         found = system.examine(iterate, preconditioner, self.rtol)
         # Refinement converges to its own rounding error, which this gradient would
@@ -207,6 +212,7 @@ class StoppingTest:
         self._floor[columns] = np.where(is_zero, 0.0, (noise + spacing) / found.size)
         is_better = estimate < best.estimate[columns]
         is_better |= beats_zero & (best.estimate[columns] == 1)
+        is_better |= self.system.always_descends & (best.estimate[columns] >= 1)
         improved = columns[is_better]
         best.x[improved] = x if is_better.all() else x[is_better]
         best.estimate[improved] = estimate[is_better]

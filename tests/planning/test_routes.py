@@ -146,9 +146,10 @@ def test_least_squares_too_large_to_factor(rng):
 
 def test_least_squares_with_no_certificate_warns(monkeypatch, rng):
     monkeypatch.setattr(_tuning, "MAX_PROBE_STEPS", 3)
+    monkeypatch.setattr("sketchprecond._preconditioners.probe._STEPS_PER_DIGIT", 0)
     A, b = scattered(120_000, 30_000, 6, rng), rng.standard_normal(120_000)
     with pytest.warns(ConvergenceWarning):
-        result = adaptive_ihs(A, b, 0, max_sketch_size=2000, rng=0)  # no sparse factor
+        result = adaptive_ihs(A, b, 0, rng=0)
     assert result.status is Status.SKETCH_LIMIT
     assert np.abs(A.T @ (A @ result.x - b)).max() < 1e-8
 

@@ -1,0 +1,118 @@
+"""The planner under bounds: projected CG, or Newton's steps on a dense Hessian."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from .. import _tuning as tuning
+from .._guarantees import EPS
+from .._matrices import Normalised
+from .._matrices.products import gram
+from .._preconditioners import Diagonal
+from .._systems import Arithmetic, Iterate, Penalty
+from .._types import Array
+from .base import Planner, SketchSettings, StepRate, Steps, expected_gain
+
+
+@dataclass
+class Grams:
+    """Dense blocks of AᵀA. The whole of it is kept for later columns and solves."""
+
+    scaled: Normalised
+    settings: SketchSettings
+    whole: Array | None = None
+
+    @property
+    def cost(self) -> float:
+        """That of the whole, and of its factors; infinite if it would not fit."""
+        matrix, d = self.scaled.matrix, self.scaled.matrix.shape[1]
+        entries = 4.0 * d * d + (not matrix.has_entries) * matrix.shape[0] * d
+        if 8 * entries > tuning.MEMORY_FLOOR and (
+            self.settings.budget.is_low or 8 * entries > self.settings.budget.free / 2
+        ):
+            return np.inf
+        forming = matrix.costs.gram if self.whole is None else 0.0
+        return forming + tuning.BOX_FACTORS * tuning.CHOLESKY * d**3
+
+    @property
+    def is_cheap(self) -> bool:
+        """Whether that is about the cost of a solve without bounds."""
+        return self.cost < tuning.BOX_DIRECT_STEPS * self.scaled.matrix.costs.step(1)
+
+    def block(self, columns: Array, penalty: Penalty) -> Array:
+        """Return H on some columns, which must be all of them for a matrix L."""
+        matrix = self.scaled.matrix
+        if self.whole is None and len(columns) == matrix.shape[1]:
+            self.whole = gram(matrix)
+        if self.whole is None:
+            upper = gram(matrix.T.block(columns).T)
+        else:
+            upper = self.whole[np.ix_(columns, columns)]
+        penalty.add_to(upper)
+        return np.triu(upper) + np.triu(upper, 1).T
+
+
+class BoxPlanner(Planner):
+    """Its preconditioner only certifies. It is that of the plain problem's planner."""
+
+    def __init__(
+        self, grams: Grams, penalty: Penalty, plain: Callable[[], Planner]
+    ) -> None:
+        self.grams, self._plain = grams, plain
+        scaled, matrix = grams.scaled, grams.scaled.matrix
+        self.preconditioner = (
+            Diagonal.of(scaled, penalty) if penalty.floor else plain().preconditioner
+        )
+        #: How many columns a working set may have, short of all.
+        self.largest_set = 0
+        if matrix.is_dense and matrix.is_local and penalty.L is None:
+            self.largest_set = int(tuning.WORKING_SHARE * min(matrix.shape))
+        self._is_newton = grams.is_cheap
+        self._next_review = tuning.BOX_TRIAL_STEPS
+
+    @property
+    def arithmetic(self) -> Arithmetic:
+        return Arithmetic(self.grams.scaled.matrix, np.dtype(np.float64), 10 * EPS)
+
+    def steps(self, iterate: Iterate) -> Steps:
+        return Steps.BOX_NEWTON if self._is_newton else Steps.PROJECTED
+
+    def review(self, rates: list[StepRate], gap: float) -> bool:
+        if self._is_newton or len(rates) < self._next_review:
+            return False
+        self._next_review = int(tuning.REVIEW_GROWTH * len(rates)) + 1
+        step = self.grams.scaled.matrix.costs.step(1)
+        remaining, cost = gap / expected_gain(rates) * step, self.grams.cost
+        if self.largest_set:  # a working set costs a few passes
+            cost, self._next_review = (
+                min(cost, tuning.BOX_DIRECT_STEPS * step),
+                2 * len(rates),
+            )
+        outlay = (
+            tuning.OUTLAY
+            if self.grams.scaled.matrix.is_dense
+            else tuning.OPERATOR_OUTLAY
+        )
+        self._is_newton = cost < min(
+            tuning.CLIMB_MARGIN * remaining, outlay * len(rates) * step
+        )
+        return self._is_newton
+
+    def reject(self) -> bool:
+        """Go on by projected CG, since the working set has outgrown the memory."""
+        self._is_newton, self.largest_set = False, 0
+        return True
+
+    def climb(self) -> bool:
+        if not self._is_newton and self.grams.cost < np.inf:
+            self._is_newton = True
+            return True
+        plain = self._plain()
+        while (
+            plain.preconditioner is self.preconditioner
+            or not plain.preconditioner.certifies
+        ):
+            if not plain.climb():
+                return False
+        return self._move_to(plain.preconditioner)

@@ -1,0 +1,96 @@
+"""Minimising a quadratic with a small, dense Hessian over a box."""
+
+import numpy as np
+
+from .._guarantees import EPS
+from .._kernels.blas import matmul, upper_cholesky
+from .._systems.box import Box
+from .._types import Array
+from .factorizations import Triangular
+
+# Pivoting may fail to lower the number of wrong entries so many times in a row.
+_PATIENCE = 3
+_BACKTRACKS = 0.5 ** np.arange(12)
+
+
+class BoxModel:
+    """½sᵀHs + gᵀs, for a symmetric H that may be singular, over a box around zero.
+
+    A tiny shift makes each face's Hessian definite. The caller's next step, from the
+    true gradient, undoes its effect.
+    """
+
+    def __init__(self, H: Array, g: Array, box: Box) -> None:
+        self._H, self._g, self._box = H, g, box
+        diagonal = H.diagonal()
+        self._shift = 8 * EPS * np.where(diagonal > 0, diagonal, 1.0)
+
+    def _gradient(self, s: Array) -> Array:
+        return self._g + matmul(s[None], self._H)[0] + self._shift * s
+
+    def _value(self, s: Array) -> float:
+        return float(np.sum(s * (self._gradient(s) + self._g)))
+
+    def _on_face(self, s: Array, is_free: Array) -> Array:
+        """Return the minimiser over the free entries, with the others as in s."""
+        free, s = np.flatnonzero(is_free), s.copy()
+        while len(free):
+            block = self._H[np.ix_(free, free)].T
+            block[np.diag_indices(len(free))] += self._shift[free]
+            if (R := upper_cholesky(block)) is not None:
+                s[free] -= Triangular(R).solve(self._gradient(s)[None, free])[0]
+                break
+            self._shift *= 30
+        return s
+
+    def minimiser(self) -> Array:
+        """Return it: by pivoting while that makes progress, and then by descent."""
+        s = self._by_pivoting()
+        if self._box.holds(s).all() and self._is_optimal(s):
+            return s
+        s = self._box.clip(s)
+        return self._by_descent(s if self._value(s) < 0 else np.zeros(len(s)))
+
+    def _is_optimal(self, s: Array) -> bool:
+        return bool(
+            np.all(self._box.blocks(s, self._gradient(s)) | ~self._box.touches(s))
+        )
+
+    def _by_pivoting(self) -> Array:
+        """Exchange all wrong entries at once (Júdice and Pires). It is quick if it ends."""
+        box, s = self._box, np.zeros(len(self._g))
+        is_free, fewest, failures = ~box.blocks(s, self._g), np.inf, 0
+        while failures <= _PATIENCE:
+            s = self._on_face(box.clip(s), is_free)
+            is_wrong = np.where(
+                is_free, ~box.holds(s), ~box.blocks(s, self._gradient(s))
+            )
+            if not (count := is_wrong.sum()):
+                break
+            failures = 0 if count < fewest else failures + 1
+            is_free, fewest = is_free ^ is_wrong, min(count, fewest)
+        return s
+
+    def _by_descent(self, s: Array) -> Array:
+        """Go from face to face. The value falls with each, so none comes twice."""
+        box, value = self._box, self._value(s)
+        while True:
+            found = self._lowest_on_a_face(s, ~box.blocks(s, self._gradient(s)))
+            if not (lower := self._value(found)) < value:
+                return s
+            s, value = found, lower
+
+    def _lowest_on_a_face(self, s: Array, is_free: Array) -> Array:
+        """Descend towards a face's minimiser, and fix the entries that get in the way."""
+        box = self._box
+        while not box.holds(goal := self._on_face(s, is_free)).all():
+            step, is_out = goal - s, ~box.holds(goal)
+            shares = (box.clip(goal) - s)[is_out] / step[is_out]
+            first = np.flatnonzero(is_out)[shares == shares.min()]
+            safe = box.clip(s + shares.min() * step)
+            safe[first] = box.clip(goal)[first]
+            longer = (box.clip(s + t * step) for t in _BACKTRACKS if t > shares.min())
+            level = self._value(safe)
+            s = next((trial for trial in longer if self._value(trial) < level), safe)
+            is_free = is_free & ~(is_out & (s == box.clip(goal)))
+        return goal
