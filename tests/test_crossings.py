@@ -147,6 +147,16 @@ def ridge(table):
     return fitted(table, found), fitted(table, table.hat(table.alpha) @ y)
 
 
+def positive_ridge(table):
+    # The free coefficients must be those of the plain fit on their own columns.
+    alpha, y = table.alpha or 0.1, noisy(table)
+    model = linear(estimators.SketchedRidge, table, alpha=alpha, positive=True)
+    found = model.fit(table.X, y, table.weights).predict(table.X)
+    assert model.coef_.min() >= 0
+    table.values = table.values * (model.coef_ > 0)
+    return fitted(table, found), fitted(table, table.hat(alpha) @ y)
+
+
 def ridge_classifier(table):
     y = classes(table, 3)
     model = linear(estimators.SketchedRidgeClassifier, table, alpha=table.alpha)
@@ -220,6 +230,7 @@ USES = {
     skp.kernel_ridge: kernel_ridge,
     estimators.SketchedKernelRidge: kernel_estimator,
     estimators.SketchedRidge: ridge,
+    "positive": positive_ridge,
     estimators.SketchedRidgeClassifier: ridge_classifier,
     estimators.SketchedRidgeCV: ridge_cv,
     estimators.SketchedRidgeClassifierCV: ridge_classifier_cv,

@@ -18,6 +18,7 @@ from sklearn.utils.validation import column_or_1d
 
 from .._matrices import Matrix
 from .._solvers.outcome import Solved
+from .._systems import Box
 from .._types import Array
 from .._validation import (
     check_flag,
@@ -108,8 +109,19 @@ class LinearModel(Linear):
         )
 
 
+@estimator
 class Regressor(MultiOutputMixin, RegressorMixin, LinearModel):
     """Regresses on y itself."""
+
+    _: KW_ONLY
+    positive: bool = False
+
+    def _design(
+        self, matrix: Matrix, Y: Array, weights: Array | None, alphas: Array
+    ) -> Design:
+        design = super()._design(matrix, Y, weights, alphas)
+        bounds = (0, None) if check_flag(self.positive, "positive") else None
+        return design.within(Box.checked(bounds, matrix.shape[1], matrix.dtype))
 
     def _prepare(
         self, X: Any, y: Any, sample_weight: Any

@@ -162,6 +162,7 @@ class SketchedRidgeCV(Regressor, _ChosenAlpha):
     alpha_per_target : bool, default=False
         Choose an alpha for each target. This works with any splitter.
     %(linear)s
+    %(positive)s
     %(ridge)s
     %(running)s
 

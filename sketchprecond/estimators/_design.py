@@ -11,7 +11,7 @@ from .._matrices.convert import weighted
 from .._planning import copying
 from .._solvers.options import Options
 from .._solvers.solver import Solver
-from .._systems import Problem, Regulariser
+from .._systems import Box, Problem, Regulariser
 from .._types import Array
 
 
@@ -65,7 +65,11 @@ class Design:
         """Return the design of the same data under other weights."""
         solver, Y = self.solver, Y.reshape(len(Y), -1)
         facts = self.has_intercept, solver.regulariser, solver.options
-        return self.of(matrix, Y, weights, alphas, *facts)
+        return self.of(matrix, Y, weights, alphas, *facts).within(self.problem.box)
+
+    def within(self, box: Box | None) -> Self:
+        """Return it with bounds on the coefficients."""
+        return replace(self, problem=replace(self.problem, box=box))
 
     @cached_property
     def root_weights(self) -> Array:

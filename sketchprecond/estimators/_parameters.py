@@ -17,6 +17,10 @@ _PARAGRAPHS = {
         penalty_factor : array-like of shape (n_features,), default=None
             Multiplies the penalty of each feature. Zero leaves it unpenalised.
     """,
+    "positive": """
+        positive : bool, default=False
+            Keep the coefficients from being negative. The intercept stays free.
+    """,
     "ridge": """
         max_iter : int, default=None
             The most steps to take. By default, steps go on while they make progress.

@@ -47,6 +47,7 @@ class SketchedRidge(Regressor, _GivenAlpha):
     alpha : float or array-like of shape (n_targets,), default=1.0
         The penalty on the squared norm of the coefficients: alpha = ν².
     %(linear)s
+    %(positive)s
     %(ridge)s
     %(running)s
 

@@ -35,6 +35,11 @@ def leave_one_out(
 ) -> tuple[Array, Array | None]:
     """Return the scores and, with `keep`, what scikit-learn calls `cv_results_`."""
     problem, roots = design.problem, design.root_weights
+    if problem.box is not None:
+        raise ValueError(
+            "positive=True has no leave-one-out formula (cv=None). Use folds, such as "
+            "cv=5."
+        )
     if not alphas.all():
         raise ValueError("alphas must be positive for leave-one-out (cv=None), not 0.")
     if keep and not exact_fits(problem):
@@ -110,6 +115,7 @@ class FoldSearch:
         )
         self._is_direct = (
             direct < count * steps * costs.step(k * min(len(alphas), 4))
+            and design.problem.box is None
             and exact_fits(design.problem)
             and scaled.is_benign(self._penalty.floor)
         )
