@@ -5,6 +5,7 @@ from functools import partial
 from pathlib import Path
 
 from . import (
+    bounds,
     cluster,
     commits,
     estimators,
@@ -24,6 +25,7 @@ BENCHMARKS = {
     **jobs.JOBS,
     **many_solves.JOBS,
     **structured.JOBS,
+    **bounds.JOBS,
     "sweep": sweep.sweep,
     **models.MODELS,
     "commit": commits.against_commit,

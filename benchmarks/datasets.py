@@ -143,6 +143,26 @@ def differences(*shape: int, order: int = 1) -> Any:
     return sp.vstack(blocks, format="csr")
 
 
+def tomography(side: int = 128, angles: int = 90) -> tuple[Any, np.ndarray]:
+    """Return parallel-beam projections, and noisy ones of some ellipses."""
+    u, v = (axis.ravel() for axis in np.mgrid[-1 : 1 : side * 1j, -1 : 1 : side * 1j])
+    ellipses = (1, 0, 0, 0.9, 0.7), (-0.6, 0, 0, 0.8, 0.6), (0.4, 0.3, 0.2, 0.2, 0.1)
+    image = sum(
+        value * (np.hypot((u - x) / a, (v - y) / c) < 1)
+        for value, x, y, a, c in (*ellipses, (-0.4, -0.3, -0.1, 0.15, 0.3))
+    )
+    turns, bins = np.pi * np.arange(angles)[:, None] / angles, int(1.42 * side) + 2
+    places = (u * np.cos(turns) + v * np.sin(turns) + 1.415) * (side - 1) / 2
+    first, share = np.divmod(places, 1)
+    rows = (first.astype(int) + bins * np.arange(angles)[:, None]).ravel()
+    entries = np.r_[1 - share.ravel(), share.ravel()] / side
+    pixels = np.tile(np.arange(side**2), 2 * angles)
+    A = sp.csr_array(
+        (entries, (np.r_[rows, rows + 1], pixels)), (bins * angles, side**2)
+    )
+    return A, A @ image + 0.002 * np.random.default_rng(0).standard_normal(A.shape[0])
+
+
 def blur_response(side: int = SIDE) -> np.ndarray:
     """Return the transfer function of a Gaussian blur with σ = 2."""
     squares = np.fft.fftfreq(side)[:, None] ** 2 + np.fft.rfftfreq(side) ** 2
