@@ -64,11 +64,12 @@ class BoxPlanner(Planner):
         self.preconditioner = (
             Diagonal.of(scaled, penalty) if penalty.floor else plain().preconditioner
         )
-        #: How many columns a working set may have, short of all.
+        #: How many columns a working set may have; 0 once there is to be none.
         self.largest_set = 0
-        if matrix.is_dense and matrix.is_local and penalty.L is None:
+        is_gathered = matrix.is_dense and matrix.is_local and penalty.L is None
+        if is_gathered and grams.whole is None and not grams.is_cheap:
             self.largest_set = int(tuning.WORKING_SHARE * min(matrix.shape))
-        self._is_newton = grams.is_cheap
+        self._is_newton = grams.is_cheap or self.largest_set > 0
         self._next_review = tuning.BOX_TRIAL_STEPS
 
     @property
@@ -84,11 +85,6 @@ class BoxPlanner(Planner):
         self._next_review = int(tuning.REVIEW_GROWTH * len(rates)) + 1
         step = self.grams.scaled.matrix.costs.step(1)
         remaining, cost = gap / expected_gain(rates) * step, self.grams.cost
-        if self.largest_set:  # a working set costs a few passes
-            cost, self._next_review = (
-                min(cost, tuning.BOX_DIRECT_STEPS * step),
-                2 * len(rates),
-            )
         outlay = (
             tuning.OUTLAY
             if self.grams.scaled.matrix.is_dense
@@ -100,13 +96,13 @@ class BoxPlanner(Planner):
         return self._is_newton
 
     def reject(self) -> bool:
-        """Go on by projected CG, since the working set has outgrown the memory."""
+        """Go on by projected CG, since too many entries are free for a working set."""
         self._is_newton, self.largest_set = False, 0
         return True
 
     def climb(self) -> bool:
-        if not self._is_newton and self.grams.cost < np.inf:
-            self._is_newton = True
+        if (self.largest_set or not self._is_newton) and self.grams.cost < np.inf:
+            self._is_newton, self.largest_set = True, 0
             return True
         plain = self._plain()
         while (

@@ -57,7 +57,7 @@ class BoxModel:
         )
 
     def _by_pivoting(self) -> Array:
-        """Exchange all wrong entries at once (Júdice and Pires). It is quick if it ends."""
+        """Exchange all wrong entries at once, after Júdice and Pires. It may fail."""
         box, s = self._box, np.zeros(len(self._g))
         is_free, fewest, failures = ~box.blocks(s, self._g), np.inf, 0
         while failures <= _PATIENCE:
@@ -75,13 +75,18 @@ class BoxModel:
         """Go from face to face. The value falls with each, so none comes twice."""
         box, value = self._box, self._value(s)
         while True:
-            found = self._lowest_on_a_face(s, ~box.blocks(s, self._gradient(s)))
+            # Of many entries that leave their bounds at once, most would come back.
+            g, is_free = self._gradient(s), ~box.touches(s)
+            eagerness = ~(is_free | box.blocks(s, g)) * g * g / self._shift
+            eager = np.argsort(-eagerness)[: max(is_free.sum() // 2, 1)]
+            is_free[eager[eagerness[eager] > 0]] = True
+            found = self._lowest_on_a_face(s, is_free)
             if not (lower := self._value(found)) < value:
                 return s
             s, value = found, lower
 
     def _lowest_on_a_face(self, s: Array, is_free: Array) -> Array:
-        """Descend towards a face's minimiser, and fix the entries that get in the way."""
+        """Descend towards a face's minimiser, and fix the entries in the way."""
         box = self._box
         while not box.holds(goal := self._on_face(s, is_free)).all():
             step, is_out = goal - s, ~box.holds(goal)

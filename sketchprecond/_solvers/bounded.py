@@ -21,8 +21,8 @@ from .options import Options
 from .results import Status, worst_status
 from .stopping import Solutions
 
-#: Solves a batch that has no bounds, to a tolerance, from a start.
-PlainSolve = Callable[[Batch, float, Array | None], Solutions]
+#: Solves a batch that has no bounds, from a start.
+PlainSolve = Callable[[Batch, Options, Array | None], Solutions]
 
 
 @dataclass
@@ -72,20 +72,18 @@ class BoundedSolve:
 
     def _without_bounds(self, solve: PlainSolve, start: Array | None) -> Solutions:
         """Solve roughly, and to the end if some column may then stay in the box."""
-        box, plain, rtol = (
-            self.batch.box,
-            replace(self.batch, box=None),
-            self.options.rtol,
-        )
+        box, plain = self.batch.box, replace(self.batch, box=None)
         assert box is not None
-        rough = solve(plain, max(tuning.ROUGH_RTOL, rtol), start)
+        loose = replace(self.options, rtol=tuning.ROUGH_RTOL, is_certified=False)
+        rough = solve(plain, loose, start)
         outside = row_norms(rough.x - box.clip(rough.x))
         if np.all(outside > tuning.OUTSIDE_SHARE * row_norms(rough.x)):
+            rough.estimate[:] = np.inf
             return rough
-        return solve(plain, rtol, rough.x) if rough.estimate.max() > rtol else rough
+        return solve(plain, self.options, rough.x)
 
     def _start(self, i: int, clipped: Array) -> Array:
-        """Return the point nearest to zero, unless that of the plain solution is better."""
+        """Return the point nearest to zero, or to the plain solution if better."""
         column = self.batch.column(i)
         assert column.box is not None
         X = np.vstack([column.box.clip(np.zeros_like(clipped)), clipped])

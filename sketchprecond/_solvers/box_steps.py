@@ -104,30 +104,32 @@ class ProjectedGradient(_BoxRule):
 
 
 class BoxNewton(_BoxRule):
-    """Minimises exactly over a working set: the free entries, and the most eager others.
+    """Minimises exactly over a working set: the free entries, and the most eager.
 
-    Once that would be large, it is all of them.
+    It refuses to go on once that is large. With no largest set, it takes all entries.
     """
 
     def __init__(self, system: System, planner: Planner, iterate: Iterate) -> None:
         assert isinstance(planner, BoxPlanner)
         super().__init__(system, planner, iterate)
         self._grams, self._largest = planner.grams, planner.largest_set
-        if self._grams.whole is not None or self._grams.is_cheap:
-            self._largest = 0
+        self._size = np.inf  # of the last set
 
-    def _working_set(self) -> Array:
+    def _working_set(self) -> Array | None:
         x, G = self.iterate.x[0], self.iterate.gradient[0]
-        is_free = ~self.box.touches(self.iterate.x)[0]
-        eagerness = np.where(is_free, np.inf, G * self.directions[0])
-        size = max(2 * int(is_free.sum()), tuning.MIN_WORKING_SET)
-        if size > self._largest:
+        if not self._largest:
             return np.arange(len(x))
+        free = int((is_free := ~self.box.touches(self.iterate.x)[0]).sum())
+        is_full = free > tuning.FULL_SET * self._size
+        self._size = size = max(2 * free, tuning.MIN_WORKING_SET)
+        if is_full or size > self._largest:
+            return None
+        eagerness = np.where(is_free, np.inf, G * self.directions[0])
         return np.sort(np.argpartition(-eagerness, size - 1)[:size])
 
     def step(self) -> Array | None:
         x, G, columns = self.iterate.x, self.iterate.gradient, self._working_set()
-        if len(columns) == x.shape[1] and self._grams.cost == np.inf:
+        if columns is None:
             return None
         lower, upper = (side[0, columns] for side in self.box)
         room = Box(lower - x[0, columns], upper - x[0, columns])

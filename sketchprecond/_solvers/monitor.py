@@ -24,7 +24,7 @@ class Monitor:
         self.begin_batch(None)
 
     def begin_batch(self, callback: Callable[[Any, Array], object] | None) -> None:
-        """Count from zero. `callback` takes some of the batch's columns, and their x."""
+        """Count from zero. `callback` takes columns of the batch, and their x."""
         self._callback, self.steps = callback, 0
         self._columns: slice | list[int] = slice(None)
         # Each call of a callback is a step of its own.

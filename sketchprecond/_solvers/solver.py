@@ -303,9 +303,8 @@ class Solver:
         self._grams = self._grams or Grams(self.scaled, options.sketch)
         ends: list[tuple[Preconditioner, bool]] = []
 
-        def solve(plain: Batch, rtol: float, start: Array | None) -> Solutions:
-            loose = replace(options, rtol=rtol)
-            best, _, last, dual = self._solve_batch(plain, plan, loose, start, monitor)
+        def solve(plain: Batch, limits: Options, start: Array | None) -> Solutions:
+            best, _, last, dual = self._solve_batch(plain, plan, limits, start, monitor)
             ends.append((last, dual))
             return best
 

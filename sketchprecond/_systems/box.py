@@ -19,9 +19,9 @@ class Box(NamedTuple):
         """Return the user's bounds, if any is finite, rounded inwards to a type."""
         if bounds is None:
             return None
-        if hasattr(bounds, "lb"):
+        if hasattr(bounds, "lb"):  # its numbers have become arrays
             bounds = [np.squeeze(side) for side in (bounds.lb, bounds.ub)]
-        if not np.iterable(bounds) or len(bounds) != 2:
+        if np.isscalar(bounds) or len(bounds) != 2:
             raise ValueError(
                 "bounds must be (lower, upper), or a scipy.optimize.Bounds."
             )

@@ -39,6 +39,7 @@ class Boxed(Primal):
         super().__init__(batch)
         assert batch.box is not None
         self.box, self._latest, self._face_norm = batch.box, start, face_norm
+        self._last_bound = np.inf
         # -g at zero, which gives the size of any x from its gradient.
         exact = Arithmetic(self.matrix, np.dtype(np.float64), 0.0)
         self._moment = -super().at_zero(np.zeros(1, int), exact).gradient
@@ -69,14 +70,26 @@ class Boxed(Primal):
     ) -> Evidence:
         found = super().examine(iterate, error_norm, rtol, precisely=precisely)
         x, G, penalty = iterate.x, iterate.gradient, self.penalty(iterate)
+        self._size = float(found.size[0])
         self._latest, projected = x.copy(), self.box.projected(x, G)
-        if error_norm.is_singular:
-            bound = self._on_a_face(x, G, penalty, found.noise)
-        else:
+        bound = np.full(1, np.inf)
+        if not error_norm.is_singular:
             bound = error_norm.error_bound(projected, penalty)
+        # A face is often far better conditioned than H, but takes a factor of its own.
+        is_short = bound > rtol * found.size
+        if error_norm.is_singular or (
+            is_short and (precisely or self._has_stalled(bound))
+        ):
+            bound = np.fmin(bound, self._on_a_face(x, G, penalty, found.noise))
         # xᵀHx* is not known, and the size of x* follows from the triangle alone.
-        changes = {"overlap": np.zeros(1), "is_stationary": are_zero(projected)}
-        return replace(found, bound=bound, **changes)
+        is_stationary = are_zero(projected)
+        return replace(
+            found, bound=bound, overlap=np.zeros(1), is_stationary=is_stationary
+        )
+
+    def _has_stalled(self, bound: Array) -> bool:
+        before, self._last_bound = self._last_bound, float(bound[0])
+        return 0.5 * before < self._last_bound < 1e-3 * self._size
 
     def _on_a_face(self, x: Array, G: Array, penalty: Penalty, noise: Array) -> Array:
         norms = np.sqrt(self.scaled.squared_norms + penalty.diagonal())

@@ -29,6 +29,7 @@ def route(request, monkeypatch):
         monkeypatch.setattr(_tuning, "BOX_DIRECT_STEPS", 0)
         monkeypatch.setattr(_tuning, "MIN_WORKING_SET", 3)
         monkeypatch.setattr(_tuning, "WORKING_SHARE", 0.9)
+        monkeypatch.setattr(_tuning, "FULL_SET", 2)
     if request.param == "projected CG":
         monkeypatch.setattr(_tuning, "WORKING_SHARE", 0)
         monkeypatch.setattr(Grams, "cost", np.inf)
