@@ -203,7 +203,7 @@ MAX_WIDE_SINGULAR = 2048
 
 #: A solve without them goes to this tolerance, and on if at most this share of x is
 #: out.
-ROUGH_RTOL, OUTSIDE_SHARE = 1e-2, 0.05
+ROUGH_RTOL, OUTSIDE_SHARE = 3e-3, 0.01
 #: The dense Hessian is formed at once if it and its factors cost so many steps.
 BOX_DIRECT_STEPS, BOX_FACTORS = 40, 4
 #: Projected CG takes so many steps before its rate is believed.
@@ -212,6 +212,8 @@ BOX_TRIAL_STEPS = 6
 RUN_FALL = 0.1
 #: A working set has at least so many columns, and at most this share of the rank.
 MIN_WORKING_SET, WORKING_SHARE = 64, 0.2
+#: If this share of it ends up free, most entries will be.
+FULL_SET = 0.9
 
 # Cross-validation
 
@@ -223,6 +225,8 @@ SAMPLING_STEPS = 8
 EXACT_PREMIUM, SMALL_COST = 2.0, 4e11
 #: A sketch of so many rows shows whether a projection can stand in for dense data.
 PROJECTION_ROWS = 768
+#: A search for the best evidence takes about so many block solves, or factors.
+EVIDENCE_SOLVES, EVIDENCE_FACTORS = 40, 20
 #: By default, models that are only scored get this tolerance.
 FOLD_RTOL = 1e-6
 

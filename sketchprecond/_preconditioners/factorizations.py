@@ -42,6 +42,10 @@ class Factorization:
         """Return the factorization for vectors with these ν, which it must cover."""
         return self
 
+    def log_determinant(self) -> float:
+        """Return that of H, at its one ν."""
+        raise NotImplementedError
+
     def root(self, X: Array) -> Array:
         """Return P x."""
         raise NotImplementedError
@@ -92,6 +96,9 @@ class Scaling(Factorization):
         diagonal = self._squares + self._penalty.diagonal()
         return 1 / np.where(diagonal > 0, diagonal, 1.0)
 
+    def log_determinant(self) -> float:
+        return -float(np.log(self._inverse).sum())
+
     @cached_property
     def _root(self) -> Array:
         return np.sqrt(self._inverse)
@@ -109,6 +116,9 @@ class Triangular(Factorization):
     def __init__(self, R: Array) -> None:
         self._R = np.asfortranarray(R)
 
+    def log_determinant(self) -> float:
+        return 2 * float(np.log(np.abs(self._R.diagonal()), dtype=float).sum())
+
     def root(self, X: Array) -> Array:
         return back_substitute(self._R, X)
 
@@ -121,6 +131,10 @@ class Woodbury(Factorization):
 
     def __init__(self, F: Matrix, R: Array, penalty: Penalty) -> None:
         self._F, self._R, self._nu, self._alpha = F, R, penalty.nu, penalty.alpha
+
+    def log_determinant(self) -> float:
+        m, d = self._F.shape
+        return Triangular(self._R).log_determinant() + (d - m) * np.log(self._alpha)
 
     @cached_property
     def _shifted(self) -> Array:
@@ -152,6 +166,10 @@ class Spectral(Factorization):
     def __init__(self, W: Array, squares: Array, penalty: Penalty) -> None:
         self._W, self._squares, self._penalty = W, squares, penalty
 
+    def log_determinant(self) -> float:
+        squares = np.pad(self._squares, (0, self._W.shape[1] - len(self._squares)))
+        return float(np.log(squares + self._penalty.alpha).sum())
+
     def at(self, penalty: Penalty) -> "Spectral":
         return Spectral(self._W, self._squares, penalty)
 
@@ -169,6 +187,10 @@ class Subspace(Factorization):
 
     def __init__(self, Q: Array, inner: Triangular, nu: float) -> None:
         self._Q, self._inner, self._nu = Dense(Q), inner, nu
+
+    def log_determinant(self) -> float:
+        m, d = self._Q.shape
+        return self._inner.log_determinant() + 2 * (d - m) * np.log(self._nu)
 
     def _applied(self, within: Callable[[Array], Array], X: Array) -> Array:
         inside = self._Q.apply(X)
@@ -195,6 +217,9 @@ class Truncated(Factorization):
         self.nullity = rows.shape[1] - len(rows)
         #: Null vectors as first found, before they were cleaned of rounding errors.
         self.dropped = dropped
+
+    def log_determinant(self) -> float:
+        return -np.inf if self.nullity else -2 * float(np.linalg.slogdet(self._rows)[1])
 
     def without_null_part(self, X: Array) -> Array:
         inside = (X @ self.basis.T) @ self.basis

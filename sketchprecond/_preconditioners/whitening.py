@@ -63,6 +63,7 @@ class Whitening:
         lu = _lu(shifted[order][:, order], is_ordered=penalty.L.matrix.is_complex)
         W = sp.csr_array(sp.diags_array(np.abs(lu.U.diagonal()) ** -0.5) @ lu.U)
         W.sort_indices()
+        self.log_determinant = 2 * float(np.log(np.abs(W.diagonal())).sum())
         self._W, self._places = compressed(W), lu.perm_c[np.argsort(order)]
 
     def whiten(self, G: Array) -> Array:
@@ -94,6 +95,9 @@ class Whitened(Factorization):
         share = whitening.share_of_shift(self)
         # Where the shift holds up a direction, it says nothing about H there.
         self.slack = inner.slack / (1 - share) if share < 0.9 else np.inf
+
+    def log_determinant(self) -> float:
+        return self._inner.log_determinant() + self._whitening.log_determinant
 
     def root(self, X: Array) -> Array:
         return self._whitening.restore(self._inner.root(X))

@@ -18,6 +18,7 @@ from .._systems.model import check_parts, check_row_weights
 from .._types import Array
 from .._validation import check_callback, check_number, check_positive
 from .data import Targets, solver_of
+from .determinant import log_determinant
 from .options import check_limits, check_options
 from .outcome import Outcome
 from .results import ConvergenceWarning, RidgeResult, Status
@@ -249,6 +250,35 @@ class RidgeSolver(Persistent):
         array([2., 1.])
         """
         return _Inverse(self, None if rtol is None else check_positive(rtol, "rtol"))
+
+    def logdet(self, atol: float = 1.0) -> tuple[float, float]:
+        """Return log det H, and its standard error.
+
+        It is exact where a dense or sparse factor of H is affordable. Otherwise it is
+        that of the preconditioner, plus a sampled correction.
+
+        Parameters
+        ----------
+        atol : float, optional
+            The largest standard error to accept. Halving it takes four times as long.
+
+        Returns
+        -------
+        value : float
+            The natural logarithm, which is minus infinity for a singular H.
+        standard_error : float
+            At most `atol`, and 0 if the value is exact.
+
+        Examples
+        --------
+        >>> from sketchprecond import RidgeSolver
+        >>> value, error = RidgeSolver([[1, 0], [0, 2]], nu=1).logdet()
+        >>> round(value, 6), error
+        (2.302585, 0.0)
+        """
+        atol, rng = check_positive(atol, "atol"), self._solver.options.sketch.rng
+        value, error = log_determinant(self._solver, self.nu, atol, rng)
+        return float(value), float(error)
 
     def with_nu(self, nu: float) -> Self:
         """Return the solver for another ν, with all that still serves.

@@ -35,6 +35,9 @@ class Elimination(Factorization):
         """Those of L."""
         return self.rows.nnz + len(self.order)
 
+    def log_determinant(self) -> float:
+        return -2 * float(np.log(self.scales).sum())
+
     def _run(self, X: Array, *, forward: bool, backward: bool) -> Array:
         X, out = np.ascontiguousarray(X, np.float64), np.empty(X.shape)
         factor = frozen(self.order), compressed(self.rows), frozen(self.scales)
@@ -114,6 +117,9 @@ class Nested(Factorization):
     def __init__(self, outer: Factorization, inner: Factorization) -> None:
         self._outer, self._inner = outer, inner
 
+    def log_determinant(self) -> float:
+        return self._outer.log_determinant() + self._inner.log_determinant()
+
     def root(self, X: Array) -> Array:
         return self._outer.root(self._inner.root(X))
 
@@ -129,6 +135,10 @@ class Downdated(Factorization):
 
     def __init__(self, w: Array, share: float) -> None:
         self._w, self._factor = w, ((1 - share) ** -0.5 - 1) / share
+        self._share = share
+
+    def log_determinant(self) -> float:
+        return float(np.log1p(-self._share))
 
     def root(self, X: Array) -> Array:
         return X + self._factor * row_dots(X, self._w)[:, None] * self._w
