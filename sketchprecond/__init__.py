@@ -12,7 +12,13 @@ from ._operators import (
     SketchedHessianInverse,
     SparseHessianInverse,
 )
-from ._selection import NuChoice, choose_nu, posterior_variance
+from ._selection import (
+    NuChoice,
+    PenaltyChoice,
+    choose_nu,
+    choose_penalties,
+    posterior_variance,
+)
 from ._sketches import SRHT, GaussianSketch, SparseSignSketch, fwht
 from ._solvers import (
     ConvergenceWarning,
@@ -35,6 +41,7 @@ __all__ = [
     "NuChoice",
     "NystromInverse",
     "PathResult",
+    "PenaltyChoice",
     "RidgeHessian",
     "RidgeResult",
     "RidgeSolver",
@@ -44,6 +51,7 @@ __all__ = [
     "Status",
     "adaptive_ihs",
     "choose_nu",
+    "choose_penalties",
     "fwht",
     "kernel_ridge",
     "newton_sketch",

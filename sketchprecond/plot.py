@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ._extras import require
-from ._selection import NuChoice
+from ._selection import NuChoice, PenaltyChoice
 from ._solvers import PathResult, RidgeResult
 
 if TYPE_CHECKING:
@@ -138,13 +138,15 @@ def plot_path(path: PathResult, ax: "Axes | None" = None) -> "Axes":
     return ax
 
 
-def plot_choice(choice: NuChoice, ax: "Axes | None" = None) -> "Axes":
-    """Plot the scores against ν, and mark the choice, for at most ten targets.
+def plot_choice(choice: NuChoice | PenaltyChoice, ax: "Axes | None" = None) -> "Axes":
+    """Plot the scores against ν and mark the choice, for at most ten targets.
+
+    For a `PenaltyChoice`, plot each group's effective dimension, labelled by its ν.
 
     Parameters
     ----------
-    choice : NuChoice
-        A result of `choose_nu`.
+    choice : NuChoice or PenaltyChoice
+        A result of `choose_nu` or `choose_penalties`.
     ax : matplotlib.axes.Axes, optional
         Where to draw. By default, in a new figure.
 
@@ -161,7 +163,14 @@ def plot_choice(choice: NuChoice, ax: "Axes | None" = None) -> "Axes":
     >>> plot_choice(choice).get_ylabel()
     'score'
     """
-    ax = _axes(ax, "choice", choice, NuChoice)
+    ax = _axes(ax, "choice", choice, NuChoice, PenaltyChoice)
+    if isinstance(choice, PenaltyChoice):
+        bars = ax.bar(np.arange(len(choice.nus)), choice.effective_dimension)
+        ax.bar_label(bars, [f"ν = {nu:.3g}" for nu in choice.nus], fontsize="small")
+        ax.set(xlabel="group", ylabel="effective dimension")
+        ax.locator_params(axis="x", integer=True, min_n_ticks=1)
+        ax.margins(y=0.1)
+        return ax
     order = np.argsort(choice.nus)
     curves = choice.scores[order].reshape(len(order), -1).T[:_HIGHLIGHTED]
     for curve, nu in zip(curves, np.atleast_1d(choice.nu), strict=False):

@@ -1,6 +1,13 @@
 """Choosing ν, and error bars. Scores need only be accurate enough to choose by."""
 
 from .choose import NuChoice, choose_nu
+from .penalties import PenaltyChoice, choose_penalties
 from .variance import posterior_variance
 
-__all__ = ["NuChoice", "choose_nu", "posterior_variance"]
+__all__ = [
+    "NuChoice",
+    "PenaltyChoice",
+    "choose_nu",
+    "choose_penalties",
+    "posterior_variance",
+]

@@ -6,15 +6,18 @@ from typing import Any, Literal
 
 import numpy as np
 
+from .._matrices import Normalised
 from .._matrices.base import weigh
 from .._matrices.products import row_dots
 from .._persistence import Persistent
 from .._solvers import RidgeResult
 from .._solvers.data import check_call
-from .._systems import Problem
+from .._systems import Coding, Problem
+from .._systems.model import check_model
 from .._types import Array
 from .._validation import check_non_negative, check_option
 from .base import Smoother, check_scores
+from .penalties import evidence_scores
 from .route import best_smoother
 
 # The residual norm is matched to within this share, on grids of so many new points.
@@ -69,7 +72,7 @@ def choose_nu(
     b: Any,
     nus: Any,
     *,
-    criterion: Literal["gcv", "loo", "discrepancy"] = "gcv",
+    criterion: Literal["gcv", "loo", "discrepancy", "evidence"] = "gcv",
     noise_norm: Any = None,
     weights: Any = None,
     L: Any = None,
@@ -91,11 +94,12 @@ def choose_nu(
         The targets. Each gets a ν of its own.
     nus : array_like of shape (p,)
         The positive values to choose from, in any order.
-    criterion : {"gcv", "loo", "discrepancy"}, optional
+    criterion : {"gcv", "loo", "discrepancy", "evidence"}, optional
         With r = b - Ax, leverages h and their sum d_e, ``"gcv"`` minimises
         n‖r‖²/(n - d_e)², and ``"loo"`` the mean of ``|r / (1 - h)|²``.
         ``"discrepancy"`` scores ‖r‖, and finds the ν within the range of `nus` at
-        which that equals `noise_norm`, to 1%.
+        which that equals `noise_norm`, to 1%. ``"evidence"`` scores minus the
+        ``log_evidence`` of `choose_penalties`, for real data.
     noise_norm : float or array_like of shape (k,), optional
         The weighted norm of the noise in b, for ``"discrepancy"`` alone.
     weights, L, prior, low_memory, progress, rng : optional
@@ -120,7 +124,7 @@ def choose_nu(
     nus = check_non_negative(nus, "nus")
     if nus.ndim != 1 or not nus.size or not nus.all():
         raise ValueError(f"nus must be 1-D, positive and not empty, but is {nus}.")
-    check_option(criterion, ("gcv", "loo", "discrepancy"), "criterion")
+    check_option(criterion, ("gcv", "loo", "discrepancy", "evidence"), "criterion")
     if (criterion == "discrepancy") == (noise_norm is None):
         raise ValueError(
             "noise_norm is needed for criterion='discrepancy', and for no other."
@@ -128,19 +132,22 @@ def choose_nu(
     settings = {"low_memory": low_memory, "progress": progress, "rng": rng}
     solver, data = check_call(A, b, nus, weights=weights, L=L, prior=prior, **settings)
     problem, coding = data.problem(solver), data.coding
-    smoother = best_smoother(solver, problem, nus, None, criterion == "loo")
     B = _shifted_targets(problem)
-    if not (n := smoother.counted.sum() / coding.rows):
+    if problem.weights is not None and not problem.weights.any():
         raise ValueError("weights are all zero.")
-    dimensions, freedoms = (part / coding.rows for part in smoother.dimensions(nus))
-    errors = (
-        (R / complements for R, complements in smoother.with_leverages(B, nus))
-        if criterion == "loo"
-        else smoother.residuals(B, nus)
-    )
-    if criterion == "gcv":  # before squares underflow
-        errors = (R * (n / free) for R, free in zip(errors, freedoms, strict=True))
-    squares = coding.add_up([row_dots(R, R) for R in errors])
+    if criterion == "evidence":
+        if coding.rows * coding.columns > 1:
+            raise TypeError("criterion='evidence' needs real data.")
+        scaled = Normalised.of(check_model(A, weights, None)[0])
+        facts = problem.weights, L, nus, solver.options
+        scores, dimensions, is_exact = evidence_scores(scaled, B, *facts)
+    else:
+        smoother = best_smoother(solver, problem, nus, None, criterion == "loo")
+        squares, dimensions = _squared_errors(smoother, coding, B, nus, criterion)
+        scores, is_exact = (
+            squares / smoother.counted.sum() * coding.rows,
+            smoother.is_exact,
+        )
 
     if criterion == "discrepancy":
         scores = np.sqrt(np.nan_to_num(squares))  # what rounding hides is all but zero
@@ -158,7 +165,6 @@ def choose_nu(
         )
         chosen = np.array([_matching(smoother, nus, *case) for case in cases])
     else:
-        scores = squares / n
         check_scores(scores, nus, "nus")
         chosen = nus[np.argmin(np.nan_to_num(scores, nan=np.inf), axis=0)]
         if np.isin(chosen, [nus.min(), nus.max()]).any():
@@ -169,7 +175,23 @@ def choose_nu(
     outcome.warn()
     is_vector = len(data.x_shape) == 1
     nu, scores = (float(chosen[0]), scores[:, 0]) if is_vector else (chosen, scores)
-    return NuChoice(nu, outcome.result(x), nus, scores, dimensions, smoother.is_exact)
+    return NuChoice(nu, outcome.result(x), nus, scores, dimensions, is_exact)
+
+
+def _squared_errors(
+    smoother: Smoother, coding: Coding, B: Array, nus: Array, criterion: str
+) -> tuple[Array, Array]:
+    """Return a criterion's sum of squares, and the dimension, at each ν."""
+    n = smoother.counted.sum() / coding.rows
+    dimensions, freedoms = (part / coding.rows for part in smoother.dimensions(nus))
+    errors = (
+        (R / complements for R, complements in smoother.with_leverages(B, nus))
+        if criterion == "loo"
+        else smoother.residuals(B, nus)
+    )
+    if criterion == "gcv":  # before squares underflow
+        errors = (R * (n / free) for R, free in zip(errors, freedoms, strict=True))
+    return coding.add_up([row_dots(R, R) for R in errors]), dimensions
 
 
 def _shifted_targets(problem: Problem) -> Array:

@@ -32,9 +32,9 @@ def check_row_weights(weights: Any, matrix: Matrix) -> Array | None:
 
 
 def check_model(
-    A: Any, weights: Any, L: Any
+    A: Any, weights: Any, L: Any, may_be_complex: bool = True
 ) -> tuple[Matrix, Array | None, Regulariser]:
     """Return diag(√w) A, the weights of its rows, and L."""
-    matrix, regulariser = check_parts(A, L)
+    matrix, regulariser = check_parts(A, L, may_be_complex)
     weights = check_row_weights(weights, matrix)
     return weighted(matrix, weights), weights, regulariser

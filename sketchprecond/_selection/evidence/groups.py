@@ -1,0 +1,166 @@
+"""Columns in groups, each with its part of L."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import svd
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
+
+from ..._guarantees import EPS, NORM_PROBES
+from ..._matrices import Matrix, Normalised, as_matrix
+from ..._solvers import adaptive_ihs
+from ..._types import Array
+from ..._validation import check_non_negative, numeric_array
+
+FREE = -1
+#: A group of at most so many columns has its part of L decomposed.
+MAX_DECOMPOSED = 2000
+
+
+@dataclass(frozen=True, eq=False)
+class Groups:
+    """L is a CSR array or an operator. `scales` is its diagonal, if it is diagonal."""
+
+    labels: Array
+    L: Any
+    row_labels: Array
+    scales: Array | None
+
+    @classmethod
+    def checked(cls, groups: Any, L: Any, d: int) -> Self:
+        """Check the user's labels and L."""
+        labels = _checked_labels(groups, d)
+        L = (
+            np.ones(d)
+            if L is None
+            else L
+            if hasattr(L, "shape")
+            else numeric_array(L, "L")
+        )
+        if len(L.shape) not in (1, 2) or L.shape[-1] != d:
+            raise ValueError(f"L must have shape ({d},) or (p, {d}), not {L.shape}.")
+        if len(L.shape) == 1:
+            scales = check_non_negative(L, "L")
+            found = cls(
+                labels,
+                sp.diags_array(scales, format="csr"),
+                np.where(scales > 0, labels, FREE),
+                scales,
+            )
+        else:
+            Normalised.of(matrix := as_matrix(L, "L"), name="L")  # raises on NaN
+            if matrix.has_entries and matrix.is_local:
+                L = matrix.sparse_entries().array.astype(np.float64)
+            else:
+                L = LinearOperator(
+                    matrix.shape, _each(matrix), _each(matrix.T), dtype=float
+                )
+            found = cls(labels, L, _row_labels(L, labels), None)
+        if len(bare := np.setdiff1d(np.arange(found.count), found.row_labels)):
+            raise ValueError(
+                f"L penalises nothing in group {bare[0]}. Give its columns the label "
+                "-1 in groups."
+            )
+        return found
+
+    @cached_property
+    def count(self) -> int:
+        """The number of groups."""
+        return int(self.labels.max()) + 1
+
+    def totals(self, values: Array, labels: Array | None = None) -> Array:
+        """Add up the last axis by group. By default it runs over the columns."""
+        labels = self.labels if labels is None else labels
+        return np.stack(
+            [values[..., labels == k].sum(-1) for k in range(self.count)], -1
+        )
+
+    def weighted(self, nus: Array) -> Any:
+        """Return the L for which ν = 1 gives these penalties."""
+        factors = np.append(nus, 0.0)[self.row_labels]
+        if self.scales is not None:
+            return factors * self.scales
+        left = sp.diags_array(factors, format="csr")
+        return (left if sp.issparse(self.L) else aslinearoperator(left)) @ self.L
+
+    @cached_property
+    def sizes(self) -> Array:
+        """About the squared Frobenius norm of each part of L."""
+        signs = np.random.default_rng(0).choice(
+            [-1.0, 1], (len(self.labels), NORM_PROBES)
+        )
+        return self.totals(np.mean((self.L @ signs) ** 2, axis=1), self.row_labels)
+
+    @cached_property
+    def spectra(self) -> list[tuple[Array, Array | None] | None]:
+        """Each part's singular values and right vectors; None for a large part."""
+        found: list[tuple[Array, Array | None] | None] = []
+        for k in range(self.count):
+            columns = np.flatnonzero(self.labels == k)
+            if self.scales is not None:
+                found.append((self.scales[columns], None))
+            elif len(columns) > MAX_DECOMPOSED:
+                found.append(None)
+            else:
+                units = sp.eye_array(len(self.labels), format="csc")[:, columns]
+                part = self.L @ (units if sp.issparse(self.L) else units.toarray())
+                part = part[self.row_labels == k]
+                part = part.toarray() if sp.issparse(part) else part
+                _, values, vectors = svd(part, full_matrices=len(part) < len(columns))
+                values[values <= max(part.shape) * EPS * values[0]] = 0
+                found.append((np.pad(values, (0, len(columns) - len(values))), vectors))
+        return found
+
+    @cached_property
+    def ranks(self) -> Array:
+        """The rank of each part: for a large one, by a few vectors' null parts."""
+        ranks = self.totals(np.ones(len(self.labels)))
+        if None in self.spectra:
+            signs = np.random.default_rng(0).choice([-1.0, 1], (len(self.labels), 8))
+            null = signs - adaptive_ihs(self.L, self.L @ signs, 0, rtol=1e-6, rng=0).x
+            ranks -= np.round(self.totals(np.mean(null**2, axis=1)))
+        pairs = zip(ranks, self.spectra, strict=True)
+        return np.array([np.count_nonzero(s[0]) if s else rank for rank, s in pairs])
+
+
+def _each(matrix: Matrix) -> Any:
+    return lambda x: matrix.apply(np.array(x, float).reshape(1, -1))[0]
+
+
+def _checked_labels(groups: Any, d: int) -> Array:
+    if groups is None:
+        return np.zeros(d, int)
+    labels = np.asarray(groups)
+    if labels.shape != (d,):
+        raise ValueError(
+            f"groups must have a label for each of {d} columns, not {labels.shape}."
+        )
+    if labels.dtype.kind not in "biuf" or not np.all(
+        (labels >= FREE) & (labels % 1 == 0)
+    ):
+        raise ValueError("groups must hold whole numbers from 0, or -1 for no penalty.")
+    used = np.unique(labels[labels != FREE])
+    if not len(used) or used[-1] != len(used) - 1:
+        raise ValueError(
+            f"groups must use each label from 0 to the largest, but has {used}."
+        )
+    return labels.astype(int)
+
+
+def _row_labels(L: Any, labels: Array) -> Array:
+    """Return the group of each row of L, from its products with one group at a time."""
+    values = np.random.default_rng(0).uniform(1, 2, len(labels))
+    found, is_seen = np.full(L.shape[0], FREE), np.zeros(L.shape[0], bool)
+    for label in np.unique(labels):
+        image = np.abs(L @ (values * (labels == label)))
+        is_touched = image > (0 if sp.issparse(L) else 1e-12 * image.max())
+        if len(shared := np.flatnonzero(is_touched & is_seen)):
+            raise ValueError(
+                f"Row {shared[0]} of L spans the groups {found[shared[0]]} and "
+                f"{label}. Each row must lie within one of the groups."
+            )
+        found[is_touched], is_seen = label, is_seen | is_touched
+    return found

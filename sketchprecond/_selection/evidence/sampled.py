@@ -1,0 +1,119 @@
+"""The likelihood by solves, with traces from random signs that stay fixed."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..._matrices import Normalised
+from ..._matrices.products import row_dots
+from ..._solvers.data import Targets, solver_of
+from ..._solvers.determinant import log_determinant
+from ..._solvers.options import Options
+from ..._solvers.solver import Solver
+from ..._systems import Coding, Regulariser
+from ..._types import Array
+from .base import Likelihood, State
+from .groups import Groups
+
+_PROBES = 8
+# Below this dimension, a group's trace would drown in the noise of the others.
+_SMALL_DIMENSION = 30.0
+_FIT_RTOL, _COUPLING_RTOL = 1e-5, 1e-2
+
+
+class SampledLikelihood(Likelihood):
+    """Each ν takes the last one's preconditioner, until that proves too weak."""
+
+    is_exact = False
+
+    def __init__(
+        self,
+        scaled: Normalised,
+        B: Array,
+        groups: Groups,
+        count: float,
+        options: Options,
+    ) -> None:
+        super().__init__(scaled, B, groups, count)
+        self._options = replace(options, dual=False, progress=False, may_polish=False)
+        shape = _PROBES, len(groups.row_labels)
+        self._signs = options.sketch.rng.choice([-1.0, 1], shape)
+        self._seed = int(options.sketch.rng.integers(1 << 63))
+        self._dimensions = np.minimum(groups.ranks, self.freedom) / 2
+        self._last: tuple[Array, Solver] | None = None
+        self._x: Array | None = None
+
+    def _solver(self, nus: Array) -> tuple[Solver, float]:
+        """Return a solver, and its ν. A single group has the same one throughout."""
+        shares, matrix = nus / nus[0], self.scaled.matrix
+        if self._last is None or not np.array_equal(shares, self._last[0]):
+            L = self.groups.weighted(shares)
+            is_plain = self.groups.scales is not None and np.all(L == 1)
+            regulariser = Regulariser.checked(None if is_plain else L, matrix)
+            solver = solver_of(
+                matrix, None, regulariser, self._options, nus[0], _PROBES
+            )
+            self._last = shares, solver
+        return self._last[1], float(nus[0])
+
+    def _solve(self, nus: Array, rtol: float, forces: Array | None = None) -> Array:
+        solver, nu = self._solver(nus)
+        n, d = self.scaled.matrix.shape
+        b = np.broadcast_to(0.0, (n, len(forces))) if forces is not None else self.B.T
+        starts = self._x if forces is None else None
+        targets = Targets(
+            b, Coding(), (d, b.shape[1]), np.dtype(float), None, starts, forces
+        )
+        outcome, X = targets.solve(solver, nu, rtol=rtol)
+        if outcome.preconditioner.origin.label not in ("diagonal", "user"):
+            self._options = replace(self._options, M=outcome.operator())
+        return X.T
+
+    def at(self, nus: Array) -> State:
+        groups, rows = self.groups, self.groups.row_labels
+        factors, members = (
+            np.append(nus, 0)[rows],
+            rows == np.arange(groups.count)[:, None],
+        )
+
+        def images(X: Array) -> Array:
+            return factors * (groups.L @ X.T).T
+
+        def forces(Z: Array) -> Array:
+            return (groups.L.T @ (factors * Z).T).T
+
+        self._x = X = self._solve(nus, _FIT_RTOL)
+        residuals, roughness = (
+            self.scaled.matrix.apply(np.ascontiguousarray(X)) - self.B,
+            images(X),
+        )
+        penalties = groups.totals(roughness**2, rows)
+        U = forces((roughness[:, None] * members).reshape(-1, len(rows)))
+        share = np.clip(self._dimensions / groups.ranks, 1e-8, 1).min()
+        solved = self._solve(nus, _COUPLING_RTOL * share**0.5, U)
+        U, solved = (part.reshape(len(X), groups.count, -1) for part in (U, solved))
+
+        is_small, traces = self._dimensions < _SMALL_DIMENSION, np.zeros(groups.count)
+        sets = [~is_small] * int(not is_small.all()) + list(
+            np.eye(groups.count, dtype=bool)[is_small]
+        )
+        for is_probed in sets:
+            Z = self._signs * members[is_probed].any(axis=0)
+            share = np.min(self._dimensions[is_probed] / groups.ranks[is_probed])
+            # A whole quadratic form has the square of a solve's error.
+            rtol = 0.03 * share**0.5 if is_probed.sum() == 1 else 0.003 * share
+            W = images(self._solve(nus, max(rtol, 1e-8), forces(Z)))
+            traces += groups.totals(np.mean(Z * W, axis=0), rows)
+        self._dimensions = np.maximum(groups.ranks - traces, 1e-8)
+        return State(
+            nus,
+            self._variances(row_dots(residuals, residuals), penalties),
+            penalties,
+            self._dimensions,
+            np.einsum("tkd,tld->tkl", U, solved),
+        )
+
+    def log_volume(self, nus: Array) -> float:
+        rng = np.random.default_rng(self._seed)
+        value, _ = log_determinant(*self._solver(nus), np.inf, rng)
+        return value - 2 * float(self.groups.ranks @ np.log(nus))
