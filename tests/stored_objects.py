@@ -51,6 +51,8 @@ def make_objects():
         skp.RidgeSolver(A, 0.5, weights=B**2, L=np.eye(5, 6), rng=0),
         skp.SparseHessianInverse(grid(4, 4), 0.5, method="approximate_cholesky", rng=0),
         skp.SparseHessianInverse(grid(4, 4), 0.5, L=grid(16), method="low_rank"),
+        skp.choose_penalties(A, B, [0, 0, 0, 1, 1, -1]),
+        estimators.SketchedBayesianRidge().fit(A, B),
     ]
 
 
@@ -76,6 +78,8 @@ def behaviour(item):
         ]
     if isinstance(item, skp.RidgeSolver):
         return [item.nu, item.solve(B).x]
+    if isinstance(item, skp.PenaltyChoice):
+        return [1 / item.nus, item.log_evidence, *behaviour(item.result)]
     if isinstance(item, skp.NuChoice):
         return [item.nu, item.scores, *behaviour(item.result)]
     if isinstance(item, skp.PathResult):

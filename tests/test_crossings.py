@@ -157,6 +157,16 @@ def positive_ridge(table):
     return fitted(table, found), fitted(table, table.hat(alpha) @ y)
 
 
+def bayesian_ridge(table):
+    y, model = noisy(table), linear(estimators.SketchedBayesianRidge, table)
+    found = model.fit(table.X, y, table.weights).predict(table.X)
+    alpha = model.lambda_ / model.alpha_
+    if alpha == np.inf:
+        factors = np.ones(len(model.coef_)) if table.factors is None else table.factors
+        table.values, alpha = table.values * (factors == 0), 1
+    return fitted(table, 1 + found), fitted(table, 1 + table.hat(alpha) @ y)
+
+
 def ridge_classifier(table):
     y = classes(table, 3)
     model = linear(estimators.SketchedRidgeClassifier, table, alpha=table.alpha)
@@ -230,13 +240,14 @@ USES = {
     skp.kernel_ridge: kernel_ridge,
     estimators.SketchedKernelRidge: kernel_estimator,
     estimators.SketchedRidge: ridge,
-    "positive": positive_ridge,
     estimators.SketchedRidgeClassifier: ridge_classifier,
     estimators.SketchedRidgeCV: ridge_cv,
     estimators.SketchedRidgeClassifierCV: ridge_classifier_cv,
     estimators.SketchedLogisticRegression: logistic,
     estimators.SketchedPoissonRegressor: poisson,
     skp.RidgeSolver: ridge_solver,
+    "positive": positive_ridge,
+    estimators.SketchedBayesianRidge: bayesian_ridge,
 }
 
 

@@ -29,7 +29,7 @@ METHODS = {
     for owner, names in {
         "SketchedHessianInverse": "solve newton_decrement sqrt with_nu from_sketch",
         "SparseHessianInverse": "with_nu",
-        "RidgeSolver": "solve solve_normal inverse with_nu with_weights",
+        "RidgeSolver": "solve solve_normal inverse logdet with_nu with_weights",
     }.items()
     for name in names.split()
 }

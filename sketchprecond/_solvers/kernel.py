@@ -117,12 +117,16 @@ class KernelSolver(Solver):
         self._nystrom = Nystrom(kernel.scaled, kernel.diagonal(), options.sketch.rng)
 
     def solve_targets(
-        self, b: Array, nus: Array, callback: Callable[[Array], object] | None = None
+        self,
+        b: Array,
+        nus: Array,
+        callback: Callable[[Array], object] | None = None,
+        **changes: Any,
     ) -> tuple[Outcome, Array]:
         """Solve at one ν, or at one for each target; also return x."""
         dtype = np.result_type(self.scaled.matrix.dtype, float_type(b.dtype))
         targets = Targets(b.reshape(len(b), -1), Coding(), b.shape, dtype)
-        outcome, x = targets.solve(self, nus, callback)
+        outcome, x = targets.solve(self, nus, callback, **changes)
         return replace(outcome, is_dual=True), x
 
     def _groups(
@@ -143,8 +147,9 @@ class KernelSolver(Solver):
         demand: Demand,
         options: Options,
     ) -> Planner:
-        first = None
-        if options.M is not None:
+        first = self._past[dual].built if dual in self._past else None
+        first = first if first and first.serves(penalty) else None
+        if first is None and options.M is not None:
             first = users_operator(options.M, self.scaled, penalty, Regulariser(), 1)
         facts = demand.columns, self._kernel.rough, first, options.sketch.budget
         return KernelPlanner(self.scaled, penalty, self._nystrom, *facts)

@@ -85,11 +85,10 @@ class KernelMatrix:
     def diagonal(self) -> Array | None:
         """Return the diagonal, if rows can be read."""
         K = self.scaled.matrix
-        if not (K.has_entries and K.is_local):
-            return None
-        return np.concatenate(
-            [
-                K.block(part, part).toarray().diagonal()
-                for part in slices(K.shape[0], 128)
-            ]
-        )
+        return diagonal_of(K) if K.has_entries and K.is_local else None
+
+
+def diagonal_of(K: Matrix) -> Array:
+    """Read the diagonal of a local matrix."""
+    blocks = (K.block(part, part).toarray() for part in slices(K.shape[0], 128))
+    return np.concatenate([block.diagonal() for block in blocks])

@@ -22,6 +22,7 @@ from .._persistence import reduction, stamp, unstamp
 from .._solvers.options import Options, check_options
 from .._solvers.results import Terms
 from .._systems import Regulariser
+from .._types import Array
 from .._validation import (
     check_count,
     check_positive,
@@ -32,7 +33,7 @@ from .._validation import (
 from ._inputs import generator, screened
 from ._parameters import estimator
 
-_ARRAY_RULES = {"accept_sparse": ("csr", "csc"), "dtype": "numeric"}
+ARRAY_RULES = {"accept_sparse": ("csr", "csc"), "dtype": "numeric"}
 TERMS = Terms("tol", "alpha", "max_iter", "")
 
 
@@ -52,7 +53,7 @@ class Estimator(BaseEstimator):
         rules["multi_output"] = True
         X, y = screened(X), in_memory(y, "y")
         if not is_dask_array(X):
-            rules.update(_ARRAY_RULES, ensure_all_finite=False)
+            rules.update(ARRAY_RULES, ensure_all_finite=False)
             return validate_data(self, X, y, **rules)
         y = validate_data(self, y=y if y is None else np.asarray(y), **rules)
         X = validate_data(self, with_known_shape(X), skip_check_array=True)
@@ -114,16 +115,20 @@ class Linear(Estimator):
     fit_intercept: bool = True
     penalty_factor: Any = None
 
-    def _regulariser(self, matrix: Matrix) -> Regulariser:
+    def _scales(self, matrix: Matrix) -> Array | None:
         if self.penalty_factor is None:
-            return Regulariser()
-        factors = check_weights(self.penalty_factor, matrix.shape[1], "penalty_factor")
-        return Regulariser.checked(np.sqrt(factors), matrix)
+            return None
+        return np.sqrt(
+            check_weights(self.penalty_factor, matrix.shape[1], "penalty_factor")
+        )
+
+    def _regulariser(self, matrix: Matrix) -> Regulariser:
+        return Regulariser.checked(self._scales(matrix), matrix)
 
     def _decision_function(self, X: Any) -> Any:
         check_is_fitted(self)
         is_lazy = is_dask_array(X)
         X = validate_data(
-            self, screened(X), reset=False, skip_check_array=is_lazy, **_ARRAY_RULES
+            self, screened(X), reset=False, skip_check_array=is_lazy, **ARRAY_RULES
         )
         return times(X, self.coef_.T, "X") + self.intercept_

@@ -1,13 +1,16 @@
 """Kernel ridge regression."""
 
+from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import KW_ONLY, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 from sklearn import config_context
 from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.gaussian_process.kernels import Kernel
 from sklearn.metrics.pairwise import pairwise_kernels
 from sklearn.utils.validation import check_is_fitted, validate_data
 
@@ -17,7 +20,8 @@ from .._matrices.symmetric import TILE, SymmetricTiles
 from .._planning import Budget
 from .._solvers.kernel import KernelSolver
 from .._solvers.options import check_budget
-from .._systems.kernel_matrix import as_symmetric
+from .._solvers.process import Process
+from .._systems.kernel_matrix import as_symmetric, diagonal_of
 from .._tuning import KERNEL_MEMORY_SHARE
 from .._types import Array
 from .._validation import (
@@ -50,8 +54,9 @@ class SketchedKernelRidge(MultiOutputMixin, RegressorMixin, Estimator):
         The penalty: alpha = ν². Zero stands for 1e-10 of the mean of K's diagonal.
     kernel : str or callable, default="linear"
         A positive semi-definite kernel of `sklearn.metrics.pairwise_kernels`, a
-        function of two samples, or ``"precomputed"``. A function gets rows of the type
-        of X, and is called from your thread alone.
+        kernel of `sklearn.gaussian_process`, a function of two samples, or
+        ``"precomputed"``. A function gets rows of the type of X, and is called from
+        your thread alone.
     gamma : float, default=None
         For the RBF, Laplacian, polynomial, chi2 and sigmoid kernels.
     degree : float, default=3
@@ -97,9 +102,24 @@ class SketchedKernelRidge(MultiOutputMixin, RegressorMixin, Estimator):
     coef0: float = 1
     kernel_params: dict[str, Any] | None = None
 
+    @property
+    def _is_function(self) -> bool:
+        """Whether the kernel is the user's own function of two samples."""
+        return callable(self.kernel) and not isinstance(self.kernel, Kernel)
+
+    def _entries(self, X: Any, rows: Any, columns: Any) -> Array:
+        """Return a block of the training samples' kernel."""
+        block = self._kernel(X[rows], X[columns])
+        if isinstance(self.kernel, Kernel):  # white noise is on the diagonal alone
+            indices = np.arange(X.shape[0])
+            same, i, j = np.intersect1d(indices[rows], indices[columns], True, True)
+            if len(same):
+                block[i, j] = self.kernel.diag(X[same].astype(np.float64))
+        return block
+
     def _kernel(self, X: Any, Y: Any) -> Array:
         """Return the kernel between some samples, in float64."""
-        if not callable(self.kernel):
+        if not self._is_function:
             X, Y = X.astype(np.float64, copy=False), Y.astype(np.float64, copy=False)
         if self.kernel == "rbf":
             gamma = 1 / X.shape[1] if self.gamma is None else self.gamma
@@ -117,7 +137,7 @@ class SketchedKernelRidge(MultiOutputMixin, RegressorMixin, Estimator):
 
     def _threads(self) -> AbstractContextManager[None]:
         """Keep a user's function on the user's thread."""
-        return serial_kernels() if callable(self.kernel) else nullcontext()
+        return serial_kernels() if self._is_function else nullcontext()
 
     def _matrices(self, X: Any) -> tuple[Matrix, Matrix | None, Budget]:
         """Return K, a rough copy if only that fits, and the memory that is left."""
@@ -126,9 +146,45 @@ class SketchedKernelRidge(MultiOutputMixin, RegressorMixin, Estimator):
             return as_symmetric(X), None, budget
         room = KERNEL_MEMORY_SHARE * budget.free * budget.may_copy
         matrix, copy = SymmetricTiles.within(
-            room, lambda i, j: self._kernel(X[i], X[j]), n, room > 0
+            room, partial(self._entries, X), n, room > 0
         )
         return matrix, copy, budget.less((copy or matrix).stored_bytes)
+
+    def _solver(self, X: Any, weights: Array | None, nu: float) -> KernelSolver:
+        matrix, copy, budget = self._matrices(X)
+        options = self._options(matrix, None)
+        options = replace(options, sketch=replace(options.sketch, budget=budget))
+        if self._is_function:  # it may work in float32, whatever it returns
+            matrix.dtype = np.dtype(np.float32)
+        return KernelSolver(matrix, weights, options, nu, copy)
+
+    def _lazy_matrix(self, X: Any) -> Matrix:
+        if self.kernel == "precomputed":
+            return as_symmetric(X)
+        matrix = SymmetricTiles(partial(self._entries, X), X.shape[0])
+        matrix.dtype = np.dtype(np.float32 if self._is_function else np.float64)
+        return matrix
+
+    def _nus(self, X: Any, alphas: Array) -> Array:
+        if not alphas.all():
+            corner = self._lazy_matrix(X).block(slice(TILE), slice(TILE)).toarray()
+            typical = np.abs(corner.diagonal()).mean() or 1.0
+            alphas = np.where(alphas > 0, alphas, _LEAST_ALPHA * typical)
+        return np.sqrt(alphas).reshape(-1)
+
+    def _processes(self) -> Iterator[tuple[Array, Process]]:
+        """Yield the targets that share an alpha, and their process."""
+        check_is_fitted(self)
+        if not hasattr(self, "_fit_facts"):
+            raise ValueError("This model is from an earlier version. Fit it again.")
+        X, (nus, weights, _) = self.X_fit_, self._fit_facts
+        K = self._lazy_matrix(X)
+        for nu in np.unique(nus):
+            solver = partial(self._solver, X, weights, nu)
+            yield (
+                nus == nu,
+                Process(K, weights, nu, self._options(K, None).sketch, solver),
+            )
 
     def _samples(self, X: Any, y: Any = "no_validation", **rules: Any) -> Any:
         formats = ("csr", "csc") if self.kernel == "precomputed" else "csr"
@@ -137,7 +193,7 @@ class SketchedKernelRidge(MultiOutputMixin, RegressorMixin, Estimator):
             screened(in_memory(X, "X") if is_dask_array(X) else X),
             y,
             accept_sparse=formats,
-            dtype="numeric" if callable(self.kernel) else [np.float64, np.float32],
+            dtype="numeric" if self._is_function else [np.float64, np.float32],
             **rules,
         )
 
@@ -167,37 +223,81 @@ class SketchedKernelRidge(MultiOutputMixin, RegressorMixin, Estimator):
         weights = check_sample_weight(sample_weight, n)
         y = y if self.kernel == "precomputed" else y.astype(np.float64)
         with self._threads():
-            matrix, copy, budget = self._matrices(X)
-            options = self._options(matrix, None)
-            options = replace(options, sketch=replace(options.sketch, budget=budget))
-            if callable(self.kernel):  # it may work in float32, whatever it returns
-                matrix.dtype = np.dtype(np.float32)
-            if not alphas.all():
-                corner = matrix.block(slice(TILE), slice(TILE)).toarray()
-                typical = np.abs(corner.diagonal()).mean() or 1.0
-                alphas = np.where(alphas > 0, alphas, _LEAST_ALPHA * typical)
-            nus = np.sqrt(alphas).reshape(-1)
-            solver = KernelSolver(matrix, weights, options, nus.min(), copy)
-            outcome, self.dual_coef_ = solver.solve_targets(y, nus)
+            nus = self._nus(X, alphas)
+            outcome, coef = self._solver(X, weights, nus.min()).solve_targets(y, nus)
+        self.dual_coef_, Y = coef, y.reshape(n, k)
+        fits = np.sum(Y * coef.reshape(n, k), axis=0, dtype=float)
+        self._fit_facts = (
+            np.broadcast_to(nus, k).copy(),
+            weights if weights is None else weights.copy(),
+            fits,
+        )
         outcome.warn(ConvergenceWarning, TERMS)
         self.X_fit_, self.n_iter_ = X, max(len(outcome.history), 1)
         return self
 
-    def predict(self, X: Any) -> Array:
+    def log_marginal_likelihood(self) -> float:
+        """Return that of a Gaussian process with this kernel, and noise variance alpha.
+
+        Returns
+        -------
+        float
+            The value of `GaussianProcessRegressor`, added up over the targets. Where it
+            is an estimate, its standard error is at most 0.5.
+        """
+        total = 0.0
+        with self._threads():
+            for targets, process in self._processes():
+                (nus, weights, fits), n = self._fit_facts, len(self.dual_coef_)
+                n = n if weights is None else int(np.count_nonzero(weights))
+                volume = process.log_determinant(1 / len(nus)) + n * np.log(2 * np.pi)
+                total -= 0.5 * float(np.sum(fits[targets] + volume))
+        return total
+
+    def _deviations(self, X: Any) -> Array:
+        if self.kernel == "precomputed":
+            raise ValueError(
+                "return_std needs the kernel of each new sample with itself, which "
+                "kernel='precomputed' does not give."
+            )
+        (m, _), n = X.shape, len(self.dual_coef_)
+        priors, variances = (
+            diagonal_of(self._lazy_matrix(X)),
+            np.empty((self.dual_coef_.size // n, m)),
+        )
+        for targets, process in self._processes():
+            explained = process.explained(m)
+            for rows in slices(m, max(n // 10, 64)):
+                taken = explained(self._kernel(X[rows], self.X_fit_), priors[rows])
+                variances[targets, rows] = (priors[rows] - taken).clip(0)
+        return np.sqrt(variances.T).reshape(m, *self.dual_coef_.shape[1:])
+
+    def predict(self, X: Any, return_std: bool = False) -> Any:
         """Predict, a tile of the kernel at a time.
 
         Parameters
         ----------
         X : {array-like, sparse matrix} of shape (n_samples, n_features)
             The samples.
+        return_std : bool, default=False
+            Also return the posterior deviations of a Gaussian process with this kernel
+            and noise variance alpha, right to 0.1%. They leave out that noise.
 
         Returns
         -------
-        ndarray of shape (n_samples,) or (n_samples, n_targets)
-            The predictions.
+        ndarray of shape (n_samples,) or (n_samples, n_targets), or two of them
+            The predictions, and with `return_std` their deviations.
         """
         check_is_fitted(self)
-        X, coef = self._samples(X, reset=False), self.dual_coef_
+        X = self._samples(X, reset=False)
+        if return_std:
+            with self._threads():
+                deviations = self._deviations(X)
+            return self._means(X), deviations
+        return self._means(X)
+
+    def _means(self, X: Any) -> Array:
+        coef = self.dual_coef_
         if self.kernel == "precomputed":
             return np.asarray(X @ coef)
         out = np.zeros((X.shape[0], *coef.shape[1:]))

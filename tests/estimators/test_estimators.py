@@ -23,6 +23,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from sketchprecond.estimators import (
+    SketchedBayesianRidge,
     SketchedRidge,
     SketchedRidgeClassifier,
     SketchedRidgeClassifierCV,
@@ -31,6 +32,7 @@ from sketchprecond.estimators import (
 from tests.helpers import STORAGES, decaying_problem
 
 ESTIMATORS = [
+    SketchedBayesianRidge(),
     SketchedRidge(),
     SketchedRidgeClassifier(),
     SketchedRidgeCV(),
@@ -50,7 +52,7 @@ def assert_same_model(ours, theirs, tolerance=1e-7):
         )
 
 
-@parametrize_with_checks(ESTIMATORS)
+@parametrize_with_checks([*ESTIMATORS, SketchedRidge(positive=True)])
 def test_conformance(estimator, check):
     try:
         check(estimator)
