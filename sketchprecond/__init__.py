@@ -4,7 +4,7 @@ The estimators are in `sketchprecond.estimators`, and the plots in
 `sketchprecond.plot`.
 """
 
-from ._newton import newton_sketch
+from ._newton import newton_path, newton_sketch
 from ._operators import (
     AugmentedMatrix,
     NystromInverse,
@@ -27,6 +27,7 @@ from ._solvers import (
     RidgeSolver,
     Status,
     adaptive_ihs,
+    kernel_path,
     kernel_ridge,
     ridge_path,
 )
@@ -53,7 +54,9 @@ __all__ = [
     "choose_nu",
     "choose_penalties",
     "fwht",
+    "kernel_path",
     "kernel_ridge",
+    "newton_path",
     "newton_sketch",
     "posterior_variance",
     "ridge_path",

@@ -228,7 +228,7 @@ PROJECTION_ROWS = 768
 #: A search for the best evidence takes about so many block solves, or factors.
 EVIDENCE_SOLVES, EVIDENCE_FACTORS = 40, 20
 #: By default, models that are only scored get this tolerance.
-FOLD_RTOL = 1e-6
+FOLD_RTOL, NEWTON_FOLD_RTOL, KERNEL_FOLD_RTOL = 1e-6, 1e-3, 1e-3
 
 # The working copy
 

@@ -90,7 +90,11 @@ class _CoupledSolver(_StepSolver):
         options: Options,
     ) -> Planner:
         past = self._past.get(dual)
-        if past and past.preconditioner:
+        if (
+            past
+            and past.preconditioner
+            and past.preconditioner.penalty.nu == penalty.nu
+        ):
             return FixedPlanner(past.preconditioner, self.arithmetic)
         blocks, like = [], first_block(past.built) if past else None
         each = self.regulariser.penalty(penalty.nus, 0)
@@ -128,6 +132,14 @@ class Directions:
         #: The latest one, of the first class.
         self.preconditioner: Preconditioner = Diagonal.of(solver.scaled, penalty)
         self.climbs = 0
+
+    def restart(self, penalty: Penalty) -> None:
+        """Begin another fit, with the preconditioner of the last one."""
+        if (penalty.L is None) != (self.penalty.L is None):
+            self._last = None
+        if self._last is None or self.preconditioner.origin.label == "diagonal":
+            self.preconditioner = Diagonal.of(self._base.scaled, penalty)
+        self.penalty, self.climbs = penalty, 0
 
     def drop_copy(self) -> bool:
         """Go on with A itself; say whether that is a change."""

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import expit, log_softmax
 
 from .._types import Array
-from .._validation import check_option, real_array
+from .._validation import check_number, check_option, real_array
 
 # Beyond this score, and that of the largest count, the exponential goes on as a
 # parabola, so that nothing overflows.
@@ -17,6 +17,7 @@ _MAX_SCORE = 300.0
 # A loss that still falls at the first score, and does not rise at the second, falls for
 # ever. Its slope may have underflown there.
 _LARGE_SCORE, _FAR_SCORE = 20.0, 1e30
+_POWERS = {"poisson": 1.0, "gamma": 2.0, "tweedie": 1.5}
 
 
 class Derivatives(NamedTuple):
@@ -94,6 +95,54 @@ class Poisson(Loss):
         return Derivatives(values, rate * (1 + excess) - self.y, rate)
 
 
+def _power_ratio(a: float, t: Array) -> Array:
+    """Return (eᵃᵗ - 1)/a, which is t at a = 0."""
+    return np.expm1(a * t) / a if a else t
+
+
+def half_deviances(y: Array, scores: Array, power: float) -> Array:
+    """Return those of the Tweedie family, from scores, since a mean may underflow."""
+    with np.errstate(all="ignore"):
+        t = scores - np.log(y)
+        found = y ** (2 - power) * (
+            _power_ratio(2 - power, t) - _power_ratio(1 - power, t)
+        )
+        return np.where(
+            y > 0, found, np.exp((2 - power) * scores) / np.float64(2 - power)
+        )
+
+
+class Tweedie(Poisson):
+    """Half the deviance, for the log link and a variance μᵖ with 1 < p ≤ 2."""
+
+    def __init__(self, y: Array, power: float) -> None:
+        super().__init__(y)
+        self._power, self._logs = (
+            power,
+            np.log(y, np.full(y.shape, -np.inf), where=y > 0),
+        )
+
+    @property
+    def scale(self) -> float:
+        return float(super().scale ** (2 - self._power))
+
+    def _exponents(self, scores: Array) -> tuple[Array, Array]:
+        return (2 - self._power) * scores, self._logs + (1 - self._power) * scores
+
+    def holds_at(self, scores: Array) -> bool:
+        return bool(np.max(self._exponents(scores)) <= self._max_score)
+
+    def __call__(self, scores: Array) -> Derivatives:
+        p, limit = self._power, self._max_score
+        rising, falling = (
+            np.exp(np.minimum(e, limit)) for e in self._exponents(scores)
+        )
+        curvatures = (2 - p) * rising + (p - 1) * falling
+        return Derivatives(
+            half_deviances(self.y, scores, p), rising - falling, curvatures
+        )
+
+
 class Multinomial(Loss):
     """The cross-entropy of the softmax."""
 
@@ -138,10 +187,12 @@ class UsersLoss(Loss):
         return found._replace(curvatures=found.curvatures.clip(0))
 
 
-def check_loss(loss: Any, y: Array) -> Loss:
+def check_loss(loss: Any, y: Array, power: Any = None) -> Loss:
     """Return the loss for targets of shape (n,) or (n, k), which must be in range."""
     if not callable(loss):
-        check_option(loss, ("logistic", "poisson", "multinomial"), "loss")
+        check_option(loss, ("logistic", *_POWERS, "multinomial"), "loss")
+    if power is not None and loss != "tweedie":
+        raise ValueError("power belongs to loss='tweedie' alone.")
     rows = np.array(y.reshape(len(y), -1).T, np.float64, order="C")
     if loss == "multinomial":
         if len(rows) < 2 or rows.min() < 0 or np.abs(rows.sum(axis=0) - 1).max() > 1e-5:
@@ -153,12 +204,17 @@ def check_loss(loss: Any, y: Array) -> Loss:
         raise ValueError(f"y must be 1-D for this loss, but has shape {y.shape}.")
     if callable(loss):
         return UsersLoss(rows, loss)
-    if loss == "poisson":
-        if y.min() < 0:
+    if loss in _POWERS:
+        power = _POWERS[loss] if power is None else check_number(power, "power")
+        if not 1 <= power <= 2:
+            raise ValueError(f"power must lie in [1, 2], but is {power}.")
+        if y.min() < 0 or (power == 2 and y.min() == 0):
+            family = {1: "Poisson", 2: "Gamma"}.get(power, "Tweedie")
+            rule = "be positive" if power == 2 else "not be negative"
             raise ValueError(
-                f"y must not be negative for the Poisson loss, but holds {y.min()}."
+                f"y must {rule} for the {family} loss, but holds {y.min()}."
             )
-        return Poisson(rows)
+        return Poisson(rows) if power == 1 else Tweedie(rows, power)
     if y.min() < 0 or y.max() > 1:
         raise ValueError("y must lie in [0, 1] for the logistic loss.")
     return Logistic(rows)

@@ -55,9 +55,10 @@ class KernelPlanner(Planner):
         self._exact_cost = math.inf
         if 24.0 * self._n**2 < 0.75 * _memory(scaled, budget):
             forming = 0 if scaled.matrix.has_entries else self._n * costs.read
-            self._exact_cost = forming + tuning.CHOLESKY * self._n**3 * len(
-                self._penalty
-            )
+            count = len(self._penalty)
+            each = count <= tuning.MAX_SEPARATE_NUS
+            factoring = count * tuning.CHOLESKY if each else tuning.EIGENVECTORS
+            self._exact_cost = forming + factoring * self._n**3
         if first is None and self._exact_cost < tuning.KERNEL_DIRECT_STEPS * self._step:
             first = self._exact()
         rank = 1

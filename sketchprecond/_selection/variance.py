@@ -139,7 +139,16 @@ def _rows(X: Any, matrix: Matrix, regulariser: Regulariser) -> Matrix:
     return regulariser.folded_into(realified(rows) if matrix.is_complex else rows)
 
 
-def _exact(solver: Solver, nu: float, rows: Matrix, step: int) -> Iterator[Array]:
+def variances(
+    solver: Solver, nu: float, rows: Matrix, *, may_be_singular: bool
+) -> Array:
+    """Return vᵀH⁻¹v for each row v, which must lie in the range of a singular H."""
+    return np.concatenate(list(_exact(solver, nu, rows, 1, may_be_singular)))
+
+
+def _exact(
+    solver: Solver, nu: float, rows: Matrix, step: int, may_be_singular: bool = False
+) -> Iterator[Array]:
     """Yield the variances of every `step`th row: by a factor, or else by solves."""
     problem, options = solver.problem(np.empty((0, 0)), float), solver.options
     (n, d), m, nus = problem.shape, rows.shape[0] // step, np.array([nu])
@@ -153,7 +162,13 @@ def _exact(solver: Solver, nu: float, rows: Matrix, step: int) -> Iterator[Array
     is_direct = fits and costs.exact_plan().total < max(
         tuning.SMALL_COST, tuning.SPARSE_FOLD_STEPS * costs.exact_step
     )
-    factorization = _factorization(problem, nus) if is_direct else None
+    factorization = None
+    if is_direct and may_be_singular:
+        factorization = exact_hessian(
+            problem.scaled, problem.penalty(nus)
+        ).factorization
+    elif is_direct:
+        factorization = _factorization(problem, nus)
     for part in slices(m, TILE_ENTRIES // max(d, 1 if is_direct else n)):
         picked = np.arange(part.start, part.stop) * step
         if rows.has_entries and rows.is_local:
@@ -164,7 +179,7 @@ def _exact(solver: Solver, nu: float, rows: Matrix, step: int) -> Iterator[Array
             W = factorization.root_adjoint(V)
             yield row_dots(W, W)
         else:
-            sampler = Sampler(solver, _EXACT_RTOL, must_invert=True)
+            sampler = Sampler(solver, _EXACT_RTOL, must_invert=not may_be_singular)
             (W,) = sampler.solutions(np.zeros((len(V), n)), nus, V)
             yield row_dots(V, W)
 

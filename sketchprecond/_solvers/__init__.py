@@ -1,7 +1,7 @@
 """The loop, its step rules and stopping test, and the entry points that use it."""
 
 from .adaptive import adaptive_ihs
-from .kernel import kernel_ridge
+from .kernel import kernel_path, kernel_ridge
 from .path import ridge_path
 from .results import ConvergenceWarning, PathResult, RidgeResult, Status
 from .ridge_solver import RidgeSolver
@@ -13,6 +13,7 @@ __all__ = [
     "RidgeSolver",
     "Status",
     "adaptive_ihs",
+    "kernel_path",
     "kernel_ridge",
     "ridge_path",
 ]

@@ -27,7 +27,8 @@ from .._validation import (
 from .data import Targets
 from .options import Options, check_options
 from .outcome import Outcome
-from .results import RidgeResult
+from .path import check_path, solve_path
+from .results import PathResult, RidgeResult
 from .solver import Solver
 
 
@@ -97,6 +98,56 @@ def kernel_ridge(
     return outcome.result(x)
 
 
+def kernel_path(
+    K: Any,
+    b: Any,
+    nus: Any,
+    *,
+    weights: Any = None,
+    M: Any = None,
+    rtol: float | None = None,
+    maxiter: int | None = None,
+    progress: bool = False,
+    rng: Any = None,
+) -> PathResult:
+    """Do `kernel_ridge` for many ν, which share a Nyström factor and each pass over K.
+
+    Parameters
+    ----------
+    K, b
+        As in `kernel_ridge`.
+    nus : array_like of shape (p,)
+        The positive values of ν, in any order.
+    weights, M, rtol, maxiter, progress, rng : optional
+        As in `kernel_ridge`.
+
+    Returns
+    -------
+    PathResult
+        The solutions ``x``, with a leading axis in the order of `nus`.
+
+    Warns
+    -----
+    ConvergenceWarning
+        Once, if `rtol` was missed at any ν.
+
+    Examples
+    --------
+    >>> from sketchprecond import kernel_path
+    >>> kernel_path([[2, 1], [1, 2]], [4, 4], [1, 5**0.5]).x.round(12)
+    array([[1. , 1. ],
+           [0.5, 0.5]])
+    """
+    nus, matrix = check_path(nus), as_symmetric(K)
+    b = check_vectors(b, matrix.shape[0], "b")
+    weights = None if weights is None else check_weights(weights, len(b))
+    options = check_options(
+        matrix, None, M=M, rtol=rtol, maxiter=maxiter, progress=progress, rng=rng
+    )
+    solver = KernelSolver(matrix, weights, options, check_positive(nus.min(), "nus"))
+    return solve_path(solver, solver.targets(b), nus)
+
+
 class KernelSolver(Solver):
     """Solves with √W K √W: all targets side by side, as a product can be dear."""
 
@@ -116,6 +167,11 @@ class KernelSolver(Solver):
         super().__init__(Checked(kernel.scaled), weights, Regulariser(units), options)
         self._nystrom = Nystrom(kernel.scaled, kernel.diagonal(), options.sketch.rng)
 
+    def targets(self, b: Array) -> Targets:
+        """Return the user's b in the solver's terms."""
+        dtype = np.result_type(self.scaled.matrix.dtype, float_type(b.dtype))
+        return Targets(b.reshape(len(b), -1), Coding(), b.shape, dtype)
+
     def solve_targets(
         self,
         b: Array,
@@ -124,9 +180,7 @@ class KernelSolver(Solver):
         **changes: Any,
     ) -> tuple[Outcome, Array]:
         """Solve at one ν, or at one for each target; also return x."""
-        dtype = np.result_type(self.scaled.matrix.dtype, float_type(b.dtype))
-        targets = Targets(b.reshape(len(b), -1), Coding(), b.shape, dtype)
-        outcome, x = targets.solve(self, nus, callback, **changes)
+        outcome, x = self.targets(b).solve(self, nus, callback, **changes)
         return replace(outcome, is_dual=True), x
 
     def _groups(

@@ -4,10 +4,20 @@ from typing import Any
 
 import numpy as np
 
+from .._types import Array
 from .._validation import check_non_negative
-from .data import check_call
+from .data import Targets, check_call
 from .outcome import Solved
 from .results import PathResult
+from .solver import Solver
+
+
+def check_path(nus: Any) -> Array:
+    """Return the user's values of ν."""
+    nus = check_non_negative(nus, "nus")
+    if nus.ndim != 1 or not nus.size:
+        raise ValueError(f"nus must be 1-D and not empty, but has shape {nus.shape}.")
+    return nus
 
 
 def ridge_path(
@@ -65,9 +75,7 @@ def ridge_path(
     array([[1. , 2. ],
            [2. , 2.5]])
     """
-    nus = check_non_negative(nus, "nus")
-    if nus.ndim != 1 or not nus.size:
-        raise ValueError(f"nus must be 1-D and not empty, but has shape {nus.shape}.")
+    nus = check_path(nus)
     solver, data = check_call(
         A,
         b,
@@ -87,6 +95,11 @@ def ridge_path(
         progress=progress,
         rng=rng,
     )
+    return solve_path(solver, data, nus)
+
+
+def solve_path(solver: Solver, data: Targets, nus: Array) -> PathResult:
+    """Solve for each target at each ν, and warn the caller's caller of a miss."""
     problem = data.problem(solver)
     distinct, firsts, copies = np.unique(nus, return_index=True, return_inverse=True)
     d, k = problem.shape[1], len(problem.targets)
@@ -104,7 +117,7 @@ def ridge_path(
     outcome = solver.solve(
         problem, targets, distinct[levels], store, needs_residuals=True
     )
-    outcome.warn()
+    outcome.warn(depth=2)
     for position, first in enumerate(firsts[copies]):
         x[position] = x[first]
     if data.coding.columns > 1:

@@ -171,7 +171,7 @@ class RidgeResult(Persistent):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PathResult(Persistent):
-    """The outcome of `ridge_path`. Arrays follow the order of `nus`.
+    """The outcome of a path. Arrays follow the order of `nus`.
 
     Attributes
     ----------

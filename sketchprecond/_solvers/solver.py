@@ -74,6 +74,12 @@ class Solver:
         """The matrix."""
         return self.checked.scaled
 
+    @property
+    def nullity(self) -> int:
+        """The null vectors that its primal preconditioner has counted."""
+        past = self._past.get(False)
+        return past.built.factorization.nullity if past else 0
+
     def drop_copy(self) -> bool:
         """Free the working copy; say whether there was one."""
         if had_one := self.checked.copy is not None:

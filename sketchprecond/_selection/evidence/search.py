@@ -40,8 +40,8 @@ def with_likelihood(
     for likelihood in _forms(scaled, B, groups, count, options):
         if likelihood.freedom <= 0:
             raise ValueError(
-                f"The noise cannot be estimated from {B.shape[1]} sample(s): those that "
-                "count must be more than the unpenalised coefficients."
+                f"The noise cannot be estimated from {B.shape[1]} sample(s): those "
+                "that count must be more than the unpenalised coefficients."
             )
         result, nus = use(likelihood)
         if likelihood.holds_at(nus):

@@ -1,0 +1,163 @@
+"""A model whose A is checked once, and that is then fitted at any ν and weights."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._matrices import Matrix
+from .._matrices.centring import without_large_means
+from .._matrices.convert import weighted
+from .._operators.sketched_inverse import publish
+from .._planning import copying
+from .._solvers.monitor import monitored
+from .._solvers.options import Options
+from .._solvers.outcome import Outcome
+from .._solvers.results import (
+    SOLVER_TERMS,
+    ConvergenceWarning,
+    Terms,
+)
+from .._solvers.solver import Solver
+from .._systems import Batch, Penalty, Regulariser
+from .._types import Array
+from .direction import Directions
+from .iteration import minimise
+from .losses import Loss
+from .objective import Objective
+
+# Weighted losses beyond this power of two, or its inverse, are scaled to about 1.
+_HARMLESS_EXPONENT = 64
+
+
+@dataclass(frozen=True)
+class Model:
+    """What to minimise. The entries of the matrix are not yet checked."""
+
+    matrix: Matrix
+    loss: Loss
+    regulariser: Regulariser
+    dtype: np.dtype[Any]
+    weights: Array | None = None
+    offset: Array | None = None
+    has_intercept: bool = False
+    name: str = "A"
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """A row of coefficients and an intercept for each class, and how the solve went."""
+
+    x: Array
+    intercept: Array
+    outcome: Outcome
+    is_separable: bool
+    misfit: float  # the weighted norm of the loss's slopes
+
+    def warn(
+        self,
+        category: type[Warning] = ConvergenceWarning,
+        terms: Terms = SOLVER_TERMS,
+        depth: int = 1,
+    ) -> None:
+        """Warn of a missed tolerance, or that there is no minimum."""
+        if not self.is_separable:
+            return self.outcome.warn(category, terms, depth + 1)
+        message = (
+            "The solve did not converge: the data are separable, so the coefficients "
+            "grow without bound. Penalise them all."
+        )
+        return warnings.warn(message, category, stacklevel=2 + depth)
+
+
+class Fitter:
+    """Its fits share the working copy, and the preconditioner while that serves."""
+
+    def __init__(self, model: Model, options: Options, least_nu: float) -> None:
+        self.model, self.options, (n, d) = model, options, model.matrix.shape
+        weights, exponent = _normalised_weights(model)
+        matrix, means, regulariser = model.matrix, np.zeros(d), model.regulariser
+        if model.has_intercept:
+            matrix, means = without_large_means(matrix, weights)
+        # The curvature is about a quarter of the weights, which the copy must resolve.
+        floor = np.ldexp(2 * least_nu, -exponent) / np.sqrt(weights.max() or 1)
+        view = weighted(
+            regulariser.folded_into(matrix), None if weights.all() else np.sign(weights)
+        )
+        floor, budget = regulariser.floor(floor), options.sketch.budget
+        checked = copying.checked(view, floor, 1, budget, model.name)
+        solver, scaled = Solver(checked, None, regulariser, options), checked.scaled
+        self._problem = solver.problem(np.zeros((n, 1)), model.dtype)
+        self._weights, self._exponent, self._means = weights, exponent, means
+        self._weighed = replace(scaled, exponent=exponent + scaled.exponent)
+        taken_off = np.ldexp(regulariser.times_units(means), -scaled.exponent)
+        self._directions = Directions(solver, self._penalty(least_nu), taken_off)
+
+    def _penalty(self, nu: float) -> Penalty:
+        return self.model.regulariser.penalty(np.array([nu]), self._weighed.exponent)
+
+    def fit(
+        self,
+        nu: float,
+        start: Array | None = None,
+        first_intercept: Array | None = None,
+        callback: Callable[[Array], object] | None = None,
+        weights: Array | None = None,
+        **changes: Any,
+    ) -> Fitted:
+        """Minimise. Other `weights` must be zero where the model's are."""
+        model, options = self.model, replace(self.options, **changes)
+        k, d, directions = len(model.loss.y), len(self._means), self._directions
+        directions.restart(penalty := self._penalty(nu))
+        weights = (
+            self._weights if weights is None else np.ldexp(weights, -2 * self._exponent)
+        )
+        batch = Batch.of(self._problem, self._problem.targets, penalty)
+        offset = np.zeros((k, 1)) if model.offset is None else model.offset
+        f = Objective(
+            batch, model.loss, weights, offset, model.has_intercept, self._means
+        )
+        with (
+            monitored(options.progress, options.rtol, options.maxiter) as monitor,
+            np.errstate(all="ignore"),
+        ):
+            monitor.begin_batch(callback and (lambda _, X: callback(X)))
+            x = np.zeros((k, d)) if start is None else start
+            intercept = np.zeros((k, 1))
+            if first_intercept is not None and model.has_intercept:
+                intercept += first_intercept.reshape(k, 1)
+            if k > 1:  # steps never change what all classes have in common
+                x, intercept = x - x.mean(axis=0), intercept - intercept.mean()
+            found = minimise(
+                f, directions, f.from_user(x, intercept), options.rtol, monitor
+            )
+            x, intercept = f.to_user(found.point.x, found.point.intercept)
+            squares = np.sum(weights * model.loss(found.point.scores).slopes ** 2)
+        rung = directions.preconditioner
+        operator = partial(publish, rung, self._weighed, nu, False, model.regulariser)
+        facts = monitor.history(), directions.climbs, False, rung, operator
+        outcome = Outcome(options, found.status, found.estimate, *facts)
+        misfit = float(np.ldexp(np.sqrt(squares), self._exponent))
+        return Fitted(x, intercept[:, 0], outcome, found.is_separable, misfit)
+
+    def path(
+        self, nus: Array, intercept: Array | None = None, **changes: Any
+    ) -> Iterator[tuple[int, Fitted]]:
+        """Yield each index with its fit, from the largest ν down."""
+        start = None
+        for i in np.argsort(-nus, kind="stable"):
+            fitted = self.fit(nus[i], start, intercept, **changes)
+            start, intercept = fitted.x, fitted.intercept
+            yield int(i), fitted
+
+
+def _normalised_weights(model: Model) -> tuple[Array, int]:
+    """Return the weights over 4**exponent, safe to square with any loss, and that."""
+    weights = np.ones(model.matrix.shape[0]) if model.weights is None else model.weights
+    sizes = weights.max() or 1.0, max(model.loss.scale, 1.0)
+    exponent = int(np.frexp(sizes)[1].sum())
+    exponent = exponent // 2 if abs(exponent) > _HARMLESS_EXPONENT else 0
+    return np.ldexp(weights, -2 * exponent), exponent
