@@ -53,6 +53,11 @@ def make_objects():
         skp.SparseHessianInverse(grid(4, 4), 0.5, L=grid(16), method="low_rank"),
         skp.choose_penalties(A, B, [0, 0, 0, 1, 1, -1]),
         estimators.SketchedBayesianRidge().fit(A, B),
+        estimators.SketchedGammaRegressor().fit(A, B**2),
+        estimators.SketchedTweedieRegressor().fit(A, B**2),
+        estimators.SketchedTweedieRegressorCV([1]).fit(A, B**2),
+        estimators.SketchedLogisticRegressionCV([1]).fit(A, labels),
+        estimators.SketchedKernelRidgeCV().fit(A, B),
     ]
 
 

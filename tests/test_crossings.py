@@ -231,6 +231,58 @@ def poisson(table):
     )
 
 
+def by_stationarity(table, model, y, power, alpha):
+    """Return the means, and what one more Newton step would make of them."""
+    is_kept = table.w > 0
+    with np.errstate(over="ignore"):
+        means = np.where(is_kept, np.asarray(model.predict(table.X), float), 1)
+    slopes = (means - y) * means ** (1 - power)
+    curvatures = (2 - power) * means ** (2 - power) + (power - 1) * y * means ** (
+        1 - power
+    )
+    hat = table.hat(alpha * table.w.sum(), table.w * curvatures)
+    stepped = np.exp(is_kept * (hat @ (np.log(means) - slopes / curvatures)))
+    return fitted(table, means), fitted(table, stepped)
+
+
+def sizes(table):
+    return table.rng.gamma(3, np.exp(table.signal.clip(-2, 2)))
+
+
+def gamma(table):
+    y, alpha = sizes(table), table.alpha / table.w.sum()
+    model = linear(estimators.SketchedGammaRegressor, table, alpha=alpha)
+    return by_stationarity(table, model.fit(table.X, y, table.weights), y, 2, alpha)
+
+
+def tweedie(table):
+    y, alpha = sizes(table), table.alpha / table.w.sum()
+    model = linear(estimators.SketchedTweedieRegressor, table, alpha=alpha, power=1.3)
+    return by_stationarity(table, model.fit(table.X, y, table.weights), y, 1.3, alpha)
+
+
+def tweedie_cv(table):
+    y, model = sizes(table), linear(estimators.SketchedTweedieRegressorCV, table)
+    model.set_params(alphas=[0.01, 1], cv=[None, 2][table.rng.integers(2)])
+    model.fit(table.X, y, table.weights)
+    return by_stationarity(table, model, y, 1.5, model.alpha_)
+
+
+def logistic_cv(table):
+    table.factors = None  # or else a fold may be separable
+    y, model = classes(table, 2), linear(estimators.SketchedLogisticRegressionCV, table)
+    model.set_params(Cs=[0.01, 1], cv=None).fit(table.X, y, table.weights)
+    expected = table.glm(np.eye(2)[y], 1 / model.C_)
+    return fitted(table, model.predict_proba(table.X)), fitted(table, expected)
+
+
+def kernel_cv(table):
+    table.alpha = 1.0
+    K, b, alpha, x = explicit_kernel(table)
+    model = estimators.SketchedKernelRidgeCV([alpha], [1e-3], cv=2)
+    return model.fit(table.X, b, table.weights).predict(table.X), K @ x
+
+
 USES = {
     skp.adaptive_ihs: adaptive_ihs,
     skp.ridge_path: ridge_path,
@@ -248,6 +300,11 @@ USES = {
     skp.RidgeSolver: ridge_solver,
     "positive": positive_ridge,
     estimators.SketchedBayesianRidge: bayesian_ridge,
+    estimators.SketchedGammaRegressor: gamma,
+    estimators.SketchedTweedieRegressor: tweedie,
+    estimators.SketchedTweedieRegressorCV: tweedie_cv,
+    estimators.SketchedLogisticRegressionCV: logistic_cv,
+    estimators.SketchedKernelRidgeCV: kernel_cv,
 }
 
 
@@ -262,7 +319,11 @@ def test_no_estimator_is_left_out():
 @pytest.mark.parametrize("use", USES.values(), ids=lambda use: use.__name__)
 def test_a_crossing(use, seed):
     table = Table.drawn([seed, list(USES.values()).index(use)])
-    if table.container == "dask" and use in (ridge_cv, ridge_classifier_cv):
+    if (
+        table.container == "dask"
+        and use.__name__.endswith("_cv")
+        and use is not kernel_cv
+    ):
         with pytest.raises(TypeError, match="X is a Dask array"):
             use(table)
         return

@@ -1,22 +1,35 @@
 """scikit-learn estimators. They need the ``sklearn`` extra."""
 
+# ruff: noqa: E402
 from .._extras import require
 
 require("sklearn", "scikit-learn", "sklearn")
 
-from ._bayesian import SketchedBayesianRidge  # noqa: E402
-from ._cross_validated import SketchedRidgeClassifierCV, SketchedRidgeCV  # noqa: E402
-from ._glm import SketchedLogisticRegression, SketchedPoissonRegressor  # noqa: E402
-from ._kernel_ridge import SketchedKernelRidge  # noqa: E402
-from ._ridge import SketchedRidge, SketchedRidgeClassifier  # noqa: E402
+from ._bayesian import SketchedBayesianRidge
+from ._cross_validated import SketchedRidgeClassifierCV, SketchedRidgeCV
+from ._kernel_cv import SketchedKernelRidgeCV
+from ._kernel_ridge import SketchedKernelRidge
+from ._log_link import (
+    SketchedGammaRegressor,
+    SketchedPoissonRegressor,
+    SketchedTweedieRegressor,
+)
+from ._logistic import SketchedLogisticRegression
+from ._newton_cv import SketchedLogisticRegressionCV, SketchedTweedieRegressorCV
+from ._ridge import SketchedRidge, SketchedRidgeClassifier
 
 __all__ = [
     "SketchedBayesianRidge",
+    "SketchedGammaRegressor",
     "SketchedKernelRidge",
+    "SketchedKernelRidgeCV",
     "SketchedLogisticRegression",
+    "SketchedLogisticRegressionCV",
     "SketchedPoissonRegressor",
     "SketchedRidge",
     "SketchedRidgeCV",
     "SketchedRidgeClassifier",
     "SketchedRidgeClassifierCV",
+    "SketchedTweedieRegressor",
+    "SketchedTweedieRegressorCV",
 ]

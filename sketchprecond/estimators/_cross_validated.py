@@ -1,61 +1,24 @@
 """The estimators that choose alpha by cross-validation."""
 
 from dataclasses import KW_ONLY
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
-from sklearn.base import is_classifier
-from sklearn.utils.metadata_routing import UNUSED, MetadataRouter
 
 from .._tuning import FOLD_RTOL
 from .._types import Array
-from .._validation import check_flag, check_non_negative, is_dask_array
+from .._validation import check_flag
 from ._base import Classifier, LinearModel, Regressor
 from ._parameters import estimator
-from ._scoring import Folds, router
 from ._search import FoldSearch, leave_one_out
-
-
-def _is_table(value: Any) -> bool:
-    return hasattr(value, "to_numpy")
-
-
-def _require_defined(scores: Any, samples: int) -> None:
-    if np.isnan(scores).all(axis=0).any():
-        raise ValueError(
-            f"The score is undefined (NaN) on a test set of {samples} sample(s), so no "
-            "alpha can be chosen. Pass a scoring that is defined there, such as "
-            "scoring='neg_mean_squared_error', or another cv, such as cv=None."
-        )
-
-
-def _mean_scores(
-    search: FoldSearch,
-    folds: Folds,
-    splits: list[tuple[Array, Array]],
-    per_target: bool,
-) -> Array:
-    """Return the score of each alpha, with a column for each target if asked."""
-    if not splits:
-        raise ValueError("cv made no split.")
-    scores = []
-    for train, test in splits:
-        scores.append(
-            search.scores(train, test, folds.scorer(test, per_target=per_target))
-        )
-        _require_defined(scores[-1], len(test))
-    return np.mean(scores, axis=0)
+from ._validated import Validated, checked_grid, require_defined
 
 
 @estimator
-class _ChosenAlpha(LinearModel):
+class _ChosenAlpha(Validated, LinearModel):
     alphas: Any = (0.1, 1.0, 10.0)
     _: KW_ONLY
-    cv: Any = 5
-    scoring: Any = None
     store_cv_results: bool = False
-    # The splitter asks for groups, not the estimator.
-    __metadata_request__fit: ClassVar = {"groups": UNUSED}
 
     def _is_per_target(self) -> bool:
         return False
@@ -88,28 +51,13 @@ class _ChosenAlpha(LinearModel):
         self
             The fitted estimator.
         """
-        alphas = np.atleast_1d(check_non_negative(self.alphas, "alphas"))
-        if alphas.ndim != 1 or not alphas.size:
-            raise ValueError(
-                f"alphas must be 1-D and not empty, but has shape {alphas.shape}."
-            )
+        alphas = checked_grid(self.alphas, "alphas")
         keep = check_flag(self.store_cv_results, "store_cv_results")
         if keep and self.cv is not None:
             raise ValueError("store_cv_results=True needs leave-one-out: pass cv=None.")
-        if is_dask_array(X):
-            raise TypeError(
-                "X is a Dask array; only the estimators without cv take one."
-            )
         checked, labels, Y, weights = self._prepare(X, y, sample_weight)
-        # Splitters and scorers see the user's own tables, as in scikit-learn's RidgeCV.
-        keeps_tables = not is_classifier(self)
-        folds = Folds(
-            self,
-            X if keeps_tables and _is_table(X) else checked,
-            y if keeps_tables and _is_table(y) else labels,
-            weights,
-            {"sample_weight": sample_weight, "groups": groups, **params},
-        )
+        metadata = {"sample_weight": sample_weight, "groups": groups, **params}
+        folds = self._folds(X, y, checked, labels, weights, metadata)
         with self._adapted(checked) as matrix:
             design = self._design(matrix, Y, weights, alphas)
         per_target = self._is_per_target() and len(design.y_means) > 1
@@ -118,7 +66,7 @@ class _ChosenAlpha(LinearModel):
             means, results = leave_one_out(
                 design, matrix, folds, alphas, per_target, keep
             )
-            _require_defined(means, len(Y))
+            require_defined(means, len(Y))
             if results is not None:
                 self.cv_results_ = results[:, 0] if Y.ndim == 1 else results
         else:
@@ -129,22 +77,13 @@ class _ChosenAlpha(LinearModel):
                     design.of_fold(matrix, Y, shares, alphas), *request, rtol=rtol
                 )
 
-            splits = list(folds.split())
-            means = _mean_scores(
-                FoldSearch(design, alphas, len(splits), solve),
-                folds,
-                splits,
-                per_target,
-            )
+            search: Any = FoldSearch(design, alphas, len(folds.splits), solve)
+            means = self._mean_scores(folds, search.scores, per_target=per_target)
         best = np.argmax(np.where(np.isnan(means), -np.inf, means), axis=0)
         self.alpha_ = alphas[best]
         self.best_score_ = np.fmax.reduce(means)
         self._fit_at(design, np.asarray(self.alpha_), is_vector=Y.ndim == 1)
         return self
-
-    def get_metadata_routing(self) -> MetadataRouter:
-        """Return where `fit` sends metadata: to the splitter and the scorer."""
-        return router(self)
 
 
 @estimator

@@ -38,69 +38,22 @@ from ._rbf import rbf
 
 # A penalty of zero stands for this share of the mean of K's diagonal.
 _LEAST_ALPHA = 1e-10
+Matrices = tuple[Matrix, Matrix | None, Budget]
 
 
 @estimator
-class SketchedKernelRidge(MultiOutputMixin, RegressorMixin, Estimator):
-    """The model of `sklearn.kernel_ridge.KernelRidge`, in less than cubic time.
+class KernelModel(MultiOutputMixin, RegressorMixin, Estimator):
+    """A kernel model; subclasses say how alpha and gamma are chosen."""
 
-    It computes one triangle of K, in tiles. If that does not fit in two thirds of the
-    free memory, it keeps it in float32, or computes tiles again, and still certifies on
-    K.
-
-    Parameters
-    ----------
-    alpha : float or array-like of shape (n_targets,), default=1
-        The penalty: alpha = ν². Zero stands for 1e-10 of the mean of K's diagonal.
-    kernel : str or callable, default="linear"
-        A positive semi-definite kernel of `sklearn.metrics.pairwise_kernels`, a
-        kernel of `sklearn.gaussian_process`, a function of two samples, or
-        ``"precomputed"``. A function gets rows of the type of X, and is called from
-        your thread alone.
-    gamma : float, default=None
-        For the RBF, Laplacian, polynomial, chi2 and sigmoid kernels.
-    degree : float, default=3
-        For the polynomial kernel.
-    coef0 : float, default=1
-        For the polynomial and sigmoid kernels.
-    kernel_params : dict, default=None
-        Keyword arguments for a callable kernel.
-    max_iter : int, default=None
-        The most steps to take. By default, steps go on while they make progress.
-    tol : float, default=None
-        The `rtol` of `kernel_ridge`: by default 1e-8, or 1e-4 for a float32 K.
-    low_memory : bool, default=False
-        Keep no tiles, and compute them again for each step. The preconditioner then
-        stays within half the size of K, or 16 MiB.
-    progress : bool, default=False
-        Show a progress bar.
-    random_state : int, RandomState or Generator, default=None
-        Seeds the choice of pivots.
-
-    Attributes
-    ----------
-    dual_coef_ : ndarray of shape (n_samples,) or (n_samples, n_targets)
-        The weight of each training sample in a prediction.
-    X_fit_ : {ndarray, sparse matrix} of shape (n_samples, n_features)
-        The training data, or the precomputed kernel.
-    n_iter_ : int
-        The number of steps, at least 1.
-
-    Examples
-    --------
-    >>> from sketchprecond.estimators import SketchedKernelRidge
-    >>> model = SketchedKernelRidge(1e-6, kernel="rbf").fit([[0], [1], [2]], [0, 1, 4])
-    >>> model.predict([[2]]).round(3)
-    array([4.])
-    """
-
-    alpha: Any = 1
     _: KW_ONLY
     kernel: Any = "linear"
-    gamma: float | None = None
     degree: float = 3
     coef0: float = 1
     kernel_params: dict[str, Any] | None = None
+
+    @property
+    def _gamma(self) -> float | None:
+        raise NotImplementedError
 
     @property
     def _is_function(self) -> bool:
@@ -122,12 +75,12 @@ class SketchedKernelRidge(MultiOutputMixin, RegressorMixin, Estimator):
         if not self._is_function:
             X, Y = X.astype(np.float64, copy=False), Y.astype(np.float64, copy=False)
         if self.kernel == "rbf":
-            gamma = 1 / X.shape[1] if self.gamma is None else self.gamma
+            gamma = 1 / X.shape[1] if self._gamma is None else self._gamma
             return rbf(X, Y, check_number(gamma, "gamma"))
-        parameters = {"gamma": self.gamma, "degree": self.degree, "coef0": self.coef0}
+        parameters = {"gamma": self._gamma, "degree": self.degree, "coef0": self.coef0}
         if callable(self.kernel):
             parameters = self.kernel_params or {}
-        elif self.gamma is None:
+        elif self._gamma is None:
             del parameters["gamma"]
         with config_context(assume_finite=True):
             return np.asarray(
@@ -139,7 +92,7 @@ class SketchedKernelRidge(MultiOutputMixin, RegressorMixin, Estimator):
         """Keep a user's function on the user's thread."""
         return serial_kernels() if self._is_function else nullcontext()
 
-    def _matrices(self, X: Any) -> tuple[Matrix, Matrix | None, Budget]:
+    def _matrices(self, X: Any) -> Matrices:
         """Return K, a rough copy if only that fits, and the memory that is left."""
         budget, n = check_budget(self.low_memory), X.shape[0]
         if self.kernel == "precomputed":
@@ -151,7 +104,12 @@ class SketchedKernelRidge(MultiOutputMixin, RegressorMixin, Estimator):
         return matrix, copy, budget.less((copy or matrix).stored_bytes)
 
     def _solver(self, X: Any, weights: Array | None, nu: float) -> KernelSolver:
-        matrix, copy, budget = self._matrices(X)
+        return self._solver_on(self._matrices(X), weights, nu)
+
+    def _solver_on(
+        self, matrices: Matrices, weights: Array | None, nu: float
+    ) -> KernelSolver:
+        matrix, copy, budget = matrices
         options = self._options(matrix, None)
         options = replace(options, sketch=replace(options.sketch, budget=budget))
         if self._is_function:  # it may work in float32, whatever it returns
@@ -197,31 +155,18 @@ class SketchedKernelRidge(MultiOutputMixin, RegressorMixin, Estimator):
             **rules,
         )
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fit the model.
-
-        Parameters
-        ----------
-        X : {array-like, sparse matrix} of shape (n_samples, n_features)
-            The training data, or their kernel matrix if that is precomputed.
-        y : array-like of shape (n_samples,) or (n_samples, n_targets)
-            The targets.
-        sample_weight : float or array-like of shape (n_samples,), default=None
-            The weight of each sample, not negative.
-
-        Returns
-        -------
-        self
-            The fitted estimator.
-        """
-        alphas = check_non_negative(self.alpha, "alpha")
+    def _prepare(
+        self, X: Any, y: Any, sample_weight: Any
+    ) -> tuple[Any, Array, Array | None]:
         X, y = self._samples(X, in_memory(y, "y"), multi_output=True, y_numeric=True)
         y = real_array(y, "y")
+        y = y if self.kernel == "precomputed" else y.astype(np.float64)
+        return X, y, check_sample_weight(sample_weight, len(y))
+
+    def _fit(self, X: Any, y: Array, weights: Array | None, alphas: Array) -> Self:
         n, k = len(y), y.size // len(y)
         if alphas.shape not in ((), (1,), (k,)):
             raise ValueError(f"alpha has shape {alphas.shape} for {k} target(s).")
-        weights = check_sample_weight(sample_weight, n)
-        y = y if self.kernel == "precomputed" else y.astype(np.float64)
         with self._threads():
             nus = self._nus(X, alphas)
             outcome, coef = self._solver(X, weights, nus.min()).solve_targets(y, nus)
@@ -232,7 +177,7 @@ class SketchedKernelRidge(MultiOutputMixin, RegressorMixin, Estimator):
             weights if weights is None else weights.copy(),
             fits,
         )
-        outcome.warn(ConvergenceWarning, TERMS)
+        outcome.warn(ConvergenceWarning, TERMS, depth=2)
         self.X_fit_, self.n_iter_ = X, max(len(outcome.history), 1)
         return self
 
@@ -288,16 +233,15 @@ class SketchedKernelRidge(MultiOutputMixin, RegressorMixin, Estimator):
         ndarray of shape (n_samples,) or (n_samples, n_targets), or two of them
             The predictions, and with `return_std` their deviations.
         """
-        check_is_fitted(self)
-        X = self._samples(X, reset=False)
-        if return_std:
-            with self._threads():
-                deviations = self._deviations(X)
-            return self._means(X), deviations
-        return self._means(X)
+        means = self._decision_function(X)
+        if not return_std:
+            return means
+        with self._threads():
+            return means, self._deviations(self._samples(X, reset=False))
 
-    def _means(self, X: Any) -> Array:
-        coef = self.dual_coef_
+    def _decision_function(self, X: Any) -> Array:
+        check_is_fitted(self)
+        X, coef = self._samples(X, reset=False), self.dual_coef_
         if self.kernel == "precomputed":
             return np.asarray(X @ coef)
         out = np.zeros((X.shape[0], *coef.shape[1:]))
@@ -318,3 +262,86 @@ class SketchedKernelRidge(MultiOutputMixin, RegressorMixin, Estimator):
         tags = super().__sklearn_tags__()
         tags.input_tags.pairwise = self.kernel == "precomputed"
         return tags
+
+
+@estimator
+class SketchedKernelRidge(KernelModel):
+    """The model of `sklearn.kernel_ridge.KernelRidge`, in less than cubic time.
+
+    It computes one triangle of K, in tiles. If that does not fit in two thirds of the
+    free memory, it keeps it in float32, or computes tiles again, and still certifies on
+    K.
+
+    Parameters
+    ----------
+    alpha : float or array-like of shape (n_targets,), default=1
+        The penalty: alpha = ν². Zero stands for 1e-10 of the mean of K's diagonal.
+    kernel : str or callable, default="linear"
+        A positive semi-definite kernel of `sklearn.metrics.pairwise_kernels`, a
+        kernel of `sklearn.gaussian_process`, a function of two samples, or
+        ``"precomputed"``. A function gets rows of the type of X, and is called from
+        your thread alone.
+    gamma : float, default=None
+        For the RBF, Laplacian, polynomial, chi2 and sigmoid kernels.
+    degree : float, default=3
+        For the polynomial kernel.
+    coef0 : float, default=1
+        For the polynomial and sigmoid kernels.
+    kernel_params : dict, default=None
+        Keyword arguments for a callable kernel.
+    max_iter : int, default=None
+        The most steps to take. By default, steps go on while they make progress.
+    tol : float, default=None
+        The `rtol` of `kernel_ridge`: by default 1e-8, or 1e-4 for a float32 K.
+    low_memory : bool, default=False
+        Keep no tiles, and compute them again for each step. The preconditioner then
+        stays within half the size of K, or 16 MiB.
+    progress : bool, default=False
+        Show a progress bar.
+    random_state : int, RandomState or Generator, default=None
+        Seeds the choice of pivots.
+
+    Attributes
+    ----------
+    dual_coef_ : ndarray of shape (n_samples,) or (n_samples, n_targets)
+        The weight of each training sample in a prediction.
+    X_fit_ : {ndarray, sparse matrix} of shape (n_samples, n_features)
+        The training data, or the precomputed kernel.
+    n_iter_ : int
+        The number of steps, at least 1.
+
+    Examples
+    --------
+    >>> from sketchprecond.estimators import SketchedKernelRidge
+    >>> model = SketchedKernelRidge(1e-6, kernel="rbf").fit([[0], [1], [2]], [0, 1, 4])
+    >>> model.predict([[2]]).round(3)
+    array([4.])
+    """
+
+    alpha: Any = 1
+    _: KW_ONLY
+    gamma: float | None = None
+
+    @property
+    def _gamma(self) -> float | None:
+        return self.gamma
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit the model.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            The training data, or their kernel matrix if that is precomputed.
+        y : array-like of shape (n_samples,) or (n_samples, n_targets)
+            The targets.
+        sample_weight : float or array-like of shape (n_samples,), default=None
+            The weight of each sample, not negative.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        alphas = check_non_negative(self.alpha, "alpha")
+        return self._fit(*self._prepare(X, y, sample_weight), alphas)

@@ -64,6 +64,28 @@ _PARAGRAPHS = {
         n_iter_ : ndarray of shape (n_targets,)
             The number of steps, at least 1.
     """,
+    "mean_alpha": """
+        alpha : float, default=1.0
+            The penalty, beside the mean loss: ν² is alpha times the sum of the weights.
+    """,
+    "power": """
+        power : float, default=1.5
+            The variance is this power of the mean: from 1 (Poisson) to 2 (Gamma).
+    """,
+    "log_link_model": """
+        coef_ : ndarray of shape (n_features,)
+            The coefficients.
+        intercept_ : float
+            The intercept.
+        n_iter_ : int
+            The number of Newton steps, at least 1.
+    """,
+    "scores": """
+        scores_ : ndarray of shape (n_values,)
+            The mean score of each value that was tried.
+        best_score_ : float
+            The largest of them.
+    """,
     "classes": """
         classes_ : ndarray of shape (n_classes,)
             The class labels.

@@ -2,7 +2,6 @@
 
 import copy
 import warnings
-from collections.abc import Iterator
 from functools import cached_property, partial
 from typing import Any
 
@@ -36,6 +35,11 @@ def _is_routing() -> bool:
 def _scorer(estimator: Any) -> Any:
     if isinstance(estimator.scoring, list | tuple | set | dict):
         raise ValueError("scoring must be a single score, not several.")
+    if estimator.scoring is None and hasattr(estimator, "_default_scorer"):
+        default = estimator._default_scorer()
+        return (
+            default.set_score_request(sample_weight=True) if _is_routing() else default
+        )
     if estimator.scoring is None and _is_routing():
         default = metrics.get_scorer("accuracy" if is_classifier(estimator) else "r2")
         return default.set_score_request(sample_weight=True)
@@ -89,12 +93,15 @@ class Folds:
                 "sklearn.set_config(enable_metadata_routing=True)."
             )
 
-    def split(self) -> Iterator[tuple[Array, Array]]:
-        """Yield the indices of the training and test rows of each fold."""
+    @cached_property
+    def splits(self) -> list[tuple[Array, Array]]:
+        """The indices of the training and test rows of each fold."""
         estimator, rows = self.estimator, np.arange(len(self.y))
         splitter = check_cv(estimator.cv, self.y, classifier=is_classifier(estimator))
-        for train, test in splitter.split(self.X, self.y, **self._split_params):
-            yield rows[train], rows[test]
+        found = splitter.split(self.X, self.y, **self._split_params)
+        if not (splits := [(rows[train], rows[test]) for train, test in found]):
+            raise ValueError("cv made no split.")
+        return splits
 
     def scorer(self, test: Array, *, per_target: bool) -> "FoldScorer":
         """Return the scorer of one fold."""
@@ -107,9 +114,9 @@ class FoldScorer:
     def __init__(self, folds: Folds, test: Array, per_target: bool) -> None:
         self._select_samples = partial(_rows_of, folds.X, test)
         self._y = _rows_of(folds.y, test)
-        self._model, self._per_target = copy.copy(folds.estimator), per_target
+        self.model, self._per_target = copy.copy(folds.estimator), per_target
         if not hasattr(folds.X, "columns"):
-            vars(self._model).pop("feature_names_in_", None)
+            vars(self.model).pop("feature_names_in_", None)
         self._scorer = folds.score
         self._params = {
             name: _rows_of(value, test) if _is_per_row(value, len(folds.y)) else value
@@ -123,10 +130,10 @@ class FoldScorer:
     @property
     def needs_only_predictions(self) -> bool:
         """Whether the scorer is known not to look at the model or at X."""
-        return not callable(self._model.scoring) or hasattr(self._scorer, "_score_func")
+        return not callable(self.model.scoring) or hasattr(self._scorer, "_score_func")
 
     def __call__(self, coef: Array, intercept: Array) -> Array | float:
-        model = self._model
+        model = self.model
         if not self._per_target:
             model._set_model(
                 coef, intercept, is_vector=len(coef) == np.ndim(self._y) == 1
@@ -144,7 +151,7 @@ class FoldScorer:
 
     def of_predictions(self, predicted: Array) -> Array | float:
         """Score a column of decision values for each target."""
-        echo = copy.copy(self._model)
+        echo = copy.copy(self.model)
         echo._decision_function = np.asarray
         if not self._per_target:
             return self._score(

@@ -6,6 +6,7 @@ import scipy.sparse as sp
 from scipy.linalg import block_diag
 from scipy.optimize import minimize
 from sklearn.linear_model import BayesianRidge
+from statsmodels.regression.mixed_linear_model import MixedLM
 
 from sketchprecond import ConvergenceWarning, _tuning, choose_nu, choose_penalties
 from sketchprecond._selection.evidence import search
@@ -88,6 +89,20 @@ def test_the_balanced_one_way_layout_has_the_estimates_of_anova():
     between = b.reshape(30, 6).mean(axis=1).var(ddof=1) - within / 6
     assert choice.noise**2 == pytest.approx(within, rel=1e-5)
     assert (choice.noise / choice.nus[0]) ** 2 == pytest.approx(between, rel=1e-4)
+
+
+def test_random_effects_are_those_of_statsmodels():
+    rng = np.random.default_rng(0)
+    X, level = np.c_[np.ones(300), rng.random(300)], rng.integers(25, size=300)
+    b = X @ [1, 2] + rng.standard_normal(25)[level] + 0.7 * rng.standard_normal(300)
+    peer = MixedLM(b, X, level).fit(reml=True, gtol=1e-8)
+    choice = choose_penalties(sp.hstack([X, one_hot(level)]), b, [-1, -1] + [0] * 25)
+    assert choice.noise**2 == pytest.approx(peer.scale, rel=1e-4)
+    assert choice.nus[0] ** -2 == pytest.approx(
+        peer.cov_re[0, 0] / peer.scale, rel=1e-3
+    )
+    assert choice.log_evidence == pytest.approx(peer.llf, abs=1e-5)
+    np.testing.assert_allclose(choice.result.x[:2], peer.fe_params, rtol=1e-4)
 
 
 @pytest.mark.parametrize("hold", [np.asarray, sp.csr_array, matrix_free])

@@ -1,0 +1,184 @@
+"""Kernel ridge regression that chooses alpha and gamma by cross-validation."""
+
+from collections.abc import Iterator
+from dataclasses import KW_ONLY
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.metrics import get_scorer
+
+from .._kernels.blas import matmul
+from .._matrices import Matrix, Scaled
+from .._matrices.memory import require_memory
+from .._preconditioners.symmetric import eigenpairs
+from .._tuning import KERNEL_FOLD_RTOL
+from .._types import Array
+from ._estimator import TERMS
+from ._kernel_ridge import KernelModel, Matrices
+from ._parameters import estimator
+from ._scoring import FoldScorer
+from ._validated import Validated, checked_grid
+
+
+@estimator
+class SketchedKernelRidgeCV(Validated, KernelModel):
+    """Kernel ridge regression with alpha and gamma chosen by cross-validation.
+
+    K is computed once for each gamma. All alphas of a fold share its Nyström factor.
+
+    Parameters
+    ----------
+    alphas : array-like of shape (n_alphas,), default=(0.1, 1.0, 10.0)
+        The penalties to try: alpha = ν².
+    gammas : array-like of shape (n_gammas,), default=None
+        The values of the kernel's gamma to try. By default, its own.
+    cv : int, splitter, iterable or None, default=5
+        How to split the data. None means exact leave-one-out, which takes an
+        eigendecomposition of K for each gamma.
+    scoring : str or callable, default=None
+        The score to maximise: by default minus the mean squared error.
+    kernel : str or callable, default="rbf"
+        As in `SketchedKernelRidge`, whose default is ``"linear"``.
+    degree, coef0, kernel_params, max_iter, tol, low_memory, progress, random_state
+        As in `SketchedKernelRidge`.
+
+    Attributes
+    ----------
+    alpha_ : float
+        The chosen penalty.
+    gamma_ : float or None
+        The chosen gamma.
+    scores_ : ndarray of shape (n_gammas, n_alphas)
+        The mean score of each pair.
+    best_score_ : float
+        The largest of them.
+    dual_coef_, X_fit_, n_iter_
+        As in `SketchedKernelRidge`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sketchprecond.estimators import SketchedKernelRidgeCV
+    >>> X = np.linspace(0, 6, 40)[:, None]
+    >>> SketchedKernelRidgeCV([0.01, 1], [1, 1000], cv=None).fit(X, np.sin(X)).gamma_
+    1.0
+    """
+
+    alphas: Any = (0.1, 1.0, 10.0)
+    gammas: Any = None
+    _: KW_ONLY
+    kernel: Any = "rbf"
+
+    @property
+    def _gamma(self) -> float | None:
+        return self.gamma_
+
+    def _default_scorer(self) -> Any:
+        return get_scorer("neg_mean_squared_error")
+
+    def _set_model(self, coef: Array, intercept: Any, *, is_vector: bool) -> None:
+        self.dual_coef_ = coef[0] if is_vector else coef.T
+
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        groups: Any = None,
+        **params: Any,
+    ) -> Self:
+        """Choose alpha and gamma by cross-validation, then fit all the data with them.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            The training data, or their kernel matrix if that is precomputed.
+        y : array-like of shape (n_samples,) or (n_samples, n_targets)
+            The targets.
+        sample_weight, groups, **params : optional
+            As in `SketchedRidgeCV.fit`.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        alphas, gammas = checked_grid(self.alphas, "alphas"), [None]
+        if self.gammas is not None:
+            if callable(self.kernel) or self.kernel in (
+                "precomputed",
+                "linear",
+                "cosine",
+            ):
+                raise ValueError(
+                    f"gammas is set, but kernel={self.kernel!r} has no gamma."
+                )
+            gammas = checked_grid(self.gammas, "gammas").tolist()
+        checked, targets, weights = self._prepare(X, y, sample_weight)
+        metadata = {"sample_weight": sample_weight, "groups": groups, **params}
+        folds, found = self._folds(X, y, checked, targets, weights, metadata), []
+        self.X_fit_, shares = (
+            checked,
+            np.ones(len(targets)) if weights is None else weights,
+        )
+        for self.gamma_ in gammas:
+            with self._threads():
+                facts = (
+                    self._matrices(checked),
+                    self._nus(checked, alphas),
+                    targets,
+                    shares,
+                )
+                found.append(self._mean_scores(folds, partial(self._scores, *facts)))
+            del facts
+        self.scores_ = np.array(found)
+        row, column = np.unravel_index(np.nanargmax(self.scores_), self.scores_.shape)
+        self.gamma_, self.alpha_ = gammas[row], float(alphas[column])
+        self.best_score_ = float(self.scores_[row, column])
+        return self._fit(checked, targets, weights, alphas[column])
+
+    def _scores(
+        self,
+        matrices: Matrices,
+        nus: Array,
+        y: Array,
+        weights: Array,
+        train: Array | None,
+        test: Array,
+        score: FoldScorer,
+    ) -> list[Any]:
+        K, Y = matrices[0], y.reshape(len(y), -1)
+        if train is None:
+            return [score.of_predictions(p) for p in _left_out(K, Y, weights, nus)]
+        solver = self._solver_on(
+            matrices, self._fold_weights(train, weights), nus.min()
+        )
+        rtol = self.tol or max(solver.options.rtol, KERNEL_FOLD_RTOL)
+        columns = np.tile(Y, len(nus)), nus.repeat(Y.shape[1])
+        outcome, coef = solver.solve_targets(*columns, rtol=rtol, progress=False)
+        outcome.warn(ConvergenceWarning, TERMS, depth=4)
+        coef = np.ascontiguousarray(coef.T, float)
+        if not score.needs_only_predictions:
+            return [score(part, np.zeros(0)) for part in np.split(coef, len(nus))]
+        predictions = np.split(K.apply(coef)[:, test], len(nus))
+        return [score.of_predictions(part.T) for part in predictions]
+
+
+def _left_out(K: Matrix, Y: Array, weights: Array, nus: Array) -> Iterator[Array]:
+    """Yield each row's prediction by a fit to the others, for one ν after another."""
+    require_memory(32.0 * len(Y) ** 2, f"Leave-one-out on {len(Y)} samples")
+    roots = np.sqrt(weights)
+    values, U = eigenpairs(Scaled(K, roots, roots).toarray())
+    rotated, squares = matmul(U.T, roots[:, None] * Y), U * U
+    for nu in nus:
+        inverses = 1 / (values + nu**2)
+        Z = matmul(U, inverses[:, None] * rotated)
+        scales = np.where(roots > 0, roots, 1) * (squares @ inverses)
+        predictions = Y - Z / scales[:, None]
+        if not roots.all():  # leaving out a row of weight zero changes nothing
+            predictions[roots == 0] = K.apply(np.ascontiguousarray(Z.T * roots)).T[
+                roots == 0
+            ]
+        yield predictions

@@ -1,0 +1,164 @@
+"""What the generalised linear models share."""
+
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import check_consistent_length
+from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
+
+from .._matrices import Matrix, as_matrix
+from .._matrices.base import weigh
+from .._newton.fitter import Fitter, Model
+from .._newton.inference import Information
+from .._newton.losses import Loss
+from .._solvers.results import Terms
+from .._types import Array
+from .._validation import check_flag, check_vectors, in_memory, is_dask_array
+from ._estimator import ARRAY_RULES, TERMS, Linear
+from ._inputs import check_sample_weight, screened
+
+
+class Samples(NamedTuple):
+    """The checked arguments of `fit`."""
+
+    X: Any
+    y: Array
+    loss: Loss
+    weights: Array | None
+    offset: Array | None
+    first_intercept: Array
+
+    @property
+    def shares(self) -> Array:
+        """The weights, even if they are all 1."""
+        return np.ones(len(self.y)) if self.weights is None else self.weights
+
+
+def checked_offset(offset: Any, n: int) -> Array | None:
+    """Return one for each sample, or None."""
+    if offset is None:
+        return None
+    offset = check_vectors(
+        np.full(n, offset) if np.isscalar(offset) else offset, n, "offset"
+    )
+    return column_or_1d(offset).astype(np.float64)
+
+
+class NewtonModel(Linear):
+    """A subclass gives the loss, and says how its strength of penalty maps to ν."""
+
+    _terms: ClassVar[Terms] = TERMS
+    coef_: Array
+    intercept_: Any
+
+    def _samples(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> Samples:
+        raise NotImplementedError
+
+    def _nu(self, strength: float, weights: Array, /) -> float:
+        raise NotImplementedError
+
+    def _set_model(self, coef: Array, intercept: Array, **_: Any) -> None:
+        self.coef_, self.intercept_ = coef[0], intercept[0]
+
+    def _count_steps(self, steps: int) -> None:
+        self.n_iter_: Any = steps
+
+    def _loss_at(self, y: Array) -> Loss:
+        """Return the fitted model's loss, for other targets."""
+        raise NotImplementedError
+
+    def _dispersion(self, y: Array, scores: Array, weights: Array, rank: int) -> float:
+        return 1.0
+
+    def _fitter(self, samples: Samples, least_nu: float) -> Fitter:
+        has_intercept = check_flag(self.fit_intercept, "fit_intercept")
+        offset = None if samples.offset is None else samples.offset[None]
+        with self._adapted(samples.X) as matrix:
+            regulariser = self._regulariser(matrix)
+            facts = matrix.dtype, samples.weights, offset, has_intercept, "X"
+            options = self._options(matrix, regulariser, dual=False)
+            return Fitter(
+                Model(matrix, samples.loss, regulariser, *facts), options, least_nu
+            )
+
+    def _fit(
+        self, samples: Samples, strength: float, fitter: Fitter | None = None
+    ) -> Self:
+        nu, start, intercept = (
+            self._nu(strength, samples.shares),
+            None,
+            samples.first_intercept,
+        )
+        is_warm = check_flag(getattr(self, "warm_start", False), "warm_start")
+        shape = len(samples.loss.y), samples.X.shape[1]
+        if (
+            is_warm
+            and hasattr(self, "coef_")
+            and np.atleast_2d(self.coef_).shape == shape
+        ):
+            start, intercept = (
+                np.atleast_2d(self.coef_),
+                np.array(self.intercept_, float),
+            )
+        fitted = (fitter or self._fitter(samples, nu)).fit(nu, start, intercept)
+        fitted.warn(ConvergenceWarning, self._terms, depth=2)
+        self._set_model(fitted.x, fitted.intercept)
+        self._count_steps(max(len(fitted.outcome.history), 1))
+        self._fitted_nu = nu
+        return self
+
+    def _information(self, matrix: Matrix, curvatures: Array, nu: float) -> Information:
+        regulariser = self._regulariser(matrix)
+        options = self._options(matrix, regulariser, dual=False)
+        return Information(
+            matrix, curvatures, nu, regulariser, self.fit_intercept, options
+        )
+
+    def std_errors(
+        self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None
+    ) -> Array:
+        """Return the standard errors of the fitted coefficients, √diag(φH⁻¹).
+
+        H is the observed Hessian of the summed loss, with the penalty. φ is 1, or for
+        the Gamma and Tweedie models Pearson's estimate.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix, Dask array} of shape (n_samples, n_features)
+            The training data.
+        y : array-like of shape (n_samples,)
+            Their targets.
+        sample_weight, offset : array-like of shape (n_samples,), default=None
+            As in `fit`.
+
+        Returns
+        -------
+        ndarray of shape (n_features + fit_intercept,)
+            The intercept's comes first. That of a coefficient which the data do not
+            determine is infinite.
+        """
+        check_is_fitted(self)
+        if not hasattr(self, "_fitted_nu"):
+            raise ValueError("This model is from an earlier version. Fit it again.")
+        y = column_or_1d(in_memory(y, "y"))
+        scores, loss = (
+            np.ravel(self._decision_function(X)).astype(float),
+            self._loss_at(y),
+        )
+        check_consistent_length(scores, y)
+        if (offset := checked_offset(offset, len(y))) is not None:
+            scores += offset
+        weights = self._weights(y, sample_weight)
+        scores[weights == 0] = 0
+        rules = {"reset": False, "skip_check_array": is_dask_array(X), **ARRAY_RULES}
+        matrix = as_matrix(validate_data(self, screened(X), **rules), "X")
+        curvatures = weigh(loss(scores[None]).curvatures, weights)[0]
+        variances, rank = self._information(
+            matrix, curvatures, self._fitted_nu
+        ).variances()
+        return np.sqrt(self._dispersion(loss.y[0], scores, weights, rank) * variances)
+
+    def _weights(self, y: Array, sample_weight: Any) -> Array:
+        weights = check_sample_weight(sample_weight, len(y))
+        return np.ones(len(y)) if weights is None else weights
