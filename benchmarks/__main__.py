@@ -18,6 +18,7 @@ from . import (
     solvers,
     structured,
     sweep,
+    tuning,
 )
 from .idx import FASHION_MNIST
 
@@ -28,6 +29,7 @@ BENCHMARKS = {
     **structured.JOBS,
     **bounds.JOBS,
     **evidence.JOBS,
+    **tuning.JOBS,
     "sweep": sweep.sweep,
     **models.MODELS,
     "commit": commits.against_commit,

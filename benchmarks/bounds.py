@@ -48,7 +48,9 @@ def _dense(
         found.append(nnls(R, solve_triangular(R, A.T @ b, "T"), maxiter=10**6)[0])
 
     def error(x: np.ndarray) -> float:
-        return relative_error(A, nu, x, found[0]) if found else 0.0
+        if not found:
+            by_nnls()
+        return relative_error(A, nu, x, found[0])
 
     peers: dict[str, Callable[[], Any]] = {"nnls": by_nnls}
     if make is _fashion:

@@ -97,6 +97,15 @@ def panel(
     return codes, A @ rng.standard_normal(A.shape[1]) + rng.standard_normal(len(codes))
 
 
+def claims(n: int = 100_000) -> tuple[Any, np.ndarray, np.ndarray, np.ndarray]:
+    """Return one-hot policies, their exposures, claim counts and total amounts."""
+    rng = np.random.default_rng(0)
+    X = one_hot(rng.integers([6, 11, 22, 50, 400], size=(n, 5)))
+    exposure, (rates, sizes) = rng.uniform(0.1, 1, n), rng.normal(0, 0.15, (2, 489))
+    counts = rng.poisson(0.2 * exposure * np.exp(X @ rates))
+    return X, exposure, counts, rng.gamma(2 * counts, np.exp(X @ sizes) / 2)
+
+
 def slopes(*shape: int) -> tuple[Any, np.ndarray]:
     """Return a grid's differences, with lognormal factors, and noisy slopes."""
     rng, A = np.random.default_rng(0), differences(*shape)
