@@ -260,6 +260,9 @@ SAMPLE_ROWS, MAX_OUTLIERS, OUTLIER_FACTOR = 128, 3, 2.0
 #: A preconditioner is built again once the weights have moved by this share. Where it
 #: alone certifies, that is also so once any weight has fallen by this factor.
 STALE_WEIGHTS, MAX_FALL = 1 / 3, 4.0
+#: That of a class leaves out rows with this share of its weight, if at most so many
+#: stay.
+DROPPED_WEIGHT, MAX_KEPT_ROWS = 0.02, 0.35
 #: The steps that it saves in one loose solve count this many times.
 NEWTON_REPEATS = 6.0
 #: A direction is solved to the relative decrement, or to this multiple of the square

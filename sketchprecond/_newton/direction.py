@@ -58,6 +58,17 @@ def _root(matrix: Matrix, weights: Array, means: Array | None) -> Normalised:
     return scaled if more is None else scaled.after_centring(more + means, weights)
 
 
+def _heavy_rows(weights: Array) -> Array | slice:
+    """Return the rows that hold nearly all the weight, if they are few."""
+    order = np.argsort(weights)
+    is_kept = np.cumsum(weights[order]) > tuning.DROPPED_WEIGHT * weights.sum()
+    return (
+        np.sort(order[is_kept])
+        if is_kept.mean() < tuning.MAX_KEPT_ROWS
+        else slice(None)
+    )
+
+
 class _StepSolver(Solver):
     """Solves the Newton system of one class. Its forces are already weighted."""
 
@@ -96,16 +107,26 @@ class _CoupledSolver(_StepSolver):
             and past.preconditioner.penalty.nu == penalty.nu
         ):
             return FixedPlanner(past.preconditioner, self.arithmetic)
-        blocks, like = [], first_block(past.built) if past else None
+        blocks, like = list[Preconditioner](), first_block(past.built) if past else None
         each = self.regulariser.penalty(penalty.nus, 0)
+        last = np.inf
         for weights in self.curvature.diagonal:
-            root = _root(self.arithmetic.matrix, weights, self.means)
-            like = self._block(Ladder(root, each, options.sketch), like)
+            # At the start, all classes have much the same weights.
+            if not np.abs(weights - last).sum() < tuning.STALE_WEIGHTS * weights.sum():
+                matrix, last = self.arithmetic.matrix, weights
+                if each.floor and matrix.is_dense and matrix.is_local and weights.any():
+                    rows = _heavy_rows(weights)
+                    matrix, weights = matrix.block(rows), weights[rows]
+                root = _root(matrix, weights, self.means)
+                like = self._block(Ladder(root, each, options.sketch), like)
+            assert like is not None
             blocks.append(like)
         return FixedPlanner(by_class(blocks, penalty), self.arithmetic)
 
     def _block(self, ladder: Ladder, like: Preconditioner | None) -> Preconditioner:
         """Return the rung of one class, which cannot change during the steps."""
+        if like and like.origin.is_exact and ladder.matrix.is_dense:
+            return ladder.exact(in_single=True)
         planner = CostPlanner(ladder, _DEMAND).begin(like and ladder.like(like))
         if planner.preconditioner.certifies:
             return planner.preconditioner
