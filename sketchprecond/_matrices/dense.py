@@ -14,7 +14,7 @@ from .._kernels import dense, dense_block, sparse_sign, twofold
 from .._kernels.blas import matmul, matmul_in_runs, upper_triangle
 from .._kernels.jit import Kernel, frozen
 from .._kernels.simd import LANES
-from .._kernels.threads import in_parallel, slices
+from .._kernels.threads import in_parallel, slices, with_serial_blas
 from .._types import Array
 from .._validation import float_type
 from . import mixing
@@ -279,7 +279,7 @@ class Small(Dense):
     def gram(self, left: Array, dtype: Any = np.float64) -> Array:
         with np.errstate(all="ignore"):
             scaled = self.toarray() * left[:, None]
-            return upper_triangle(scaled.T @ scaled)
+            return upper_triangle(with_serial_blas(lambda: scaled.T @ scaled))
 
     def squared_norms(self, left: Array) -> Array:
         with np.errstate(all="ignore"):

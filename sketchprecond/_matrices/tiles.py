@@ -10,7 +10,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._kernels.threads import in_parallel_with_blas, slices, thread_count
+from .._kernels.threads import (
+    in_parallel_with_blas,
+    slices,
+    thread_count,
+    with_serial_blas,
+)
 from .._types import Array
 
 if TYPE_CHECKING:
@@ -42,8 +47,8 @@ def sum_over_tiles(
         return total
 
     work = n * d * (1 + vectors / 8)
-    if work < 1 << 20:
-        return add_up(slice(0, n))
+    if work < 1 << 20:  # or else the bits would depend on what other threads hold
+        return with_serial_blas(lambda: add_up(slice(0, n)))
     # Each part has its own total, so there are no more parts than threads.
     parts = in_parallel_with_blas(add_up, n, work, thread_count())
     return sum(parts[1:], parts[0])
