@@ -209,7 +209,7 @@ BOX_DIRECT_STEPS, BOX_FACTORS = 40, 4
 #: Projected CG takes so many steps before its rate is believed.
 BOX_TRIAL_STEPS = 6
 #: A run of it outside the box ends once a step gains this share of its best.
-RUN_FALL = 0.1
+RUN_FALL = 0.8
 #: A working set has at least so many columns, and at most this share of the rank.
 MIN_WORKING_SET, WORKING_SHARE = 64, 0.2
 #: If this share of it ends up free, most entries will be.

@@ -113,7 +113,7 @@ def half_deviances(y: Array, scores: Array, power: float) -> Array:
 
 
 class Tweedie(Poisson):
-    """Half the deviance, for the log link and a variance μᵖ with 1 < p ≤ 2."""
+    """Half the deviance less a constant, for the log link and a variance μᵖ with 1 < p ≤ 2."""
 
     def __init__(self, y: Array, power: float) -> None:
         super().__init__(y)
@@ -138,9 +138,8 @@ class Tweedie(Poisson):
             np.exp(np.minimum(e, limit)) for e in self._exponents(scores)
         )
         curvatures = (2 - p) * rising + (p - 1) * falling
-        return Derivatives(
-            half_deviances(self.y, scores, p), rising - falling, curvatures
-        )
+        values = (rising / (2 - p) if p < 2 else scores) + falling / (p - 1)
+        return Derivatives(values, rising - falling, curvatures)
 
 
 class Multinomial(Loss):

@@ -123,4 +123,7 @@ class Process:
 
         if found is None:
             return in_parts
-        return lambda rows, _: row_dots(rows * roots, found[0].solve(rows * roots))
+        solve = found[0].solve
+        return lambda rows, _: row_dots(
+            rows * roots, with_serial_blas(partial(solve, rows * roots))
+        )
