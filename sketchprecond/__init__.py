@@ -32,7 +32,7 @@ from ._solvers import (
     ridge_path,
 )
 
-__version__ = "0.2.1"
+__version__ = "0.3.0"
 
 __all__ = [
     "SRHT",

@@ -1,7 +1,8 @@
 """One object of each kind that users may pickle, and what each must go on doing.
 
 ``python -m tests.stored_objects FILE`` writes them. Never rewrite a file in
-``tests/data``: a new format gets a new file beside the old ones.
+``tests/data``: a new format, or class, gets a new file beside the old ones. A second
+argument says how many of the first objects to leave out.
 """
 
 import pickle
@@ -94,4 +95,5 @@ def behaviour(item):
 
 if __name__ == "__main__":
     pairs = [(item, behaviour(item)) for item in make_objects()]
+    del pairs[: int(sys.argv[2]) if sys.argv[2:] else 0]
     Path(sys.argv[1]).write_bytes(pickle.dumps(pairs, protocol=4))

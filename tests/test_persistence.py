@@ -32,7 +32,7 @@ def test_estimators_of_format_1_refit():
 
 
 @pytest.mark.filterwarnings("ignore:Trying to unpickle estimator")
-@pytest.mark.parametrize(("number", "count"), [(1, 16), (2, 26)])
+@pytest.mark.parametrize(("number", "count"), [(1, 16), (2, 26), ("2-added", 10)])
 def test_each_format_still_loads(number, count):
     pairs = stored(number)
     assert len(pairs) == count

@@ -10,7 +10,7 @@ rng = np.random.default_rng(0)
 X = np.r_[rng.uniform(0, 4, 250), rng.uniform(6, 10, 250)][:, None]
 y = np.sin(2 * X[:, 0]) + 0.3 * rng.standard_normal(len(X))
 
-scales = np.geomspace(0.2, 8, 12)
+scales = np.geomspace(0.1, 10, 11)
 models = [SketchedKernelRidge(0.09, kernel=Matern(s, nu=2.5)).fit(X, y) for s in scales]
 likelihoods = [model.log_marginal_likelihood() for model in models]
 t = np.linspace(-1, 11, 300)
