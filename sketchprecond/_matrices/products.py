@@ -41,6 +41,11 @@ def row_norms(X: Array) -> Array:
     return np.sqrt(row_dots(X, X))
 
 
+def rough_norm(X: Array) -> float:
+    """Return the Frobenius norm of an array near unit size, by sums in its own type."""
+    return float(np.einsum("kd,kd->k", X, X).sum(dtype=np.float64)) ** 0.5
+
+
 def are_zero(X: Array) -> Array:
     """Say for each row whether it is all zeros."""
     return np.logical_not(X.any(axis=1))

@@ -113,7 +113,7 @@ def half_deviances(y: Array, scores: Array, power: float) -> Array:
 
 
 class Tweedie(Poisson):
-    """Half the deviance less a constant, for the log link and a variance μᵖ with 1 < p ≤ 2."""
+    """Half the deviance less a constant, for the log link and variance μᵖ, p > 1."""
 
     def __init__(self, y: Array, power: float) -> None:
         super().__init__(y)

@@ -9,7 +9,7 @@ from .. import _tuning as tuning
 from .._guarantees import EPS, GRAM_LIMIT, SINGLE_EPS
 from .._matrices import Matrix, Normalised
 from .._matrices.complex import complex_linear
-from .._matrices.products import row_dots
+from .._matrices.products import rough_norm
 from .._matrices.working_copy import WorkingCopy
 from .._sketches import KINDS, SharedSignSketch, Sketch
 from .._systems import Penalty
@@ -108,7 +108,7 @@ class NestedSketches:
             SA = sketch._sketch(matrix, SINGLE)
             # Weights and entries can each lie outside float32 while their products
             # do not. A sketch keeps the norm of A, unless that has happened.
-            if norm / 2 <= row_dots(SA, SA).sum() ** 0.5 < np.inf:
+            if norm / 2 <= rough_norm(SA) < np.inf:
                 return SA, error
         error = (self._wide_dtype == SINGLE) * SINGLE_EPS * norm
         return sketch._sketch(matrix, DOUBLE), error

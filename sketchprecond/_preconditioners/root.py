@@ -10,7 +10,7 @@ from .._guarantees import EPS, GRAM_LIMIT, QR_LIMIT, SVD_LIMIT
 from .._kernels.blas import matmul, upper_gram
 from .._matrices import Dense
 from .._matrices.memory import require_memory, total_memory
-from .._matrices.products import gram, row_dots, squared_norms, stacked_r
+from .._matrices.products import gram, rough_norm, squared_norms, stacked_r
 from .._systems import Penalty
 from .._tuning import ROUGH_LIMIT, SERIAL_FACTOR
 from .._types import Array
@@ -48,7 +48,7 @@ class Root(ArrayForm):
 
     @cached_property
     def _norm(self) -> float:
-        return float(np.sqrt(row_dots(self.array, self.array).sum()))
+        return rough_norm(self.array)
 
     def _suits_gram(self, nu: float) -> bool:
         """Say whether RRᵀ keeps the digits to precondition, if not to certify."""
