@@ -154,7 +154,7 @@ def positive_ridge(table):
     found = model.fit(table.X, y, table.weights).predict(table.X)
     assert model.coef_.min() >= 0
     table.values = table.values * (model.coef_ > 0)
-    return fitted(table, found), fitted(table, table.hat(alpha) @ y)
+    return fitted(table, 1 + found), fitted(table, 1 + table.hat(alpha) @ y)
 
 
 def bayesian_ridge(table):
