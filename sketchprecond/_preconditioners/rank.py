@@ -46,13 +46,24 @@ def factor_stiff(R: Array, penalty_root: Array, rule: RankRule) -> Factorization
     if not isinstance(penalty, Truncated):
         return None
     rank = d - penalty.nullity
-    basis = np.vstack([penalty.root(np.eye(rank, d)), penalty.basis])
+    free = [_with_ties(vector, d * rule.tolerance) for vector in penalty.basis]
+    basis = np.vstack([penalty.root(np.eye(rank, d)), *free])
     errors = rule.tolerance * np.linalg.norm(basis * _scales(R, rule), axis=1)
     stacked = stacked_r(R @ basis.T, np.eye(rank, d))
     inner = _by_null_space(stacked, RankRule(rule.tolerance, errors))
     null_space = (inner.basis if isinstance(inner, Truncated) else basis[:0]) @ basis
     rows = inner.root(np.eye(d - inner.nullity, d)) @ basis
     return Truncated(rows, _orthonormalise(null_space), null_space)
+
+
+def _with_ties(vector: Array, tolerance: float) -> Array:
+    """Make entries equal that differ by rounding alone.
+
+    Differences leave constants free, but a huge penalty punishes their last digit.
+    """
+    values, positions = np.unique(vector, return_inverse=True)
+    is_new = np.diff(values, prepend=-np.inf) > tolerance * np.abs(values)
+    return values[is_new][np.cumsum(is_new) - 1][positions]
 
 
 def _by_null_space(R: Array, rule: RankRule) -> Factorization:

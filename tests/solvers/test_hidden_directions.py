@@ -49,11 +49,13 @@ def test_the_probe_counts_what_a_factorization_counts(seed):
 
 
 @pytest.mark.parametrize("store", ["C", "csr"])
-@pytest.mark.parametrize("nu", [1e8, 1e13, 1e15])
-def test_a_huge_penalty_leaves_its_null_space_to_the_data(store, nu):
-    result = adaptive_ihs(STORAGES[store](np.eye(3)), [1, 5, 3], nu, L=difference(3))
+@pytest.mark.parametrize("nu", [1e8, 1e13, 1e15, 1e16, 1e19])
+@pytest.mark.parametrize("b", [[1, 5, 3], np.arange(20) ** 2], ids=len)
+def test_a_huge_penalty_leaves_its_null_space_to_the_data(store, nu, b):
+    A, L = STORAGES[store](np.eye(len(b))), difference(len(b))
+    result = adaptive_ihs(A, b, nu, L=L)
     assert result.converged
-    np.testing.assert_allclose(result.x, 3)
+    np.testing.assert_allclose(result.x, np.mean(b))
 
 
 @pytest.mark.filterwarnings("ignore::sketchprecond.ConvergenceWarning")
