@@ -1,5 +1,7 @@
 """Bounds on x, against the active-set method of SciPy's BVLS."""
 
+import warnings
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -212,6 +214,8 @@ def test_none_stands_for_no_bound():
 def test_positive_regressors_are_those_of_scikit_learn(storage):
     (X, y), weights = decaying_problem(90, 15, 0.9), np.linspace(0, 2, 90)
     X, y, alphas = X + 0.3, y - 7, [1e-3, 0.1, 10]
+    # Its line search ends at rounding, which it reports on some processors.
+    warnings.filterwarnings("ignore", "The lbfgs solver did not converge")
     peer = Ridge(0.1, positive=True, tol=1e-14)
     model = SketchedRidge(0.1, positive=True).fit(STORAGES[storage](X), y, weights)
     np.testing.assert_allclose(model.coef_, peer.fit(X, y, weights).coef_, atol=1e-5)
