@@ -8,18 +8,19 @@ Where `a` is part of a taller matrix, `first` is the
 position of its first row in `y` and `scale`.
 """
 
-from typing import Any
-
 import numpy as np
 from numpy import uintp
 
 from .._types import Array
 from .jit import helper, kernel, strict_helper, strict_kernel
+from .simd import broadcast, lane_sum, load, load_as, prefetch, register_width, store
 
 #: Long dot products are summed in stretches, so that their roundings cannot line up.
 STRETCH = 512
 #: So many stretches, or groups of four rows, are summed before they join the total.
 GROUPS = 32
+# With so much work on each entry, the processor must be told this many bytes ahead.
+_AHEAD = 2048
 
 
 @strict_helper
@@ -96,16 +97,6 @@ def add_adjoint(a: Array, first: int, y: Array, out: Array) -> None:
     flush(total, out[0])
 
 
-@helper
-def _residual(a: Array, first: int, i: int, dot: float, scale: Array, y: Array) -> Any:
-    """Store the residual of row `i`; return the row's factor in the adjoint."""
-    if i >= len(a):
-        return y.dtype.type(0)
-    # A row of weight zero may hold a fill value, whose product overflows.
-    y[first + i] = (scale[first + i] * dot if scale[first + i] else 0) - y[first + i]
-    return scale[first + i] * y[first + i]
-
-
 @kernel
 def add_normal(
     a: Array, first: int, x: Array, scale: Array, y: Array, out: Array
@@ -115,30 +106,44 @@ def add_normal(
     Each group is added to `out` while the next one streams in from memory. A row
     is summed in one go, in at least four lanes.
     """
-    p, residual, total = x[0], y[0], np.zeros(out.shape[1], out.dtype)
-    zero = x.dtype.type(0)
-    f0 = f1 = f2 = f3 = zero
-    h0 = h1 = h2 = h3 = 0
-    for i in range((len(a) + 3) // 4):
-        rows = _quarters(a, i)
-        i0, i1, i2, i3 = clipped(a, rows)
+    (n, d), width = a.shape, register_width(x)
+    body, height, ahead = d - d % len(width), (n + 3) // 4, _AHEAD // a.itemsize
+    total, factors = np.zeros(d, x.dtype), np.zeros(len(width), x.dtype)
+    zero, held = load(factors, 0, width), (0, 0, 0, 0)
+    for i in range(height + 1):  # the last turn only adds the rows that are held
+        rows = clipped(a, _quarters(a, i))
+        i0, i1, i2, i3 = rows[0] * d, rows[1] * d, rows[2] * d, rows[3] * d
+        h0, h1, h2, h3 = held[0] * d, held[1] * d, held[2] * d, held[3] * d
+        f0, f1 = broadcast(factors[0], zero), broadcast(factors[1], zero)
+        f2, f3 = broadcast(factors[2], zero), broadcast(factors[3], zero)
         s0 = s1 = s2 = s3 = zero
-        for j in range(len(p)):
-            s0 += a[i0, j] * p[j]
-            s1 += a[i1, j] * p[j]
-            s2 += a[i2, j] * p[j]
-            s3 += a[i3, j] * p[j]
-            total[j] += f0 * a[h0, j] + f1 * a[h1, j] + f2 * a[h2, j] + f3 * a[h3, j]
-        f0 = _residual(a, first, rows[0], s0, scale, residual)
-        f1 = _residual(a, first, rows[1], s1, scale, residual)
-        f2 = _residual(a, first, rows[2], s2, scale, residual)
-        f3 = _residual(a, first, rows[3], s3, scale, residual)
-        h0, h1, h2, h3 = i0, i1, i2, i3
-        if (i + 1) % GROUPS == 0:
+        for j in range(0, body, len(width)):
+            for start in i0, i1, i2, i3:
+                prefetch(a, start + j + ahead)
+            p = load(x, j, width)
+            s0 = s0 + load_as(a, i0 + j, width, x) * p
+            s1 = s1 + load_as(a, i1 + j, width, x) * p
+            s2 = s2 + load_as(a, i2 + j, width, x) * p
+            s3 = s3 + load_as(a, i3 + j, width, x) * p
+            part = load(total, j, width) + load_as(a, h0 + j, width, x) * f0
+            part = part + load_as(a, h1 + j, width, x) * f1
+            part = part + load_as(a, h2 + j, width, x) * f2
+            store(total, j, part + load_as(a, h3 + j, width, x) * f3)
+        t0, t1, t2, t3 = lane_sum(s0), lane_sum(s1), lane_sum(s2), lane_sum(s3)
+        for j in range(uintp(body), uintp(d)):
+            t0, t1 = t0 + a[rows[0], j] * x[0, j], t1 + a[rows[1], j] * x[0, j]
+            t2, t3 = t2 + a[rows[2], j] * x[0, j], t3 + a[rows[3], j] * x[0, j]
+            for r in range(4):
+                total[j] += factors[r] * a[held[r], j]
+        for r, dot in enumerate((t0, t1, t2, t3)):
+            factors[r], row = 0, uintp(first + rows[r])
+            if i < height and i + r * height < n:
+                # A row of weight zero may hold a fill value, whose product overflows.
+                y[0, row] = (scale[row] * dot if scale[row] else 0) - y[0, row]
+                factors[r] = scale[row] * y[0, row]
+        held = rows
+        if i % GROUPS == 0 or i == height:
             flush(total, out[0])
-    for j in range(len(p)):
-        total[j] += f0 * a[h0, j] + f1 * a[h1, j] + f2 * a[h2, j] + f3 * a[h3, j]
-    flush(total, out[0])
 
 
 @strict_kernel
@@ -166,8 +171,13 @@ def _scaled_square(scale: float, entry: float) -> float:
 @kernel
 def row_squares(a: Array, first: int, scale: Array, out: Array) -> None:
     """Set `out` to the squared row norms of a diag(scale)."""
-    for i in range(len(a)):
-        total = 0.0
+    for i in range((len(a) + 3) // 4):
+        i0, i1, i2, i3 = clipped(a, _quarters(a, i))
+        s0 = s1 = s2 = s3 = 0.0
         for j in range(len(scale)):
-            total += _scaled_square(scale[j], a[i, j])
-        out[first + i] = total
+            s0 += _scaled_square(scale[j], a[i0, j])
+            s1 += _scaled_square(scale[j], a[i1, j])
+            s2 += _scaled_square(scale[j], a[i2, j])
+            s3 += _scaled_square(scale[j], a[i3, j])
+        squares = out[first:]
+        squares[i0], squares[i1], squares[i2], squares[i3] = s0, s1, s2, s3

@@ -12,7 +12,12 @@ from typing import Any
 import numpy as np
 from llvmlite import binding, ir
 from numba import types
-from numba.core.cgutils import get_or_insert_function, pack_array, unpack_tuple
+from numba.core.cgutils import (
+    alloca_once,
+    get_or_insert_function,
+    pack_array,
+    unpack_tuple,
+)
 from numba.extending import intrinsic, models, overload, register_model
 
 from .._types import Array
@@ -98,6 +103,26 @@ def store(_: Any, array: Any, position: Any, vector: Any) -> Any:
             builder.store(part, at, align=1)
 
     return types.void(array, types.intp, _Vector(array.dtype, vector.lanes)), generate
+
+
+@instruction(lambda width: np.empty(len(width), np.float32))
+def registers(_: Any, width: Any) -> Any:
+    """Return float32 scratch space, which LLVM keeps in registers where it can."""
+    array = types.Array(types.float32, 1, "C")
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        view = context.make_array(array)(context, builder)
+        view.data = alloca_once(builder, ir.FloatType(), len(width))
+        return view._getvalue()
+
+    return array(width), generate
+
+
+@instruction(lambda array: (0,) * (8 * register_lanes() // array.itemsize))
+def register_width(_: Any, array: Any) -> Any:
+    """Return the width of one register of an array's entries."""
+    width = types.UniTuple(types.intp, 64 * register_lanes() // array.dtype.bitwidth)
+    return width(array), lambda context, *_: context.get_constant_null(width)
 
 
 @instruction(lambda array, position: None)

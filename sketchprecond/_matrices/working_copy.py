@@ -4,7 +4,7 @@ It is a quarter of the bytes of float64, and keeps the memory order of the origi
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -50,22 +50,19 @@ class Integers(Dense):
     def apply(self, X: Array) -> Array:
         if not self._suits_kernels(X):
             return super().apply(X)
-        shape = len(X), self.shape[0]
+        shape, tile = (len(X), self.shape[0]), integer_block.tile_for(len(X))
         if self._by_rows:
-            return self._fill(integer_block.multiply, X, np.empty(shape, X.dtype))
-        return self._sum(
-            integer_block.add_adjoint, shape, frozen(np.ascontiguousarray(X))
-        )
+            multiply = partial(integer_block.multiply, tile)
+            return self._fill(multiply, X, np.empty(shape, X.dtype))
+        add_adjoint = partial(integer_block.add_adjoint, tile)
+        return self._sum(add_adjoint, shape, frozen(np.ascontiguousarray(X)))
 
     def normal(self, X: Array, left: Array, Y: Array) -> Array:
-        if len(X) == 1 and X.dtype == self.dtype and self._is_native and self._by_rows:
-            return self._sum(
-                integer_block.add_single_normal, X.shape, frozen(X), frozen(left), Y
-            )
         if not (self._suits_kernels(X) and self._by_rows):
             return super().normal(X, left, Y)
         X = frozen(np.ascontiguousarray(X))
-        return self._sum(integer_block.add_normal, X.shape, X, frozen(left), Y)
+        add_normal = partial(integer_block.add_normal, integer_block.tile_for(len(X)))
+        return self._sum(add_normal, X.shape, X, frozen(left), Y)
 
 
 class _Parts(NamedTuple):
