@@ -62,7 +62,6 @@ class Dual(System):
         iterate, B = self.blank(columns), self.batch.rows(columns)
         iterate.gradient -= B
         iterate.last_bound = self.batch.norms[columns]
-        # With many columns this product is dear, and the first step finds the size.
         if self.batch.priors is not None:
             iterate.gradient += self.matrix.apply_adjoint(iterate.x)
             iterate.last_bound = row_norms(iterate.gradient)
@@ -70,11 +69,8 @@ class Dual(System):
             iterate.least_size = self._size_by_gradient(columns, G) * (
                 iterate.last_bound > 0
             )
-        elif len(columns) <= 8 or not iterate.last_bound.all():
-            G = self._adjoint_of_targets(columns, arithmetic.matrix.T, arithmetic)
-            iterate.least_size = self._size_by_gradient(columns, G)
-        else:
-            iterate.least_size += np.finfo(float).tiny
+        else:  # the first step finds the size, and saves the product for Aᵀb
+            iterate.least_size += np.finfo(float).tiny * (iterate.last_bound > 0)
         return iterate
 
     def solutions(self, iterate: Iterate) -> Array:
