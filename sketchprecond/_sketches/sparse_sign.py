@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csc_array
 
-from .._kernels.threads import in_parallel, thread_count
-from .._matrices import Matrix
+from .._matrices import Dense, Matrix
 from .._types import Array
 from .._validation import check_count
 from .base import Sketch, signs_from
@@ -87,11 +86,5 @@ class SparseSignSketch(Sketch):
     @staticmethod
     def _shrink(SA: Array, m: int, dtype: Any) -> Array:
         # Adding neighbouring rows merges buckets, whose signs are already random.
-        buckets = SA.reshape(m, len(SA) // m, SA.shape[1])
-        out = np.empty_like(SA[:m], np.result_type(SA, dtype))
-
-        def add_up(part: slice) -> None:  # in Fortran order, `sum` takes twice as long
-            np.einsum("mkd->md", buckets[..., part], dtype=out.dtype, out=out[:, part])
-
-        in_parallel(add_up, SA.shape[1], SA.size, thread_count())
-        return out
+        rows, ones = np.arange(len(SA) + 1), np.ones(len(SA), np.result_type(SA, dtype))
+        return Dense(SA).premultiply(csc_array((ones, rows[:-1] * m // len(SA), rows)))
