@@ -35,7 +35,9 @@ _BLAS_RUN = 512
 _SMALL_RESULT = 1 << 17
 # A smaller Gram matrix, in operations, is not worth compiling a kernel for. With fewer
 # columns, in C and in Fortran order, the kernel would spend its time packing.
-_MIN_GRAM_WORK, _MIN_GRAM_COLUMNS = 1 << 28, {True: 64, False: 200}
+_MIN_GRAM_WORK, _MIN_GRAM_COLUMNS = 1 << 31, {True: 64, False: 200}
+# Nor are the panel kernels for a few probes of a sketch that stays in cache.
+_MAX_TURNS, _CACHED_ENTRIES = 4, 1 << 21
 # A smaller array is read from cache the second time, without strips.
 _MIN_STRIP_BYTES = 1 << 26
 # A run of rows is short for the sake of rounding, yet long beside a call's overhead.
@@ -159,10 +161,10 @@ class Dense(Stored):
 
     def apply(self, X: Array) -> Array:
         k, n = len(X), self.shape[0]
-        if k in (1, 2):
-            return super().apply(X)
         if not k:
             return np.empty((0, n), X.dtype)
+        if k <= (_MAX_TURNS if self._entries <= _CACHED_ENTRIES else 2):
+            return super().apply(X)
         if self._suits_blas(k):
             return self._apply_by_blas(X)
         return self._apply_in_panels(X)
