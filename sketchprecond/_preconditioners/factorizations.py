@@ -11,7 +11,7 @@ import numpy as np
 from .._guarantees import FACTOR_SLACK
 from .._kernels.blas import back_substitute
 from .._matrices import Dense, Matrix
-from .._matrices.products import fixed_probes
+from .._matrices.products import fixed_probes, row_dots
 from .._systems import Penalty
 from .._types import Array
 
@@ -57,6 +57,10 @@ class Factorization:
     def solve(self, G: Array) -> Array:
         """Return H⁻¹g."""
         return self.root(self.root_adjoint(G))
+
+    def inverse_form(self, G: Array) -> Array:
+        """Return gᵀH⁻¹g."""
+        return row_dots(G, self.solve(G))
 
 
 class Separate(Factorization):
@@ -140,11 +144,18 @@ class Woodbury(Factorization):
     def _shifted(self) -> Array:
         return self._R + self._nu * np.eye(len(self._R), dtype=self._R.dtype, order="F")
 
+    def _inner(self, G: Array, first: Array) -> Array:
+        """Return first⁻ᵀ F g."""
+        images = self._F.apply(G.astype(self._R.dtype, copy=False))
+        return back_substitute(first, images, transposed=True)
+
     def _correct(self, G: Array, first: Array, second: Array) -> Array:
         """Return g - Fᵀ second⁻¹ first⁻ᵀ F g."""
-        inner = self._F.apply(G.astype(self._R.dtype, copy=False))
-        inner = back_substitute(second, back_substitute(first, inner, transposed=True))
-        return G - self._F.apply_adjoint(inner)
+        return G - self._F.apply_adjoint(back_substitute(second, self._inner(G, first)))
+
+    def inverse_form(self, G: Array) -> Array:
+        inner = self._inner(G, self._R)
+        return (row_dots(G, G) - row_dots(inner, inner)) / self._alpha
 
     def solve(self, G: Array) -> Array:
         return self._correct(G, self._R, self._R) / self._alpha

@@ -56,13 +56,9 @@ class Process:
         diagonal, n, alpha = self._diagonal, len(self._diagonal), self._nu**2
         if not 1e-100 < diagonal.sum() < 1e10 * alpha:
             return None
-        scaled = Normalised(
-            self._K, 0, diagonal * diagonal.sum()
-        )  # bounds on its norms
-        nystrom, rank = (
-            Nystrom(scaled, diagonal, self._settings.rng),
-            tuning.MIN_PIVOT_BLOCK,
-        )
+        scaled = Normalised(self._K, 0, diagonal * diagonal.sum())  # bounds its norms
+        nystrom = Nystrom(scaled, diagonal, self._settings.rng)
+        rank = tuning.MIN_PIVOT_BLOCK
         work = n * n * (tuning.KERNEL_ENTRY * tuning.READ + 2 * products)
         largest = min(
             affordable_rank(scaled, self._settings.budget), n // 2, math.sqrt(work / n)
@@ -81,14 +77,11 @@ class Process:
         """Return log det(K + ν²W⁻¹) on the rows with weight, to a standard error."""
         roots, alpha = self._roots, self._nu**2
         rest = -2 * np.log(np.where(roots > 0, roots, self._nu)).sum()
-        if found := self._bracket(
-            0.1 * atol, 200
-        ):  # the first order of the rest is left
+        if found := self._bracket(0.1 * atol, 200):  # the first order in τ is left
             return float(found[0].log_determinant() + 0.5 * found[1] / alpha + rest)
         solver, rng, n = self._solver, self._settings.rng, len(roots)
-        rung = solver.solve_targets(rng.standard_normal(n), np.array([self._nu]))[
-            0
-        ].preconditioner
+        result, _ = solver.solve_targets(rng.standard_normal(n), np.array([self._nu]))
+        rung = result.preconditioner
         assert isinstance(rung, ArrayForm)
         K, value = solver.scaled.matrix, rung.factorization.log_determinant()
         if not rung.origin.is_exact:
@@ -123,7 +116,5 @@ class Process:
 
         if found is None:
             return in_parts
-        solve = found[0].solve
-        return lambda rows, _: row_dots(
-            rows * roots, with_serial_blas(partial(solve, rows * roots))
-        )
+        form = found[0].inverse_form
+        return lambda rows, _: with_serial_blas(partial(form, rows * roots))
