@@ -176,7 +176,7 @@ class Dense(Stored):
                 return matmul(X, self._array.T)
             if not self._by_rows:
                 return matmul_in_runs(X, self._array.T)
-        if not self._by_rows:
+        if self.shape[0] < self.shape[1]:  # tiles of the longer side stay small
             return sum_over_tiles(
                 self.T, lambda rows, tile: X[:, rows] @ tile, X.dtype, len(X)
             ).astype(X.dtype, copy=False)

@@ -82,3 +82,18 @@ def test_float32_entries_follow_the_precision_of_the_vectors(storage, k, rng):
     single = fit(matrix, X.astype(np.float32)).gradient
     assert single.dtype == np.float32
     assert_close(single, expected, 1e-5)
+
+
+@pytest.mark.parametrize("order", ["C", "F"])
+@pytest.mark.parametrize("shape", [(300, 20_000), (20_000, 300)])
+def test_many_vectors_convert_the_array_in_small_tiles(shape, order, rng, monkeypatch):
+    A = np.asarray(rng.integers(-9, 9, shape, np.int8), order=order)
+    X, sizes, toarray = rng.standard_normal((50, shape[1])), [], Dense.toarray
+
+    def counted(tile, dtype):
+        sizes.append(np.prod(tile.shape))
+        return toarray(tile, dtype)
+
+    monkeypatch.setattr(Dense, "toarray", counted)
+    assert_close(Dense(A).apply(X), X @ A.T)
+    assert max(sizes) < A.size / 10
