@@ -133,9 +133,8 @@ def out_of_core(_: Path) -> list[Row]:
 
         A = da.from_zarr(folder)
         with _client(memory_limit=_WORKER_MEMORY) as client:
-            adaptive_ihs(
-                A[:height], b[:height], nu, sketch="sparse_sign"
-            )  # loads the kernels
+            # This loads the kernels.
+            adaptive_ihs(A[:height], b[:height], nu, sketch="sparse_sign")
             results = []
             with get_task_stream() as stream:
                 timing = time_call(lambda: results.append(adaptive_ihs(A, b, nu)))

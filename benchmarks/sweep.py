@@ -111,9 +111,7 @@ def _steps_of_plain_cg(problem: Workload, best: np.ndarray, limit: float) -> int
         system.conjugate_gradients(problem.nu, lambda g: g), 1
     ):
         with watch.paused():
-            if (
-                error < 1e-7 or step < 30 or step % 8 == 0
-            ):  # a check is as dear as a step
+            if error < 1e-7 or step < 30 or step % 8 == 0:  # a check costs a step
                 error = relative_error(problem.A, problem.nu, x, best)
         if error <= 1e-8:
             return step

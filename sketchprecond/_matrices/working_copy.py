@@ -140,9 +140,7 @@ class WorkingCopy:
             1e-12, 1
         )
         rows, columns = parts.rows, np.vstack([parts.columns, units])
-        unit = (
-            2.0 ** np.frexp(largest)[1]
-        )  # brings the entries into the range of float32
+        unit = 2.0 ** np.frexp(largest)[1]  # brings the entries into float32's range
         rows[1] /= unit
         integers, facts = np.empty((n, d), np.int16), np.zeros((3, n))
 

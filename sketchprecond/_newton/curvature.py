@@ -21,9 +21,8 @@ class Curvature:
         p = self._p
         if not self.is_coupled:
             return self._weights * p
-        others = np.where(
-            p > 0.5, np.sum(p * (p <= 0.5), axis=0), 1 - p
-        )  # no cancelling
+        # 1 - p would cancel for a likely class.
+        others = np.where(p > 0.5, np.sum(p * (p <= 0.5), axis=0), 1 - p)
         return self._weights * p * others
 
     def centred(self, U: Array) -> Array:

@@ -50,9 +50,7 @@ class Experience:
         if has_moved or built.is_singular or not (may_keep and is_dear):
             return type(self)(built, self.built_for, None)
         with np.errstate(divide="ignore", invalid="ignore"):
-            fall = np.nanmax(
-                old / new, initial=1
-            )  # H has shrunk by at most this factor
+            fall = np.nanmax(old / new, initial=1)  # H has shrunk by at most this
         kept = built.changed(
             origin=replace(built.origin, is_exact=False),
             distortion=replace(

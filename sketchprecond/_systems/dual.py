@@ -88,9 +88,7 @@ class Dual(System):
         error_norm: ErrorNorm,
     ) -> Array:
         assert isinstance(iterate, DualIterate)
-        s = error_norm.without_null_part(
-            iterate.gradient
-        )  # no x can fit that part of b
+        s = error_norm.without_null_part(iterate.gradient)  # no x can fit that part
         bound = row_norms(s) * self._damping(penalty)
         is_known = np.all(bound <= 0.01 * iterate.least_size)  # to within 1%
         if not is_known and self.batch.priors is None:

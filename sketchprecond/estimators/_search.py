@@ -69,9 +69,8 @@ def leave_one_out(
             values = np.square(errors, out=errors)
             scores.append(-values.mean(axis=1 if per_target else None))
         else:
-            values = (B - errors) / np.where(roots > 0, roots, 1) + design.y_means[
-                :, None
-            ]
+            values = (B - errors) / np.where(roots > 0, roots, 1)
+            values += design.y_means[:, None]
             if solutions:  # leaving out a row of weight zero changes nothing
                 coef = next(solutions)
                 values[:, unweighted] = (

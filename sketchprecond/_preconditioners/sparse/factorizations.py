@@ -210,6 +210,5 @@ class Shifted(Factorization):
 
 
 def _ratios(top: Array, bottom: Array, is_open: Array) -> Array:
-    return np.divide(top, bottom, np.zeros(len(top)), where=is_open & (bottom > 0))[
-        :, None
-    ]
+    ratios = np.divide(top, bottom, np.zeros(len(top)), where=is_open & (bottom > 0))
+    return ratios[:, None]

@@ -31,9 +31,8 @@ def _diagonal(squares: Array, heavy: sp.csr_array | None = None) -> SparseGram:
 def _heaviest(scaled: Normalised, count: int) -> Array:
     """Return so many columns. Those of a complex one stay together."""
     parts = scaled.matrix.parts
-    kept = np.argsort(-scaled.squared_norms[::parts], kind="stable")[
-        : -(-count // parts)
-    ]
+    order = np.argsort(-scaled.squared_norms[::parts], kind="stable")
+    kept = order[: -(-count // parts)]
     return (parts * np.sort(kept)[:, None] + np.arange(parts)).ravel()
 
 
