@@ -220,7 +220,7 @@ def logistic_classes(folder: Path) -> list[Row]:
 def logistic_text(_: Path) -> list[Row]:
     """Fit the parity of each row's file."""
     X, files = datasets.text()
-    return _logistic("text", 0.8, X, files % 2, 10, ["newton-cg"])
+    return _logistic("text", 1, X, files % 2, 10, ["newton-cg"])
 
 
 def _fit_and_predict(
