@@ -107,7 +107,7 @@ class BlockJacobi(Candidate):
 def test_a_preconditioner(monkeypatch):
     monkeypatch.setattr(planner, "CANDIDATES", [*planner.CANDIDATES, BlockJacobi])
     blocks = [decaying_problem(30, BLOCK, seed=seed)[0] for seed in range(80)]
-    A = sp.block_diag(blocks, "csr")
+    A = sp.block_diag([sp.coo_array(block) for block in blocks], "csr")
     b = np.random.default_rng(0).standard_normal(A.shape[0])
     for result in adaptive_ihs(A, b, 0.01), RidgeSolver(A, 0.01).solve(b):
         assert (result.converged, result.preconditioner_kind) == (True, "block")

@@ -20,7 +20,7 @@ def basis(t):
 
 A = sp.hstack([np.ones((600, 1)), *map(basis, inputs)], format="csr")
 groups = np.r_[-1, np.arange(3).repeat(size)]
-bends = np.diff(np.eye(size + 1), 2, axis=0)[:, 1:]
+bends = sp.csr_array(np.diff(np.eye(size + 1), 2, axis=0)[:, 1:])
 choice = choose_penalties(A, b, groups, L=sp.block_diag([[[0]], *3 * [bends]]))
 assert abs(choice.noise - 0.5) < 0.05
 

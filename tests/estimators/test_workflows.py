@@ -186,6 +186,7 @@ def test_tweedie_folds_with_weights_and_offsets(scoring):
     np.testing.assert_allclose(model.coef_, best.coef_, atol=1e-7)
 
 
+@pytest.mark.filterwarnings("ignore:'C' was deprecated")  # in scikit-learn 1.10
 @pytest.mark.parametrize("scoring", [None, "accuracy", "roc_auc_ovr"])
 @pytest.mark.parametrize("classes", [2, 3])
 def test_logistic_folds_are_those_of_a_grid_search(classes, scoring):
