@@ -276,19 +276,6 @@ class System(ABC):
         additions = max(A.additions(len(iterate)), is_fused * A.shape[1] / 4)
         return A.epsilon * lined_up(additions) * terms
 
-    def _adjoint_of_targets(
-        self, columns: Array, A: Matrix, arithmetic: Arithmetic
-    ) -> Array:
-        """Return Aᵀb, roughly. `A` is the matrix of `arithmetic`, or its transpose."""
-        scaled, B = self.batch.problem.scaled, self.batch.rows(columns)
-        G = A.apply_adjoint(B.astype(arithmetic.dtype, copy=False))
-        if G.dtype == B.dtype:
-            return G
-        # Rounding must not pass for a gradient where the true one may be zero.
-        typical = scaled.frobenius_norm * self.batch.norms[columns] / B.shape[1] ** 0.5
-        is_clear = (row_norms(G) > 1e-3 * typical) & np.isfinite(row_norms(G))
-        return G if is_clear.all() else scaled.matrix.apply_adjoint(B)
-
     def _size_by_gradient(self, columns: Array, G: Array) -> Array:
         """Bound the size of x* by Aᵀb, so that running estimates are finite at once."""
         penalty = self.batch.penalty[columns].diagonal().sum(axis=1)

@@ -40,7 +40,7 @@ class Primal(System):
             firsts = copies = np.zeros(1, int)
             if len(columns) > 1:  # all ν of one target have the same gradient
                 _, firsts, copies = np.unique(self.batch.targets[columns], True, True)
-            G = self._adjoint_of_targets(columns[firsts], arithmetic.matrix, arithmetic)
+            G = self._adjoint_of_targets(columns[firsts], arithmetic)
             iterate.gradient -= G if np.all(np.diff(copies) == 1) else G[copies]
         if self.batch.priors is not None:
             self.penalty(iterate).add_product(
@@ -50,6 +50,17 @@ class Primal(System):
             iterate.gradient -= self.batch.forces[columns]
         iterate.least_size = self._size_by_gradient(columns, iterate.gradient)
         return iterate
+
+    def _adjoint_of_targets(self, columns: Array, arithmetic: Arithmetic) -> Array:
+        """Return Aᵀb, roughly."""
+        scaled, B = self.batch.problem.scaled, self.batch.rows(columns)
+        G = arithmetic.matrix.apply_adjoint(B.astype(arithmetic.dtype, copy=False))
+        if G.dtype == B.dtype:
+            return G
+        # Rounding must not pass for a gradient where the true one may be zero.
+        typical = scaled.frobenius_norm * self.batch.norms[columns] / B.shape[1] ** 0.5
+        is_clear = (row_norms(G) > 1e-3 * typical) & np.isfinite(row_norms(G))
+        return G if is_clear.all() else scaled.matrix.apply_adjoint(B)
 
     def _error(self, error_norm: ErrorNorm) -> Callable[..., Array]:
         return (
