@@ -12,6 +12,7 @@ from ._operators import (
     SketchedHessianInverse,
     SparseHessianInverse,
 )
+from ._ridge_solver import RidgeSolver
 from ._selection import (
     NuChoice,
     PenaltyChoice,
@@ -24,7 +25,6 @@ from ._solvers import (
     ConvergenceWarning,
     PathResult,
     RidgeResult,
-    RidgeSolver,
     Status,
     adaptive_ihs,
     kernel_path,

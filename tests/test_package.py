@@ -22,6 +22,8 @@ LAYERS = [
     "_planning",
     "_operators",
     "_solvers",
+    "_posterior",
+    "_ridge_solver",
     "_selection",
     "_newton",
     "estimators",

@@ -2,12 +2,14 @@
 
 from .base import Matrix
 from .centring import centre
+from .checked import Checked
 from .convert import as_matrix
 from .dense import Dense
 from .normalised import Normalised, RankRule
 from .views import Scaled
 
 __all__ = [
+    "Checked",
     "Dense",
     "Matrix",
     "Normalised",

@@ -121,6 +121,12 @@ class Matrix(ABC):
             return self.apply(np.eye(count, self.shape[1], columns.start)).T
         return np.array(self.block(ALL, columns).toarray())
 
+    def rows(self, indices: Array) -> Array:
+        """Return some rows, as a dense array in C order."""
+        if self.is_local and self.has_entries:
+            return np.ascontiguousarray(self.block(indices).toarray())
+        return self.apply_adjoint(1.0 * (indices[:, None] == np.arange(self.shape[0])))
+
     def map_blocks(
         self,
         task: Callable[..., Result],

@@ -71,6 +71,20 @@ class RowOperator(LinearOperator):
         return self._rmatmat(_as_column(x, self.shape[0]))[..., 0]
 
 
+class MatrixOperator(RowOperator):
+    """A `Matrix`, for SciPy's algebra of operators."""
+
+    def __init__(self, matrix: Matrix) -> None:
+        super().__init__(np.float64, matrix.shape)
+        self._matrix = matrix
+
+    def _forward(self, X: Array) -> Array:
+        return self._matrix.apply(X)
+
+    def _backward(self, Y: Array) -> Array:
+        return self._matrix.apply_adjoint(Y)
+
+
 def _as_column(x: Any, length: int) -> Array:
     x = numeric_array(x, "The operand")
     return x if x.shape == (length, 1) else x[..., None]

@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -154,6 +155,30 @@ class Scaled(_View):
         return twofold.scale(image, self._columns)
 
 
+class WithGram(Scaled):
+    """A matrix whose Gram matrix is at hand, as an upper triangle in float64."""
+
+    def __init__(self, base: Matrix, upper: Array) -> None:
+        super().__init__(base, *map(np.ones, base.shape))
+        self._upper = upper
+
+    @property
+    def T(self) -> Matrix:
+        return self._base.T
+
+    @cached_property
+    def costs(self) -> Costs:
+        return replace(self._base.costs, gram=0.0)
+
+    def block(self, rows: Rows, columns: slice = ALL) -> Matrix:
+        return self._base.block(rows, columns)
+
+    def gram(self, left: Array, dtype: Any = np.float64) -> Array:
+        if (left != left[0]).any():
+            return self._base.gram(left, dtype)
+        return self._upper * left[0] ** 2
+
+
 def _pairwise_dots(X: Array, v: Array) -> Array:
     """Return X v by pairwise sums, whose roundings cannot line up."""
     if X.dtype == v.dtype == np.float64 and X.flags.c_contiguous:
@@ -174,7 +199,7 @@ def _add_outer(Y: Array, factors: Array, v: Array) -> None:
 
 
 class Centred(_View):
-    """A - rows columnsᵀ, where one of the two vectors is all ones.
+    """A - rows columnsᵀ.
 
     Whoever makes it raises `epsilon` by what the subtraction cancels.
     """
@@ -209,7 +234,9 @@ class Centred(_View):
 
     def toarray(self, dtype: Any = np.float64) -> Array:
         rows, columns = self._rows.astype(dtype)[:, None], self._columns.astype(dtype)
-        return self._base.toarray(dtype) - (columns if (rows == 1).all() else rows)
+        return self._base.toarray(dtype) - (
+            columns if (rows == 1).all() else rows * columns
+        )
 
     def premultiply(self, S: csc_array) -> Array:
         out = self._base.premultiply(S)

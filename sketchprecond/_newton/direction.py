@@ -8,11 +8,10 @@ import numpy as np
 
 from .. import _tuning as tuning
 from .._guarantees import EPS, SINGLE_EPS
-from .._matrices import Matrix, Normalised, centre
+from .._matrices import Checked, Matrix, Normalised, centre
 from .._matrices.convert import weighted
 from .._matrices.products import squared_norms
 from .._planning import (
-    Checked,
     CostModel,
     CostPlanner,
     Demand,
@@ -24,7 +23,7 @@ from .._preconditioners import Diagonal, Preconditioner
 from .._solvers.options import Options
 from .._solvers.outcome import Solved
 from .._solvers.solver import Solver
-from .._systems import Arithmetic, Batch, Penalty, Problem, Regulariser, System
+from .._systems import Arithmetic, Batch, Design, Penalty, Problem, Regulariser, System
 from .._types import Array
 from .coupled import ClassProblem, Coupled, FixedPlanner, by_class, first_block
 from .curvature import Curvature
@@ -108,7 +107,7 @@ class _CoupledSolver(_StepSolver):
         ):
             return FixedPlanner(past.preconditioner, self.arithmetic)
         blocks, like = list[Preconditioner](), first_block(past.built) if past else None
-        each = self.regulariser.penalty(penalty.nus, 0)
+        each = self.design.penalty(penalty.nus)
         last = np.inf
         for weights in self.curvature.diagonal:
             # At the start, all classes have much the same weights.
@@ -180,7 +179,7 @@ class Directions:
 
     def _stretch_by_copy(self, curvature: Curvature) -> float:
         """Bound how much longer a vector can be in the copy's Hessian than in A's."""
-        if (copy := self._base.checked.copy) is None:
+        if (copy := self._base.design.checked.copy) is None:
             return 1.0
         error, floor = (
             copy.error * np.sqrt(2 * curvature.diagonal.max()),
@@ -195,7 +194,7 @@ class Directions:
         """Return the solver for these weights, with what the last one has learnt."""
         base, weights = self._base, curvature.diagonal
         copy, means = (
-            base.checked.copy,
+            base.design.checked.copy,
             self._means if curvature.has_intercept else None,
         )
         matrix = (copy or base.scaled).matrix
@@ -203,8 +202,10 @@ class Directions:
             checked = Checked(replace(base.scaled, exponent=0))
         else:
             checked = Checked(_root(matrix, weights[0], means))
+        L = self.penalty.L and replace(self.penalty.L, exponent=0)
+        design = Design(checked, weights, Regulariser(R=L))
         if self._last is not None:
-            solver = self._last.reweighted(checked, weights)
+            solver = self._last.reweighted(design)
         else:
             sketch = replace(base.options.sketch, is_for_one_solve=False)
             options = replace(
@@ -214,9 +215,8 @@ class Directions:
                 maxiter=tuning.MAX_INNER_STEPS,
                 progress=False,
             )
-            L = self.penalty.L and replace(self.penalty.L, exponent=0)
             kind = _CoupledSolver if curvature.is_coupled else _StepSolver
-            solver = kind(checked, weights, Regulariser(R=L), options)
+            solver = kind(design, options)
         if isinstance(solver, _CoupledSolver):
             dtype, epsilon = (
                 (matrix.dtype, SINGLE_EPS) if copy else (np.dtype(float), EPS)
@@ -235,7 +235,7 @@ class Directions:
         problem = solver.problem(
             np.zeros((solver.scaled.matrix.shape[0], 1)), float, None, forces
         )
-        problem = replace(problem, weights=None)
+        problem = replace(problem, design=replace(solver.design, weights=None))
         # For a step, the preconditioner's own measure of the error will do.
         is_certified = bounding
         if bounding and not self.penalty.floor:

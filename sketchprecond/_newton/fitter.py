@@ -1,6 +1,5 @@
 """A model whose A is checked once, and that is then fitted at any ν and weights."""
 
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
@@ -16,14 +15,10 @@ from .._planning import copying
 from .._solvers.monitor import monitored
 from .._solvers.options import Options
 from .._solvers.outcome import Outcome
-from .._solvers.results import (
-    SOLVER_TERMS,
-    ConvergenceWarning,
-    Terms,
-)
 from .._solvers.solver import Solver
-from .._systems import Batch, Penalty, Regulariser
+from .._systems import Batch, Design, Penalty, Regulariser
 from .._types import Array
+from .._validation import warn
 from .direction import Directions
 from .iteration import minimise
 from .losses import Loss
@@ -57,20 +52,15 @@ class Fitted:
     is_separable: bool
     misfit: float  # the weighted norm of the loss's slopes
 
-    def warn(
-        self,
-        category: type[Warning] = ConvergenceWarning,
-        terms: Terms = SOLVER_TERMS,
-        depth: int = 1,
-    ) -> None:
+    def warn(self) -> None:
         """Warn of a missed tolerance, or that there is no minimum."""
         if not self.is_separable:
-            return self.outcome.warn(category, terms, depth + 1)
+            return self.outcome.warn()
         message = (
             "The solve did not converge: the data are separable, so the coefficients "
             "grow without bound. Penalise them all."
         )
-        return warnings.warn(message, category, stacklevel=2 + depth)
+        return warn(message, self.outcome.options.terms.category)
 
 
 class Fitter:
@@ -88,8 +78,9 @@ class Fitter:
             regulariser.folded_into(matrix), None if weights.all() else np.sign(weights)
         )
         floor, budget = regulariser.floor(floor), options.sketch.budget
-        checked = copying.checked(view, floor, 1, budget, model.name)
-        solver, scaled = Solver(checked, None, regulariser, options), checked.scaled
+        checked = copying.check_for(floor, 1, budget, model.name)(view, None)
+        solver = Solver(Design(checked, None, regulariser), options)
+        scaled = checked.scaled
         self._problem = solver.problem(np.zeros((n, 1)), model.dtype)
         self._weights, self._exponent, self._means = weights, exponent, means
         self._weighed = replace(scaled, exponent=exponent + scaled.exponent)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._matrices import Matrix, Normalised
+from .._matrices.convert import weighted
 from .._matrices.linear_operator import RowOperator, SymmetricOperator, operator_type
 from .._matrices.products import fit
 from .._persistence import Persistent
@@ -16,7 +17,8 @@ from .._validation import check_flag, check_number
 
 def oriented(A: Any, weights: Any, L: Any, dual: bool) -> tuple[Matrix, Regulariser]:
     """Return the matrix whose rows get sketched, and L unless it is folded in."""
-    matrix, _, regulariser = check_model(A, weights, L)
+    matrix, weights, regulariser = check_model(A, weights, L)
+    matrix = weighted(matrix, weights)
     if not check_flag(dual, "dual"):
         return matrix, regulariser.in_x
     regulariser.require_dual()

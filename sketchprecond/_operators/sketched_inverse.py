@@ -117,7 +117,7 @@ class SketchedHessianInverse(ArrayInverse):
         is_low = check_flag(low_memory, "low_memory")
         budget = Budget(is_low, may_copy=is_automatic and not is_low)
         matrix, regulariser = oriented(A, weights, L, dual)
-        checked = copying.checked(matrix, regulariser.floor(nu), 1, budget)
+        checked = copying.check_for(regulariser.floor(nu), 1, budget)(matrix, None)
         scaled = checked.scaled
         penalty = regulariser.penalty(np.array([nu]), scaled.exponent)
         inner: ArrayForm

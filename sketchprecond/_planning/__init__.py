@@ -2,7 +2,6 @@
 
 from .base import Demand, Planner, SketchSettings, StepRate, Steps
 from .budget import Budget
-from .copying import Checked
 from .cost_model import CostModel
 from .doubling import DoublingPlanner
 from .experience import Experience
@@ -12,7 +11,6 @@ from .standalone import standalone
 
 __all__ = [
     "Budget",
-    "Checked",
     "CostModel",
     "CostPlanner",
     "Demand",

@@ -1,50 +1,34 @@
 """Checking A, and writing a working copy in the same pass if that will pay."""
 
 import math
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from .. import _tuning as tuning
-from .._matrices import Matrix, Normalised
+from .._matrices import Checked, Matrix, Normalised
 from .._matrices.normalised import scale_nu
 from .._matrices.working_copy import WorkingCopy, can_copy
 from .._systems import Penalty
+from .._systems.design import Check
 from . import samples
 from .budget import Budget
 
 
-@dataclass(frozen=True)
-class Checked:
-    """A matrix, and what came of checking it."""
-
-    scaled: Normalised
-    copy: WorkingCopy | None = None
-    #: The least steps that CG would take on the diagonal, and the ν at which a sample
-    #: has shown that.
-    forecast: tuple[float, float] = 0.0, 0.0
-
-    @cached_property
-    def T(self) -> "Checked":
-        """The same for the transpose."""
-        return Checked(self.scaled.T, self.copy and self.copy.T, self.forecast)
-
-    def plain_steps(self, nu: float) -> float:
-        """Return those steps at another ν. They fall no faster than 1/ν."""
-        steps, known = self.forecast
-        return steps * known / nu if nu > known else steps
+def check_for(nu: float, vectors: int, budget: Budget, name: str = "A") -> Check:
+    """Return the check of a matrix, for so many vectors at a time and this floor."""
+    return partial(_checked, nu, vectors, budget, name)
 
 
-def checked(
-    matrix: Matrix,
+def _checked(
     nu: float,
     vectors: int,
     budget: Budget,
-    name: str = "A",
-    squares: np.ndarray | None = None,
+    name: str,
+    matrix: Matrix,
+    squares: np.ndarray | None,
 ) -> Checked:
-    """Check a matrix, for so many vectors at a time and a penalty with this floor."""
     copy, forecast = None, samples.Forecast()
     with np.errstate(all="ignore"):
         if math.prod(matrix.shape) >= tuning.MIN_COPY_ENTRIES and can_copy(matrix):

@@ -1,6 +1,5 @@
 """What is asked of the map from b to the fit Ax."""
 
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 
@@ -8,6 +7,7 @@ import numpy as np
 
 from .._systems import Problem
 from .._types import Array
+from .._validation import warn
 
 
 class Smoother(ABC):
@@ -19,15 +19,12 @@ class Smoother(ABC):
 
     is_exact = True
 
-    def __init__(self, problem: Problem, intercept: Array | None) -> None:
-        self.problem, self._matrix = problem, problem.scaled.matrix
+    def __init__(self, problem: Problem) -> None:
+        design = problem.design
+        self.problem, self._matrix = problem, design.scaled.matrix
+        self.counted, self._to_user = design.counted, design.to_user
+        intercept = design.intercept_direction
         self._intercept = np.zeros(problem.shape[0]) if intercept is None else intercept
-
-    @property
-    def counted(self) -> Array:
-        """Which rows have any weight."""
-        weights = self.problem.weights
-        return np.ones(self.problem.shape[0], bool) if weights is None else weights > 0
 
     @abstractmethod
     def dimensions(self, nus: Array) -> tuple[Array, Array]:
@@ -45,10 +42,6 @@ class Smoother(ABC):
     def solutions(self, B: Array, nus: Array) -> Iterator[Array]:
         """Yield x in the same way."""
 
-    def _to_user(self, X: Array) -> Array:
-        problem = self.problem
-        return problem.regulariser.times_units(np.ldexp(X, -problem.scaled.exponent))
-
 
 def check_scores(scores: Array, values: Array, name: str) -> None:
     """Say which of the `values` have a score that is NaN, and give up if all do."""
@@ -61,4 +54,4 @@ def check_scores(scores: Array, values: Array, name: str) -> None:
     if is_lost.all(axis=0).any():
         raise ValueError(message)
     if is_lost.any():
-        warnings.warn(message, stacklevel=3)
+        warn(message)

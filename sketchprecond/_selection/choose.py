@@ -1,23 +1,19 @@
 """Choosing ν from the data."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
 
-from .._matrices import Normalised
-from .._matrices.base import weigh
 from .._matrices.products import row_dots
 from .._persistence import Persistent
 from .._solvers import RidgeResult
 from .._solvers.data import check_call
 from .._systems import Coding, Problem
-from .._systems.model import check_model
 from .._types import Array
-from .._validation import check_non_negative, check_option
+from .._validation import check_non_negative, check_option, warn
 from .base import Smoother, check_scores
-from .penalties import evidence_scores
+from .evidence import evidence_scores
 from .route import best_smoother
 
 # The residual norm is matched to within this share, on grids of so many new points.
@@ -138,11 +134,10 @@ def choose_nu(
     if criterion == "evidence":
         if coding.rows * coding.columns > 1:
             raise TypeError("criterion='evidence' needs real data.")
-        scaled = Normalised.of(check_model(A, weights, None)[0])
-        facts = problem.weights, L, nus, solver.options
-        scores, dimensions, is_exact = evidence_scores(scaled, B, *facts)
+        facts = solver.design, B, L, nus, solver.options
+        scores, dimensions, is_exact = evidence_scores(*facts)
     else:
-        smoother = best_smoother(solver, problem, nus, None, criterion == "loo")
+        smoother = best_smoother(solver, problem, nus, criterion == "loo")
         squares, dimensions = _squared_errors(smoother, coding, B, nus, criterion)
         scores, is_exact = (
             squares / smoother.counted.sum() * coding.rows,
@@ -168,9 +163,7 @@ def choose_nu(
         check_scores(scores, nus, "nus")
         chosen = nus[np.argmin(np.nan_to_num(scores, nan=np.inf), axis=0)]
         if np.isin(chosen, [nus.min(), nus.max()]).any():
-            warnings.warn(
-                "The best nu is at an end of nus. Widen their range.", stacklevel=2
-            )
+            warn("The best nu is at an end of nus. Widen their range.")
     outcome, x = data.solve(solver, chosen)
     outcome.warn()
     is_vector = len(data.x_shape) == 1
@@ -196,14 +189,9 @@ def _squared_errors(
 
 def _shifted_targets(problem: Problem) -> Array:
     """Return the weighted b - A·prior, whose residuals are those with the prior."""
-    B = np.array(problem.targets, np.float64, order="C")
-    if problem.weights is not None:
-        weigh(B, np.sqrt(problem.weights))
+    design, B = problem.design, problem.design.weighted(problem.b)
     if problem.priors is not None:
-        priors = np.array(
-            problem.regulariser.over_units(problem.priors), float, order="C"
-        )
-        B -= np.ldexp(problem.scaled.matrix.apply(priors), problem.scaled.exponent)
+        B -= design.scaled.matrix.apply(design.from_user(problem.priors))
     return B
 
 

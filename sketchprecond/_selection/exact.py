@@ -38,23 +38,25 @@ def is_wide(problem: Problem) -> bool:
     return n <= d + 1 and problem.regulariser.is_standard
 
 
-def exact_smoother(problem: Problem, nus: Array, intercept: Array | None) -> Smoother:
+def exact_smoother(problem: Problem, nus: Array) -> Smoother:
     """Decompose the smaller Gram matrix, for ν within the range of these."""
     if is_wide(problem):
-        spectrum = _by_gram(problem.scaled.matrix.T, problem.penalty(nus), intercept)
+        spectrum = _row_spectrum(problem, nus)
         # Only the tall form can equilibrate the columns, and refine.
         is_sound = _is_sound(spectrum, problem, nus)
         if is_sound or problem.shape[1] > tuning.MAX_WIDE_SINGULAR:
-            return WideSmoother(problem, intercept, spectrum)
-    return TallSmoother(problem, nus, intercept)
+            return WideSmoother(problem, spectrum)
+    return TallSmoother(problem, nus)
 
 
-def wide_smoother(
-    problem: Problem, nus: Array, intercept: Array | None
-) -> "WideSmoother":
+def wide_smoother(problem: Problem, nus: Array) -> "WideSmoother":
     """Decompose AAᵀ."""
-    spectrum = _by_gram(problem.scaled.matrix.T, problem.penalty(nus), intercept)
-    return WideSmoother(problem, intercept, spectrum)
+    return WideSmoother(problem, _row_spectrum(problem, nus))
+
+
+def _row_spectrum(problem: Problem, nus: Array) -> Spectrum | None:
+    known = problem.design.intercept_direction
+    return _by_gram(problem.scaled.matrix.T, problem.penalty(nus), known)
 
 
 def exact_fits(problem: Problem) -> bool:
@@ -117,8 +119,8 @@ def _by_singular_vectors(
 class TallSmoother(Smoother):
     """Goes by a V that makes both AᵀA and the penalty diagonal."""
 
-    def __init__(self, problem: Problem, nus: Array, intercept: Array | None) -> None:
-        super().__init__(problem, intercept)
+    def __init__(self, problem: Problem, nus: Array) -> None:
+        super().__init__(problem)
         is_plain = problem.regulariser.is_standard
         spectrum = _by_gram(self._matrix, problem.penalty(nus)) if is_plain else None
         self._is_by_gram, self._may_round = _is_sound(spectrum, problem, nus), False
@@ -236,12 +238,12 @@ def _leverages(V: Array, inverses: Array, block: Matrix, _: int) -> Array:
 class WideSmoother(Smoother):
     """Goes by AAᵀ = UΛUᵀ. With G = (AAᵀ + ν²I)⁻¹, the residual is ν²Gb."""
 
-    def __init__(
-        self, problem: Problem, intercept: Array | None, spectrum: Spectrum | None
-    ) -> None:
-        super().__init__(problem, intercept)
+    def __init__(self, problem: Problem, spectrum: Spectrum | None) -> None:
+        super().__init__(problem)
         self._squares, self._U = spectrum or _by_singular_vectors(
-            self._matrix.T, intercept, problem.scaled.rank_rule.tolerance
+            self._matrix.T,
+            problem.design.intercept_direction,
+            problem.scaled.rank_rule.tolerance,
         )
 
     def _dampings(self, nus: Array) -> Array:

@@ -14,7 +14,7 @@ from scipy.linalg import qr
 
 from .._guarantees import DATA_ULPS
 from .._kernels.blas import matmul, upper_gram
-from .._matrices import Dense, Normalised
+from .._matrices import Checked, Dense, Normalised
 from .._matrices.products import squared_norms
 from .._preconditioners.symmetric import eigenpairs
 from .._systems import Problem
@@ -32,16 +32,12 @@ class ProjectedSmoother(TallSmoother):
 
     is_exact = False
 
-    def __init__(
-        self, reduced: Problem, basis: Array, nus: Array, intercept: Array | None
-    ) -> None:
-        super().__init__(reduced, nus, intercept)
+    def __init__(self, reduced: Problem, basis: Array, nus: Array) -> None:
+        super().__init__(reduced, nus)
         self._basis = basis
 
     @classmethod
-    def from_sketch(
-        cls, problem: Problem, SA: Array, nus: Array, intercept: Array | None
-    ) -> Self | None:
+    def from_sketch(cls, problem: Problem, SA: Array, nus: Array) -> Self | None:
         """Project on the leading directions of a wide sketch, if they are enough."""
         scaled = problem.scaled
         total = scaled.frobenius_norm**2
@@ -58,7 +54,8 @@ class ProjectedSmoother(TallSmoother):
         kept = Normalised(Y, scaled.exponent, squared_norms(Y))
         if not total - kept.frobenius_norm**2 <= allowed:
             return None
-        return cls(replace(problem, scaled=kept), basis, nus, intercept)
+        design = replace(problem.design, checked=Checked(kept))
+        return cls(replace(problem, design=design), basis, nus)
 
     def solutions(self, B: Array, nus: Array) -> Iterator[Array]:
         reduced = self._scaled_solutions(B, nus)

@@ -16,19 +16,18 @@ def best_smoother(
     solver: Solver,
     problem: Problem,
     nus: Array,
-    intercept: Array | None,
     with_leverages: bool,
 ) -> Smoother:
     """Return the exact smoother, unless it cannot fit or an estimate is far cheaper."""
     exact = exact_cost(problem, with_leverages) if exact_fits(problem) else math.inf
     if exact < tuning.SMALL_COST:
-        return exact_smoother(problem, nus, intercept)
+        return exact_smoother(problem, nus)
     if problem.scaled.matrix.is_dense and problem.regulariser.is_standard:
         rows = min(tuning.PROJECTION_ROWS, min(problem.shape) // 4)
         SA = plain_sketch(solver, problem.penalty(nus), rows).array
-        if projected := ProjectedSmoother.from_sketch(problem, SA, nus, intercept):
+        if projected := ProjectedSmoother.from_sketch(problem, SA, nus):
             return projected
     sampling = sampling_cost(problem, len(nus), with_leverages)
     if exact < tuning.EXACT_PREMIUM * sampling:
-        return exact_smoother(problem, nus, intercept)
-    return SampledSmoother(solver, problem, intercept)
+        return exact_smoother(problem, nus)
+    return SampledSmoother(solver, problem)

@@ -1,8 +1,8 @@
 """Smoothers from solves with random right-hand sides, the same ones for every ν."""
 
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,9 +10,9 @@ from .. import _tuning as tuning
 from .._kernels.threads import slices
 from .._matrices.products import row_dots, row_norms
 from .._planning import Ladder
+from .._posterior import Sampler
 from .._preconditioners import Root
 from .._preconditioners.dimension import sketched_dimension
-from .._solvers.outcome import Solved
 from .._solvers.solver import Solver
 from .._systems import Penalty, Problem
 from .._types import Array
@@ -39,12 +39,6 @@ _PROBE_RTOLS, _RESIDUAL_RTOLS, _ERROR_SHARE = (
 _ROW_RTOL = 1e-9
 
 
-SINGULAR = (
-    "H is singular to within rounding, so some variances are infinite. Raise nu, or "
-    "change L."
-)
-
-
 def sampling_cost(problem: Problem, levels: int, with_leverages: bool) -> float:
     """Return the cost of estimates at so many ν."""
     matrix, targets = problem.scaled.matrix, len(problem.targets)
@@ -65,84 +59,13 @@ def plain_sketch(solver: Solver, penalty: Penalty, rows: int) -> Root:
     return ladder.root(max(min(rows, ladder.max_size), 1))
 
 
-@dataclass(frozen=True)
-class Sampler:
-    """Solves for weighted targets and forces, in the solver's own variables."""
-
-    solver: Solver
-    rtol: float
-    must_invert: bool = False
-
-    def run(
-        self,
-        B: Array,
-        nus: Array,
-        use: Callable[[Array, Array, Array], object],
-        forces: Array | None = None,
-    ) -> None:
-        """Solve for the rows of B at each ν.
-
-        `use` takes the indices of some ν and rows, and their solutions.
-        """
-        solver, exponent = self.solver, self.solver.scaled.exponent
-        forces = None if forces is None else np.ldexp(forces, exponent)
-        plain = Problem(
-            solver.scaled,
-            B.T,
-            None,
-            np.dtype(float),
-            solver.regulariser.in_u,
-            None,
-            forces,
-        )
-        rows, levels = np.divmod(np.arange(len(B) * len(nus)), len(nus))
-
-        def deliver(solved: Solved) -> None:
-            indices = solved.indices
-            use(levels[indices], rows[indices], np.ldexp(solved.x, exponent))
-
-        outcome = solver.solve(plain, rows, nus[levels], deliver, rtol=self.rtol)
-        if self.must_invert and outcome.preconditioner.is_singular:
-            raise np.linalg.LinAlgError(SINGULAR)
-        outcome.warn(depth=4)
-
-    def solutions(self, B: Array, nus: Array, forces: Array | None = None) -> Array:
-        """Return the results of `run`, by ν and row."""
-        X = np.empty((len(nus), len(B), self.solver.scaled.matrix.shape[1]))
-
-        def store(levels: Array, rows: Array, solutions: Array) -> None:
-            X[levels, rows] = solutions
-
-        self.run(B, nus, store, forces)
-        return X
-
-    def covariance_samples(
-        self, nu: float, count: int, rng: np.random.Generator
-    ) -> Iterator[tuple[Array, Array]]:
-        """Yield batches of g and u = H⁻¹Āᵀ[g; g'] for standard normal g and g'.
-
-        The covariance of u is H⁻¹.
-        """
-        scaled, nus = self.solver.scaled, np.array([nu])
-        n, d = scaled.matrix.shape
-        penalty = self.solver.regulariser.penalty(nus, scaled.exponent)
-        for part in slices(
-            count, max(_LEVERAGE_SAMPLES, tuning.BATCH_ENTRIES // (n + d))
-        ):
-            k = part.stop - part.start
-            G = rng.standard_normal((k, n))
-            yield G, self.solutions(G, nus, penalty.random_forces(rng, k, d))[0]
-
-
 class SampledSmoother(Smoother):
     """Takes residuals from the solver, and leverages and their sum from samples."""
 
     is_exact = False
 
-    def __init__(
-        self, solver: Solver, problem: Problem, intercept: Array | None
-    ) -> None:
-        super().__init__(problem, intercept)
+    def __init__(self, solver: Solver, problem: Problem) -> None:
+        super().__init__(problem)
         self._solver, self._seed = solver, solver.options.sketch.rng.integers(1 << 63)
 
     def _solved(self, B: Array, nus: Array, rtol: float) -> Array:

@@ -4,13 +4,11 @@ from .adaptive import adaptive_ihs
 from .kernel import kernel_path, kernel_ridge
 from .path import ridge_path
 from .results import ConvergenceWarning, PathResult, RidgeResult, Status
-from .ridge_solver import RidgeSolver
 
 __all__ = [
     "ConvergenceWarning",
     "PathResult",
     "RidgeResult",
-    "RidgeSolver",
     "Status",
     "adaptive_ihs",
     "kernel_path",

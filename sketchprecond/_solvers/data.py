@@ -7,28 +7,13 @@ from typing import Any, Self
 import numpy as np
 
 from .._matrices import Matrix
-from .._planning import copying
-from .._systems import Box, Coding, Problem, Regulariser
+from .._systems import Box, Coding, Problem
 from .._systems.model import check_model
 from .._types import Array
 from .._validation import check_vectors, float_type, is_complex
 from .options import Options, check_options
 from .outcome import Outcome
 from .solver import Solver
-
-
-def solver_of(
-    matrix: Matrix,
-    weights: Array | None,
-    regulariser: Regulariser,
-    options: Options,
-    nus: Array | float,
-    vectors: int,
-) -> Solver:
-    """Check the entries of a weighted matrix, for solves with so many vectors."""
-    view, floor = regulariser.folded_into(matrix), regulariser.floor(nus)
-    checked = copying.checked(view, floor, vectors, options.sketch.budget)
-    return Solver(checked, weights, regulariser, options)
 
 
 @dataclass(frozen=True)
@@ -161,4 +146,4 @@ def check_call(
     targets = Targets.checked(matrix, b, prior, x0)
     options = check_options(matrix, regulariser, **settings)
     targets, vectors = targets.within(bounds, options), targets.b.shape[1]
-    return solver_of(matrix, weights, regulariser, options, nus, vectors), targets
+    return Solver.of(matrix, weights, regulariser, options, nus, vectors), targets

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from .._matrices import Matrix
+from .._matrices import Checked, Matrix
 from .._operators import NystromInverse
-from .._planning import Checked, Demand, Planner
+from .._planning import Demand, Planner
 from .._planning.kernel import KernelPlanner
 from .._preconditioners import ArrayForm, Preconditioner
 from .._preconditioners.nystrom import Nystrom
 from .._preconditioners.users import users_operator
-from .._systems import Coding, Penalty, Problem, Regulariser, System
+from .._systems import Coding, Design, Penalty, Problem, Regulariser, System
 from .._systems.kernel import Kernel, KernelProblem
 from .._systems.kernel_matrix import KernelMatrix, as_symmetric
 from .._types import Array
@@ -164,7 +164,9 @@ class KernelSolver(Solver):
         self._kernel = kernel = KernelMatrix.of(matrix, weights, nu, copy)
         units = None if weights is None else np.sqrt(weights)
         options = replace(options, may_polish=False, needs_residuals=True)
-        super().__init__(Checked(kernel.scaled), weights, Regulariser(units), options)
+        super().__init__(
+            Design(Checked(kernel.scaled), weights, Regulariser(units)), options
+        )
         self._nystrom = Nystrom(kernel.scaled, kernel.diagonal(), options.sketch.rng)
 
     def targets(self, b: Array) -> Targets:

@@ -19,6 +19,7 @@ from .._validation import (
     check_sizes,
 )
 from .paper import PaperConstants, paper_constants
+from .results import Terms
 
 _METHODS = "cg", "polyak", "gradient"
 
@@ -42,6 +43,7 @@ class Options:
     may_polish: bool = True
     #: False for an inner solve, where an estimate of the error will do.
     is_certified: bool = True
+    terms: Terms = Terms()  # noqa: RUF009
 
     @property
     def leaves_choice(self) -> bool:

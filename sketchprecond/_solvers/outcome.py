@@ -1,22 +1,14 @@
 """What a solve hands back to its entry point."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from .._preconditioners import Preconditioner
 from .._types import Array
+from .._validation import warn
 from .options import Options
-from .results import (
-    SOLVER_TERMS,
-    ConvergenceWarning,
-    History,
-    RidgeResult,
-    Status,
-    Terms,
-    explain,
-)
+from .results import History, RidgeResult, Status, explain
 
 
 class Solved(NamedTuple):
@@ -53,23 +45,19 @@ class Outcome:
             status=Status.STALLED if is_spoilt else self.status,
         )
 
-    def warn(
-        self,
-        category: type[Warning] = ConvergenceWarning,
-        terms: Terms = SOLVER_TERMS,
-        depth: int = 1,
-    ) -> None:
-        """Warn of a missed tolerance, at the user's call `depth` frames further up."""
+    def warn(self) -> None:
+        """Warn of a missed tolerance."""
         if self.status in (Status.CONVERGED, Status.CALLBACK):
             return
-        message = explain(self.status, self.error_estimate, self.options.rtol, terms)
+        options = self.options
+        message = explain(self.status, self.error_estimate, options.rtol, options.terms)
         if (
             self.status is Status.STALLED
             and self.is_dual
-            and not self.options.may_change_form
+            and not options.may_change_form
         ):
             message += " With dual=None the solver may finish in the primal form."
-        warnings.warn(message, category, stacklevel=2 + depth)
+        warn(message, options.terms.category)
 
     def result(self, x: Array) -> RidgeResult:
         """Return the public result."""

@@ -99,7 +99,7 @@ def ridge_path(
 
 
 def solve_path(solver: Solver, data: Targets, nus: Array) -> PathResult:
-    """Solve for each target at each ν, and warn the caller's caller of a miss."""
+    """Solve for each target at each ν, and warn of a miss."""
     problem = data.problem(solver)
     distinct, firsts, copies = np.unique(nus, return_index=True, return_inverse=True)
     d, k = problem.shape[1], len(problem.targets)
@@ -117,7 +117,7 @@ def solve_path(solver: Solver, data: Targets, nus: Array) -> PathResult:
     outcome = solver.solve(
         problem, targets, distinct[levels], store, needs_residuals=True
     )
-    outcome.warn(depth=2)
+    outcome.warn()
     for position, first in enumerate(firsts[copies]):
         x[position] = x[first]
     if data.coding.columns > 1:

@@ -59,15 +59,15 @@ def worst_status(statuses: Iterable[Status]) -> Status:
 
 
 class Terms(NamedTuple):
-    """What the caller's arguments are called."""
+    """What the caller's arguments are called, and the class of its warnings."""
 
-    rtol: str
-    nu: str
-    maxiter: str
-    cap: str  # with a comma after it, or empty
+    rtol: str = "rtol"
+    nu: str = "nu"
+    maxiter: str = "maxiter"
+    cap: str = "max_sketch_size, "  # with a comma after it, or empty
+    category: type[Warning] = ConvergenceWarning
 
 
-SOLVER_TERMS = Terms("rtol", "nu", "maxiter", "max_sketch_size, ")
 _REMEDIES = {
     Status.MAXITER: "it reached the limit on steps. Raise {maxiter}",
     Status.STALLED: (

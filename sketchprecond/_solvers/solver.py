@@ -12,11 +12,10 @@ from typing import Any, Self
 import numpy as np
 
 from .._kernels.threads import slices
-from .._matrices import Normalised
+from .._matrices import Matrix, Normalised
 from .._matrices.base import weigh
 from .._operators.sketched_inverse import publish, unwrap
 from .._planning import (
-    Checked,
     CostPlanner,
     Demand,
     DoublingPlanner,
@@ -24,11 +23,22 @@ from .._planning import (
     Ladder,
     Planner,
     batching,
+    copying,
 )
 from .._planning.box_planner import Grams
 from .._preconditioners import Diagonal, Preconditioner, exact_hessian
 from .._preconditioners.users import users_sketch
-from .._systems import Batch, Box, Dual, Penalty, Primal, Problem, Regulariser, System
+from .._systems import (
+    Batch,
+    Box,
+    Design,
+    Dual,
+    Penalty,
+    Primal,
+    Problem,
+    Regulariser,
+    System,
+)
 from .._types import Array
 from . import loop
 from .bounded import BoundedSolve
@@ -47,7 +57,7 @@ def _show(
 
 
 class Solver:
-    """Solves with one checked diag(√weights) A, and learns from each solve.
+    """Solves with one design, and learns from each solve.
 
     A solve has planners of its own. It reads an `Experience` at its start and puts a
     new one in its place at its end, so threads need no lock.
@@ -56,23 +66,35 @@ class Solver:
     _problem_type: type[Problem] = Problem
     _may_skip_loop = True
 
-    def __init__(
-        self,
-        checked: Checked,
-        weights: Array | None,
-        regulariser: Regulariser,
-        options: Options,
-    ) -> None:
-        self.checked, self.weights, self.regulariser = checked, weights, regulariser
-        self.options = options
+    def __init__(self, design: Design, options: Options) -> None:
+        self.design, self.options = design, options
         self._past: dict[bool, Experience] = {}  # keyed by whether the form is dual
         self._grams: Grams | None = None  # for solves with bounds
         self._published: tuple[Preconditioner | None, float, Any] = None, 0.0, None
 
+    @classmethod
+    def of(
+        cls,
+        matrix: Matrix,
+        weights: Array | None,
+        regulariser: Regulariser,
+        options: Options,
+        nus: Array | float,
+        vectors: int = 1,
+        *,
+        has_intercept: bool = False,
+        name: str = "A",
+    ) -> Self:
+        """Check the entries of a matrix, for solves with so many vectors at a time."""
+        budget = options.sketch.budget
+        check = copying.check_for(regulariser.floor(nus), vectors, budget, name)
+        facts = matrix, weights, regulariser, check
+        return cls(Design.of(*facts, has_intercept=has_intercept), options)
+
     @property
     def scaled(self) -> Normalised:
-        """The matrix."""
-        return self.checked.scaled
+        """The matrix of the design."""
+        return self.design.scaled
 
     @property
     def nullity(self) -> int:
@@ -82,8 +104,9 @@ class Solver:
 
     def drop_copy(self) -> bool:
         """Free the working copy; say whether there was one."""
-        if had_one := self.checked.copy is not None:
-            self.checked = replace(self.checked, copy=None)
+        checked = self.design.checked
+        if had_one := checked.copy is not None:
+            self.design = replace(self.design, checked=replace(checked, copy=None))
         return had_one
 
     def fork(self) -> Self:
@@ -92,11 +115,11 @@ class Solver:
         other._past = dict(self._past)
         return other
 
-    def reweighted(self, checked: Checked, weights: Array | None) -> Self:
+    def reweighted(self, design: Design) -> Self:
         """Return the solver of A under other weights, with what still serves."""
-        other, n = self.fork(), checked.scaled.matrix.shape[0]
-        other.checked, other.weights, other._grams = checked, weights, None
-        is_alike = checked.scaled.exponent == self.scaled.exponent
+        other, n, weights = self.fork(), design.shape[0], design.weights
+        other.design, other._grams = design, None
+        is_alike = design.scaled.exponent == self.scaled.exponent
         other._past = {
             dual: past.reweighted(weights, n, may_keep=is_alike and not dual)
             for dual, past in other._past.items()
@@ -112,8 +135,7 @@ class Solver:
         box: Box | None = None,
     ) -> Problem:
         """Return the problem with these targets."""
-        facts = self.weights, np.dtype(dtype), self.regulariser
-        return self._problem_type(self.scaled, b, *facts, priors, forces, box)
+        return self._problem_type(self.design, b, np.dtype(dtype), priors, forces, box)
 
     def solve(
         self,
@@ -201,7 +223,9 @@ class Solver:
         last, last_nu, operator = self._published
         if last is not preconditioner or last_nu != nu:
             scaled = self.scaled.T if dual else self.scaled
-            operator = publish(preconditioner, scaled, nu, dual, self.regulariser)
+            operator = publish(
+                preconditioner, scaled, nu, dual, self.design.regulariser
+            )
             self._published = preconditioner, nu, operator
         return operator
 
@@ -214,7 +238,7 @@ class Solver:
         deliver: Callable[[Solved], object],
     ) -> Outcome | None:
         """Try `first_round`, if the exact factor is at hand or the matrix is small."""
-        regulariser, scaled = self.regulariser, self.scaled
+        regulariser, scaled = problem.regulariser, self.scaled
         is_plain = regulariser.is_standard and not (
             regulariser.is_scaled or scaled.exponent
         )
@@ -227,7 +251,7 @@ class Solver:
             return None
         if not self._past and options.leaves_choice and batching.is_small(scaled, nu):
             built = exact_hessian(scaled, Penalty.of(nu))
-            self._past[False] = Experience(built, self.weights, built)
+            self._past[False] = Experience(built, self.design.weights, built)
         factor = self._past[False].preconditioner if False in self._past else None
         if not (factor and factor.origin.is_exact and factor.dtype == np.float64):
             return None
@@ -235,7 +259,7 @@ class Solver:
             return None
         with np.errstate(all="ignore"):
             B = problem.targets[target : target + 1].astype(float)
-            B = B if self.weights is None else weigh(B, np.sqrt(self.weights))
+            B = B if problem.weights is None else weigh(B, problem.design.root_weights)
             forces = problem.forces
             forces = (
                 None if forces is None else forces[target : target + 1].astype(float)
@@ -344,7 +368,10 @@ class Solver:
         demand: Demand,
         options: Options,
     ) -> Planner:
-        checked, past = self.checked.T if dual else self.checked, self._past.get(dual)
+        checked, past = (
+            self.design.checked.T if dual else self.design.checked,
+            self._past.get(dual),
+        )
         first, settings = past.preconditioner if past else None, options.sketch
         # Solves at this very ν have come before, so more will follow.
         earlier = past if first and first.serves(penalty) else None
@@ -377,7 +404,7 @@ class Solver:
     def _users_own(self, ladder: Ladder, dual: bool) -> Preconditioner | None:
         options, scaled, settings = self.options, ladder.scaled, ladder.settings
         if options.M is not None:
-            regulariser = Regulariser() if dual else self.regulariser
+            regulariser = Regulariser() if dual else self.design.regulariser
             return unwrap(options.M, scaled, ladder.penalty, regulariser)
         if options.users_sketch is None:
             return None
@@ -388,7 +415,7 @@ class Solver:
 
     def _remember(self, dual: bool, planner: Planner, steps: int) -> None:
         past, last = self._past.get(dual), planner.preconditioner
-        past = past or Experience(last, self.weights, last)
+        past = past or Experience(last, self.design.weights, last)
         if past.preconditioner is not last:
-            past = past.moved_to(last, self.weights)
+            past = past.moved_to(last, self.design.weights)
         self._past[dual] = planner.experience(past, steps)

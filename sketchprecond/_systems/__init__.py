@@ -3,6 +3,7 @@
 from .base import Arithmetic, ErrorNorm, Evidence, Iterate, Move, System
 from .box import Box
 from .coding import Coding
+from .design import Design
 from .dual import Dual
 from .penalty import Penalty
 from .primal import Primal
@@ -14,6 +15,7 @@ __all__ = [
     "Batch",
     "Box",
     "Coding",
+    "Design",
     "Dual",
     "ErrorNorm",
     "Evidence",

@@ -4,7 +4,6 @@ from typing import Any
 
 from .._matrices import Matrix, as_matrix
 from .._matrices.complex import realified
-from .._matrices.convert import weighted
 from .._types import Array
 from .._validation import check_weights, is_complex, numeric_array
 from .regulariser import Regulariser
@@ -34,7 +33,6 @@ def check_row_weights(weights: Any, matrix: Matrix) -> Array | None:
 def check_model(
     A: Any, weights: Any, L: Any, may_be_complex: bool = True
 ) -> tuple[Matrix, Array | None, Regulariser]:
-    """Return diag(√w) A, the weights of its rows, and L."""
+    """Return A, the weights of its rows, and L."""
     matrix, regulariser = check_parts(A, L, may_be_complex)
-    weights = check_row_weights(weights, matrix)
-    return weighted(matrix, weights), weights, regulariser
+    return matrix, check_row_weights(weights, matrix), regulariser

@@ -4,7 +4,7 @@ The solver sees *columns*: pairs of a target and a ν. Several targets, a path,
 and a path for several targets are all just lists of columns.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -17,6 +17,7 @@ from .._matrices import Normalised
 from .._matrices.products import are_zero, precise_product, row_norms
 from .._types import Array
 from .box import Box
+from .design import Design
 from .penalty import Penalty
 from .regulariser import Regulariser
 
@@ -30,29 +31,40 @@ _HARMLESS = 2.0**24
 class Problem:
     """A checked matrix, which other problems may share, and its targets."""
 
-    scaled: Normalised  # of diag(√weights) A
+    design: Design
     b: Array  # real, of shape (n, k)
-    weights: Array | None
     dtype: np.dtype[Any]  # in which the user gets the solutions
-    regulariser: Regulariser = field(default_factory=Regulariser)
-    #: Rows for each target: the point that the penalty shrinks towards, and a term
-    #: that is added to Aᵀb. The latter needs the primal form.
+    #: Rows for each target. A *prior* is the point that the penalty shrinks towards. A
+    #: *force* g is a linear term -gᵀx of the objective, so that Hx = Aᵀb + g. Forces
+    #: need the primal form.
     priors: Array | None = None
     forces: Array | None = None
     box: Box | None = None
 
     @property
+    def scaled(self) -> Normalised:
+        """The matrix of the design."""
+        return self.design.scaled
+
+    @property
+    def weights(self) -> Array | None:
+        """The weights of the rows."""
+        return self.design.weights
+
+    @property
+    def regulariser(self) -> Regulariser:
+        """L."""
+        return self.design.regulariser
+
+    @property
     def shape(self) -> tuple[int, int]:
         """The shape of A."""
-        return self.scaled.matrix.shape
+        return self.design.shape
 
     @cached_property
     def has_few_rows(self) -> bool:
         """Whether the rows with any weight are at most twice the columns."""
-        n, d = self.shape
-        return (
-            int(n if self.weights is None else np.count_nonzero(self.weights)) <= 2 * d
-        )
+        return bool(self.design.counted.sum() <= 2 * self.shape[1])
 
     @cached_property
     def targets(self) -> Array:
@@ -61,7 +73,7 @@ class Problem:
 
     def penalty(self, nus: Array) -> Penalty:
         """Return the penalty for the user's values of ν."""
-        return self.regulariser.penalty(nus, self.scaled.exponent)
+        return self.design.penalty(nus)
 
     def batch(self, targets: Array, nus: Array) -> "Batch":
         """Return columns that are solved together."""
@@ -107,10 +119,6 @@ def _normalised(B: Array, exponent: int = 0) -> tuple[Array, Array, Array]:
         exponents = np.frexp(np.maximum(B.max(axis=1), -B.min(axis=1)))[1] - exponent
         B = np.ldexp(B, -exponents[:, None])
         return B, exponents, row_norms(B)
-
-
-def _times_power_of_two(X: Array, exponents: Array) -> Array:
-    return np.ldexp(X, exponents) if exponents.any() else X
 
 
 @dataclass(frozen=True, eq=False)
@@ -206,13 +214,10 @@ class Batch:
         )
         return np.all(np.abs(G) <= rounding, axis=1) & ~self.has_underflown(columns)
 
-    def _x_exponents(self, columns: Array | slice) -> Array:
-        return self.exponents[columns, None] - self.problem.scaled.exponent
-
     def to_user(self, X: Array, columns: Array | slice = slice(None)) -> Array:
         """Return solutions in the user's units and type."""
-        scaled = _times_power_of_two(X, self._x_exponents(columns))
-        x, box = self.problem.regulariser.times_units(scaled), self.problem.box
+        x = self.problem.design.to_user(X, self.exponents[columns, None])
+        box = self.problem.box
         if self.box is not None and box is not None:  # a bound is met exactly
             rests = [self.box.lower[columns] >= X, self.box.upper[columns] <= X]
             x = np.select(rests, list(box), box.clip(x))
@@ -220,8 +225,7 @@ class Batch:
 
     def from_user(self, X: Array, columns: Array | slice = slice(None)) -> Array:
         """Undo `to_user`."""
-        X = self.problem.regulariser.over_units(X.astype(np.float64, "C"))
-        return _times_power_of_two(X, -self._x_exponents(columns))
+        return self.problem.design.from_user(X, self.exponents[columns, None])
 
     def rounded(self, X: Array, columns: Array) -> Array:
         """Round solutions as returning them will, so that this gets certified too.
@@ -231,6 +235,6 @@ class Batch:
         is_plain = (
             self.problem.dtype == np.float64 and not self.problem.regulariser.is_scaled
         )
-        if is_plain and not self._x_exponents(columns).any():
+        if is_plain and np.all(self.exponents[columns] == self.problem.scaled.exponent):
             return X
         return self.from_user(self.to_user(X, columns), columns)

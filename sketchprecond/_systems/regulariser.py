@@ -91,11 +91,6 @@ class Regulariser:
             )
 
     @property
-    def in_u(self) -> "Regulariser":
-        """That of a problem which is posed in the variables u."""
-        return Regulariser(R=self.R)
-
-    @property
     def in_x(self) -> "Regulariser":
         """The same L, with no change of variables."""
         if self.units is None:

@@ -31,6 +31,7 @@ from .properties import (
     require_unmasked,
 )
 from .sparse import check_sparse, is_sparse
+from .warning import warn
 
 __all__ = [
     "as_operator",
@@ -59,4 +60,5 @@ __all__ = [
     "require_numeric_columns",
     "require_real",
     "require_unmasked",
+    "warn",
 ]

@@ -1,7 +1,6 @@
 """From any container of numbers to an ndarray."""
 
 import sys
-import warnings
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ import numpy as np
 from .._types import Array
 from .properties import float_type, is_complex, require_real, require_unmasked
 from .sparse import densify, is_sparse
+from .warning import warn
 
 
 def _from_objects(array: Array, name: str) -> Array:
@@ -58,10 +58,9 @@ def _warn_of_categories(table: Any, name: str) -> None:
         if dtype.name == "category" and dtype.categories.dtype.kind in "iuf"
     ]
     if labels:
-        warnings.warn(
+        warn(
             f"The categorical columns {labels} of {name} are taken as numbers. For an "
             "effect of each level, encode them first, as pandas.get_dummies does.",
-            stacklevel=4,
         )
 
 

@@ -10,7 +10,6 @@ from sklearn.base import (
     MultiOutputMixin,
     RegressorMixin,
 )
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.preprocessing import LabelBinarizer
 from sklearn.utils.class_weight import compute_sample_weight
 from sklearn.utils.multiclass import type_of_target
@@ -26,10 +25,10 @@ from .._validation import (
     real_array,
     require_numeric_columns,
 )
-from ._design import Design
-from ._estimator import TERMS, Linear
+from ._estimator import Linear
 from ._inputs import check_sample_weight
 from ._parameters import estimator
+from ._regression import Regression
 
 
 @estimator
@@ -45,46 +44,48 @@ class LinearModel(Linear):
         """Return the checked X and y, the targets to regress on, and the weights."""
         raise NotImplementedError
 
-    def _design(
+    def _regression(
         self, matrix: Matrix, Y: Array, weights: Array | None, alphas: Array
-    ) -> Design:
+    ) -> Regression:
         has_intercept = check_flag(self.fit_intercept, "fit_intercept")
         regulariser = self._regulariser(matrix)
         options = self._options(matrix, regulariser, sketch=self.sketch)
         Y = Y.reshape(len(Y), -1)
-        return Design.of(
+        return Regression.of(
             matrix, Y, weights, alphas, has_intercept, regulariser, options
         )
 
     def _solve(
         self,
-        design: Design,
+        regression: Regression,
         targets: Array,
         alphas: Array,
         deliver: Callable[[Solved, Array], object],
         **changes: Any,
     ) -> None:
         """Fit ``Y[:, targets[i]]`` at ``alphas[i]``; deliver it with intercepts."""
-        problem, estimates = design.problem, []
+        problem, estimates = regression.problem, []
 
         def add_intercepts(solved: Solved) -> None:
-            exact = design.intercepts(solved.x, targets[solved.indices])
+            exact = regression.intercepts(solved.x, targets[solved.indices])
             intercept = exact.astype(problem.dtype)
             # Rounding the intercept moves every prediction alike.
-            spread = solved.size / np.linalg.norm(design.root_weights)
-            size = np.hypot(spread, design.y_means[targets[solved.indices]])
+            spread = solved.size / np.linalg.norm(regression.design.root_weights)
+            size = np.hypot(spread, regression.y_means[targets[solved.indices]])
             output_error = np.abs(intercept - exact) / np.where(size > 0, size, 1)
             estimates.append(np.hypot(solved.estimate, output_error).max())
             deliver(solved, intercept)
 
-        outcome = design.solver.solve(
+        outcome = regression.solver.solve(
             problem, targets, np.sqrt(alphas), add_intercepts, **changes
         )
-        outcome.allowing_for(max(estimates)).warn(ConvergenceWarning, TERMS, depth=3)
+        outcome.allowing_for(max(estimates)).warn()
 
-    def _fit_at(self, design: Design, alphas: Array, *, is_vector: bool) -> None:
+    def _fit_at(
+        self, regression: Regression, alphas: Array, *, is_vector: bool
+    ) -> None:
         """Set the fitted attributes, given one alpha or one for each target."""
-        problem, k = design.problem, len(design.y_means)
+        problem, k = regression.problem, len(regression.y_means)
         if alphas.shape not in ((), (1,), (k,)):
             raise ValueError(
                 "Number of targets and number of penalties do not correspond: "
@@ -98,7 +99,7 @@ class LinearModel(Linear):
             coef[solved.indices], intercept[solved.indices] = solved.x, intercepts
             self.n_iter_[solved.indices] = max(solved.steps, 1)
 
-        self._solve(design, np.arange(k), np.broadcast_to(alphas, k), store)
+        self._solve(regression, np.arange(k), np.broadcast_to(alphas, k), store)
         self._set_model(coef, intercept, is_vector=is_vector)
 
     def _set_model(self, coef: Array, intercept: Array, *, is_vector: bool) -> None:
@@ -116,12 +117,12 @@ class Regressor(MultiOutputMixin, RegressorMixin, LinearModel):
     _: KW_ONLY
     positive: bool = False
 
-    def _design(
+    def _regression(
         self, matrix: Matrix, Y: Array, weights: Array | None, alphas: Array
-    ) -> Design:
-        design = super()._design(matrix, Y, weights, alphas)
+    ) -> Regression:
+        regression = super()._regression(matrix, Y, weights, alphas)
         bounds = (0, None) if check_flag(self.positive, "positive") else None
-        return design.within(Box.checked(bounds, matrix.shape[1], matrix.dtype))
+        return regression.within(Box.checked(bounds, matrix.shape[1], matrix.dtype))
 
     def _prepare(
         self, X: Any, y: Any, sample_weight: Any

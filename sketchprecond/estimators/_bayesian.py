@@ -1,27 +1,28 @@
 """Ridge regression whose penalties maximise the evidence."""
 
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 from sklearn.base import RegressorMixin
-from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils.validation import column_or_1d, validate_data
+from sklearn.utils.validation import column_or_1d
 
 from .._kernels.threads import slices
-from .._matrices import Normalised, as_matrix, centre
-from .._matrices.convert import weighted
-from .._selection.evidence import Groups
-from .._selection.evidence.base import DRAWS
-from .._selection.penalties import Best, best_penalties
-from .._selection.sampled import Sampler
+from .._matrices import Matrix, as_matrix
+from .._posterior import Posterior
+from .._selection.evidence import Best, Groups
 from .._solvers.data import Targets
 from .._solvers.solver import Solver
-from .._systems import Regulariser
+from .._systems import Design, Regulariser
+from .._systems.design import plain_check
 from .._types import Array
-from .._validation import check_flag, is_dask_array, real_array
-from ._estimator import ARRAY_RULES, TERMS, Linear
-from ._inputs import check_sample_weight, screened
+from .._validation import check_flag, is_sparse, real_array
+from ._estimator import Linear
+from ._inputs import check_sample_weight
 from ._parameters import estimator
+
+# The tolerance of the solves behind a variance.
+_RTOL = 5e-3
 
 
 @estimator
@@ -30,6 +31,9 @@ class SketchedBayesianRidge(RegressorMixin, Linear):
 
     Its hyperpriors are flat, and the intercept is integrated out. As in scikit-learn, a
     sample of weight 2 counts as two samples.
+
+    For `predict`'s deviations it keeps a root of the covariance. Where that is too
+    large or too dear, it keeps X instead, as a kernel model does.
 
     Parameters
     ----------
@@ -86,36 +90,50 @@ class SketchedBayesianRidge(RegressorMixin, Linear):
         """
         has_intercept = check_flag(self.fit_intercept, "fit_intercept")
         X, y = self._check_data(X, y, y_numeric=True)
-        y = real_array(column_or_1d(y, warn=True), "y").astype(np.float64)
+        y = real_array(column_or_1d(y, warn=True), "y")
         weights = check_sample_weight(sample_weight, len(y))
-        shares = np.ones(len(y)) if weights is None else weights
-        y, offset = np.where(shares > 0, y, 0), 0.0
         with self._adapted(X) as matrix:
             groups = Groups.checked(self.groups, self._scales(matrix), matrix.shape[1])
-            options, self._means = (
-                self._options(matrix, Regulariser()),
-                np.zeros(X.shape[1]),
-            )
-            if has_intercept:
-                matrix, self._means, _ = centre(matrix, shares)
-                offset = float(np.average(y, weights=shares))
-            scaled = Normalised.of(matrix := weighted(matrix, weights), name="X")
-        count, b = shares.sum() - has_intercept, y - offset
-        best = best_penalties(scaled, b[:, None], weights, groups, count, options)
-        best.warn(ConvergenceWarning)
-        solver, nu = best.solver(matrix, weights, options)
-        outcome, coef = Targets.checked(matrix, b).solve(solver, nu)
-        outcome.warn(ConvergenceWarning, TERMS)
+            options = self._options(matrix, Regulariser())
+            facts = matrix, weights, Regulariser(), plain_check(name="X")
+            design = Design.of(*facts, has_intercept=has_intercept)
+        Y, offset = design.centred(y[:, None])
+        count = (len(y) if weights is None else weights.sum()) - has_intercept
+        best = Best.of(design, design.weighted(Y), groups, count, options)
+        solver, nu = best.solver(options)
+        outcome, coef = Targets.checked(matrix, Y[:, 0]).solve(solver, nu)
+        outcome.warn()
         self.coef_, self.n_iter_ = (
             coef.astype(matrix.dtype),
             max(len(outcome.history), 1),
         )
-        self.intercept_ = matrix.dtype.type(offset - self.coef_ @ self._means)
-        self.alpha_ = float(best.noise[0]) ** -2
-        precisions = self.alpha_ * best.nus**2
+        self.intercept_ = matrix.dtype.type(
+            design.intercepts(self.coef_[None], offset)[0]
+        )
+        with np.errstate(over="ignore"):  # a precision may be beyond float64
+            self._noise, self.alpha_ = float(best.noise[0]), float(best.noise[0] ** -2)
+            precisions = (best.nus / best.noise) ** 2
         self.lambda_ = float(precisions[0]) if self.groups is None else precisions
-        self._root = _covariance_root(best, solver, nu)
-        self._own_variance = 1 + has_intercept / shares.sum()
+        self._means = np.zeros(len(coef)) if design.means is None else design.means
+        self._own_variance, self._root, self._training = (
+            1 + design.variance_of_mean,
+            None,
+            None,
+        )
+        if (
+            best.likelihood.is_exact
+            and (root := Posterior(solver, nu).covariance_root()) is not None
+        ):
+            self._root = root * best.is_kept
+        else:
+            self._training = {
+                "X": X.copy() if is_sparse(X) else X,
+                "squares": design.scaled.squared_norms,
+                "weights": weights,
+                "has_intercept": has_intercept,
+                "scales": groups.weighted(np.where(best.peak.is_idle, nu, best.nus)),
+                "is_kept": best.is_kept,
+            }
         return self
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
@@ -126,8 +144,7 @@ class SketchedBayesianRidge(RegressorMixin, Linear):
         X : {array-like, sparse matrix, Dask array} of shape (n_samples, n_features)
             The samples.
         return_std : bool, default=False
-            Also return the deviation of a new target, noise included. For a large X,
-            the coefficients' share of it is right to about 9%.
+            Also return the deviation of a new target, noise included, right to 1%.
 
         Returns
         -------
@@ -137,26 +154,31 @@ class SketchedBayesianRidge(RegressorMixin, Linear):
         mean = self._decision_function(X)
         if not return_std:
             return mean
-        rules = {"reset": False, "skip_check_array": is_dask_array(X), **ARRAY_RULES}
-        matrix = as_matrix(validate_data(self, screened(X), **rules), "X")
-        variances = np.full(matrix.shape[0], self._own_variance)
+        rows = as_matrix(self._new_samples(X), "X")
+        variances = self._by_solves(rows) if self._root is None else self._by_root(rows)
+        noise = vars(self).get("_noise") or self.alpha_**-0.5  # format 2 has none
+        return mean, noise * np.sqrt(variances)
+
+    def _by_root(self, rows: Matrix) -> Array:
+        assert self._root is not None
+        variances = np.full(rows.shape[0], self._own_variance)
         for part in slices(len(self._root), (1 << 22) // len(variances)):
-            rows = np.ascontiguousarray(self._root[part])
-            variances += np.sum(
-                (matrix.apply(rows).T - rows @ self._means) ** 2, axis=1
+            root = np.ascontiguousarray(self._root[part])
+            variances += np.sum((rows.apply(root).T - root @ self._means) ** 2, axis=1)
+        return variances
+
+    def _by_solves(self, rows: Matrix) -> Array:
+        training = self._training
+        assert training is not None
+        matrix = as_matrix(training["X"], "X")
+        facts = matrix, training["weights"], Regulariser(), plain_check(name="X")
+        design = Design.of(*facts, has_intercept=training["has_intercept"])
+        if not np.allclose(design.scaled.squared_norms, training["squares"], 1e-4, 0):
+            raise ValueError(
+                "X was changed in place since fit. Fit the model on a copy."
             )
-        return mean, np.sqrt(variances / self.alpha_)
-
-
-def _covariance_root(best: Best, solver: Solver, nu: float) -> Array:
-    """Return rows W with WᵀW = H⁻¹, or random ones with that mean."""
-    root = best.likelihood.covariance_root(best.state.nus, solver.options.sketch.rng)
-    if root is None:
-        samples = Sampler(solver, 1e-3).covariance_samples(
-            nu, DRAWS, solver.options.sketch.rng
-        )
-        root = np.vstack([U for _, U in samples]) / DRAWS**0.5
-        root = np.ldexp(solver.regulariser.times_units(root), -solver.scaled.exponent)
-    else:
-        root = np.ldexp(root, -best.likelihood.scaled.exponent)
-    return root * ~np.append(best.is_idle, False)[best.groups.row_labels]
+        regulariser = Regulariser.checked(training["scales"], matrix)
+        design = design.with_regulariser(regulariser, 1.0, training["is_kept"])
+        options = self._options(matrix, regulariser, dual=False)
+        posterior = Posterior(Solver(design, replace(options, progress=False)), 1.0)
+        return 1 + posterior.variances(rows, _RTOL, may_be_singular=True)

@@ -59,30 +59,30 @@ class _ChosenAlpha(Validated, LinearModel):
         metadata = {"sample_weight": sample_weight, "groups": groups, **params}
         folds = self._folds(X, y, checked, labels, weights, metadata)
         with self._adapted(checked) as matrix:
-            design = self._design(matrix, Y, weights, alphas)
-        per_target = self._is_per_target() and len(design.y_means) > 1
+            regression = self._regression(matrix, Y, weights, alphas)
+        per_target = self._is_per_target() and len(regression.y_means) > 1
         self.__dict__.pop("cv_results_", None)
         if self.cv is None:
             means, results = leave_one_out(
-                design, matrix, folds, alphas, per_target, keep
+                regression, matrix, folds, alphas, per_target, keep
             )
             require_defined(means, len(Y))
             if results is not None:
                 self.cv_results_ = results[:, 0] if Y.ndim == 1 else results
         else:
-            rtol = self.tol or max(design.solver.options.rtol, FOLD_RTOL)
+            rtol = self.tol or max(regression.solver.options.rtol, FOLD_RTOL)
 
             def solve(shares: Array, *request: Any) -> None:
                 self._solve(
-                    design.of_fold(matrix, Y, shares, alphas), *request, rtol=rtol
+                    regression.of_fold(matrix, Y, shares, alphas), *request, rtol=rtol
                 )
 
-            search: Any = FoldSearch(design, alphas, len(folds.splits), solve)
+            search: Any = FoldSearch(regression, alphas, len(folds.splits), solve)
             means = self._mean_scores(folds, search.scores, per_target=per_target)
         best = np.argmax(np.where(np.isnan(means), -np.inf, means), axis=0)
         self.alpha_ = alphas[best]
         self.best_score_ = np.fmax.reduce(means)
-        self._fit_at(design, np.asarray(self.alpha_), is_vector=Y.ndim == 1)
+        self._fit_at(regression, np.asarray(self.alpha_), is_vector=Y.ndim == 1)
         return self
 
 

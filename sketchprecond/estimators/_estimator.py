@@ -3,10 +3,11 @@
 import inspect
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import KW_ONLY
-from typing import Any
+from dataclasses import KW_ONLY, replace
+from typing import Any, ClassVar
 
 import numpy as np
+from sklearn import exceptions
 from sklearn.base import (
     BaseEstimator,
 )
@@ -19,6 +20,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from .._matrices import Matrix, as_matrix
 from .._matrices.convert import times, with_known_shape
 from .._persistence import reduction, stamp, unstamp
+from .._solvers import ConvergenceWarning
 from .._solvers.options import Options, check_options
 from .._solvers.results import Terms
 from .._systems import Regulariser
@@ -34,7 +36,10 @@ from ._inputs import generator, screened
 from ._parameters import estimator
 
 ARRAY_RULES = {"accept_sparse": ("csr", "csc"), "dtype": "numeric"}
-TERMS = Terms("tol", "alpha", "max_iter", "")
+
+
+class FitConvergenceWarning(ConvergenceWarning, exceptions.ConvergenceWarning):
+    """A missed tolerance, for a filter on our warning or on scikit-learn's."""
 
 
 @estimator
@@ -47,6 +52,10 @@ class Estimator(BaseEstimator):
     low_memory: bool = False
     progress: bool = False
     random_state: Any = None
+
+    _terms: ClassVar[Terms] = Terms(
+        "tol", "alpha", "max_iter", "", FitConvergenceWarning
+    )
 
     def _check_data(self, X: Any, y: Any, **rules: Any) -> tuple[Any, Any]:
         """Check all but the entries of X, which the solver's first pass does."""
@@ -78,7 +87,7 @@ class Estimator(BaseEstimator):
             check_positive(self.tol, "tol")
         if self.max_iter is not None:
             check_count(self.max_iter, "max_iter")
-        return check_options(
+        options = check_options(
             matrix,
             regulariser,
             rtol=self.tol,
@@ -88,6 +97,7 @@ class Estimator(BaseEstimator):
             rng=generator(self.random_state),
             **more,
         )
+        return replace(options, terms=self._terms)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -125,10 +135,11 @@ class Linear(Estimator):
     def _regulariser(self, matrix: Matrix) -> Regulariser:
         return Regulariser.checked(self._scales(matrix), matrix)
 
-    def _decision_function(self, X: Any) -> Any:
+    def _new_samples(self, X: Any) -> Any:
+        """Check samples against those of `fit`."""
         check_is_fitted(self)
-        is_lazy = is_dask_array(X)
-        X = validate_data(
-            self, screened(X), reset=False, skip_check_array=is_lazy, **ARRAY_RULES
-        )
-        return times(X, self.coef_.T, "X") + self.intercept_
+        rules = {"reset": False, "skip_check_array": is_dask_array(X), **ARRAY_RULES}
+        return validate_data(self, screened(X), **rules)
+
+    def _decision_function(self, X: Any) -> Any:
+        return times(self._new_samples(X), self.coef_.T, "X") + self.intercept_

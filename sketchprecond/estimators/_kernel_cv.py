@@ -6,7 +6,6 @@ from functools import partial
 from typing import Any, Self
 
 import numpy as np
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import get_scorer
 
 from .._kernels.blas import matmul
@@ -15,7 +14,6 @@ from .._matrices.memory import require_memory
 from .._preconditioners.symmetric import eigenpairs
 from .._tuning import KERNEL_FOLD_RTOL
 from .._types import Array
-from ._estimator import TERMS
 from ._kernel_ridge import KernelModel, Matrices
 from ._parameters import estimator
 from ._scoring import FoldScorer
@@ -158,7 +156,7 @@ class SketchedKernelRidgeCV(Validated, KernelModel):
         rtol = self.tol or max(solver.options.rtol, KERNEL_FOLD_RTOL)
         columns = np.tile(Y, len(nus)), nus.repeat(Y.shape[1])
         outcome, coef = solver.solve_targets(*columns, rtol=rtol, progress=False)
-        outcome.warn(ConvergenceWarning, TERMS, depth=4)
+        outcome.warn()
         coef = np.ascontiguousarray(coef.T, float)
         if not score.needs_only_predictions:
             return [score(part, np.zeros(0)) for part in np.split(coef, len(nus))]

@@ -9,7 +9,6 @@ from typing import Any, Self
 import numpy as np
 from sklearn import config_context
 from sklearn.base import MultiOutputMixin, RegressorMixin
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.gaussian_process.kernels import Kernel
 from sklearn.metrics.pairwise import pairwise_kernels
 from sklearn.utils.validation import check_is_fitted, validate_data
@@ -18,9 +17,9 @@ from .._kernels.threads import in_parallel_with_blas, serial_kernels, slices
 from .._matrices import Matrix
 from .._matrices.symmetric import TILE, SymmetricTiles
 from .._planning import Budget
+from .._posterior import Process
 from .._solvers.kernel import KernelSolver
 from .._solvers.options import check_budget
-from .._solvers.process import Process
 from .._systems.kernel_matrix import as_symmetric, diagonal_of
 from .._tuning import KERNEL_MEMORY_SHARE
 from .._types import Array
@@ -31,7 +30,7 @@ from .._validation import (
     is_dask_array,
     real_array,
 )
-from ._estimator import TERMS, Estimator
+from ._estimator import Estimator
 from ._inputs import check_sample_weight, screened
 from ._parameters import estimator
 from ._rbf import rbf
@@ -177,7 +176,7 @@ class KernelModel(MultiOutputMixin, RegressorMixin, Estimator):
             weights if weights is None else weights.copy(),
             fits,
         )
-        outcome.warn(ConvergenceWarning, TERMS, depth=2)
+        outcome.warn()
         self.X_fit_, self.n_iter_ = X, max(len(outcome.history), 1)
         return self
 

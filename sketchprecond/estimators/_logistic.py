@@ -12,7 +12,6 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import column_or_1d
 
 from .._newton.losses import Loss, check_loss
-from .._solvers.results import Terms
 from .._types import Array
 from .._validation import (
     check_flag,
@@ -32,7 +31,7 @@ class Logistic(ClassifierMixin, NewtonModel):
 
     _: KW_ONLY
     class_weight: Any = None
-    _terms = Terms("tol", "1/C", "max_iter", "")
+    _terms = NewtonModel._terms._replace(nu="1/C")
 
     def _samples(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> Samples:
         X, y = self._check_data(X, y)

@@ -5,7 +5,6 @@ from dataclasses import KW_ONLY
 from typing import Any, Self
 
 import numpy as np
-from sklearn.exceptions import ConvergenceWarning
 
 from .._matrices.base import weigh
 from .._newton.fitter import Fitted, Fitter
@@ -67,7 +66,7 @@ class _ChosenPenalty(Validated, NewtonModel):
         rtol = self.tol or max(fitter.options.rtol, NEWTON_FOLD_RTOL)
         changes = {"weights": weights, "rtol": rtol, "progress": False}
         for i, fitted in fitter.path(nus, samples.first_intercept, **changes):
-            fitted.warn(ConvergenceWarning, self._terms, depth=6)
+            fitted.warn()
             yield i, float(nus[i]), fitted
 
     def _left_out(
@@ -76,7 +75,9 @@ class _ChosenPenalty(Validated, NewtonModel):
         """Move each row's score by one Newton step of the fit without it."""
         found = fitter.model.loss(scores * (weights > 0))
         slopes, curvatures = (weigh(part, weights)[0] for part in found[1:])
-        variances = self._information(fitter.model.matrix, curvatures, nu).of_scores()
+        matrix = fitter.model.matrix
+        posterior = self._posterior(matrix, curvatures, nu)
+        variances = posterior.variances(matrix, may_be_singular=True)
         with np.errstate(all="ignore"):
             moves = slopes * variances / np.maximum(1 - curvatures * variances, 1e-12)
         return scores + np.nan_to_num(moves).clip(-100, 100)

@@ -1,22 +1,22 @@
 """What the generalised linear models share."""
 
-from typing import Any, ClassVar, NamedTuple, Self
+from dataclasses import replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_consistent_length
-from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
+from sklearn.utils.validation import check_is_fitted, column_or_1d
 
 from .._matrices import Matrix, as_matrix
 from .._matrices.base import weigh
 from .._newton.fitter import Fitter, Model
-from .._newton.inference import Information
 from .._newton.losses import Loss
-from .._solvers.results import Terms
+from .._posterior import Posterior
+from .._solvers.solver import Solver
 from .._types import Array
-from .._validation import check_flag, check_vectors, in_memory, is_dask_array
-from ._estimator import ARRAY_RULES, TERMS, Linear
-from ._inputs import check_sample_weight, screened
+from .._validation import check_flag, check_vectors, in_memory
+from ._estimator import Linear
+from ._inputs import check_sample_weight
 
 
 class Samples(NamedTuple):
@@ -48,7 +48,6 @@ def checked_offset(offset: Any, n: int) -> Array | None:
 class NewtonModel(Linear):
     """A subclass gives the loss, and says how its strength of penalty maps to ν."""
 
-    _terms: ClassVar[Terms] = TERMS
     coef_: Array
     intercept_: Any
 
@@ -102,18 +101,20 @@ class NewtonModel(Linear):
                 np.array(self.intercept_, float),
             )
         fitted = (fitter or self._fitter(samples, nu)).fit(nu, start, intercept)
-        fitted.warn(ConvergenceWarning, self._terms, depth=2)
+        fitted.warn()
         self._set_model(fitted.x, fitted.intercept)
         self._count_steps(max(len(fitted.outcome.history), 1))
         self._fitted_nu = nu
         return self
 
-    def _information(self, matrix: Matrix, curvatures: Array, nu: float) -> Information:
+    def _posterior(self, matrix: Matrix, curvatures: Array, nu: float) -> Posterior:
+        """Return Laplace's approximation, for these weighted curvatures of the loss."""
         regulariser = self._regulariser(matrix)
-        options = self._options(matrix, regulariser, dual=False)
-        return Information(
-            matrix, curvatures, nu, regulariser, self.fit_intercept, options
+        options = replace(
+            self._options(matrix, regulariser, dual=False), progress=False
         )
+        facts = matrix, curvatures, regulariser, options, nu, 64
+        return Posterior(Solver.of(*facts, has_intercept=self.fit_intercept), nu)
 
     def std_errors(
         self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None
@@ -151,12 +152,11 @@ class NewtonModel(Linear):
             scores += offset
         weights = self._weights(y, sample_weight)
         scores[weights == 0] = 0
-        rules = {"reset": False, "skip_check_array": is_dask_array(X), **ARRAY_RULES}
-        matrix = as_matrix(validate_data(self, screened(X), **rules), "X")
+        matrix = as_matrix(self._new_samples(X), "X")
         curvatures = weigh(loss(scores[None]).curvatures, weights)[0]
-        variances, rank = self._information(
-            matrix, curvatures, self._fitted_nu
-        ).variances()
+        posterior = self._posterior(matrix, curvatures, self._fitted_nu)
+        variances = posterior.coefficient_variances()
+        rank = len(variances) - posterior.nullity
         return np.sqrt(self._dispersion(loss.y[0], scores, weights, rank) * variances)
 
     def _weights(self, y: Array, sample_weight: Any) -> Array:

@@ -33,8 +33,8 @@ class _GivenAlpha(LinearModel):
         alphas = check_non_negative(self.alpha, "alpha")
         X, _, Y, weights = self._prepare(X, y, sample_weight)
         with self._adapted(X) as matrix:
-            design = self._design(matrix, Y, weights, np.atleast_1d(alphas))
-        self._fit_at(design, alphas, is_vector=Y.ndim == 1)
+            regression = self._regression(matrix, Y, weights, np.atleast_1d(alphas))
+        self._fit_at(regression, alphas, is_vector=Y.ndim == 1)
         return self
 
 

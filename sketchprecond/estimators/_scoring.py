@@ -1,7 +1,6 @@
 """Splitting the rows, and scoring a model on the test rows of a fold."""
 
 import copy
-import warnings
 from functools import cached_property, partial
 from typing import Any
 
@@ -16,6 +15,7 @@ from sklearn.utils.metadata_routing import (
 )
 
 from .._types import Array
+from .._validation import warn
 
 # Scores that can be computed for all targets in one call, with their signs.
 _BY_TARGET = {
@@ -172,9 +172,8 @@ class FoldScorer:
         except TypeError as error:
             if _is_routing() or not self._params or "sample_weight" not in str(error):
                 raise
-        warnings.warn(
+        warn(
             "scoring takes no sample_weight, so the test scores are unweighted.",
-            stacklevel=2,
         )
         self._params = {}
         return self._score(model, X, y)

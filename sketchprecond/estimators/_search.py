@@ -21,12 +21,12 @@ from .._selection.folds import DowndatedGram
 from .._selection.route import best_smoother
 from .._solvers.outcome import Solved
 from .._types import Array
-from ._design import Design
+from ._regression import Regression
 from ._scoring import Folds, FoldScorer
 
 
 def leave_one_out(
-    design: Design,
+    regression: Regression,
     matrix: Matrix,
     folds: Folds,
     alphas: Array,
@@ -34,7 +34,7 @@ def leave_one_out(
     keep: bool,
 ) -> tuple[Array, Array | None]:
     """Return the scores and, with `keep`, what scikit-learn calls `cv_results_`."""
-    problem, roots = design.problem, design.root_weights
+    problem, roots = regression.problem, regression.design.root_weights
     if problem.box is not None:
         raise ValueError(
             "positive=True has no leave-one-out formula (cv=None). Use folds, such as "
@@ -48,13 +48,13 @@ def leave_one_out(
             "which does not fit in memory. Use folds, such as cv=5, or pass "
             "store_cv_results=False."
         )
-    nus, intercept = np.sqrt(alphas), design.intercept_direction
+    nus = np.sqrt(alphas)
     smoother = (
-        exact_smoother(problem, nus, intercept)
+        exact_smoother(problem, nus)
         if keep
-        else best_smoother(design.solver, problem, nus, intercept, True)
+        else best_smoother(regression.solver, problem, nus, True)
     )
-    B, unweighted = design.weighted_targets(), np.flatnonzero(roots == 0)
+    B, unweighted = regression.weighted_targets(), np.flatnonzero(roots == 0)
     score = (
         folds.scorer(np.arange(len(roots)), per_target=per_target)
         if folds.has_scoring
@@ -70,12 +70,12 @@ def leave_one_out(
             scores.append(-values.mean(axis=1 if per_target else None))
         else:
             values = (B - errors) / np.where(roots > 0, roots, 1)
-            values += design.y_means[:, None]
+            values += regression.y_means[:, None]
             if solutions:  # leaving out a row of weight zero changes nothing
                 coef = next(solutions)
                 values[:, unweighted] = (
                     matrix.block(unweighted).apply(coef)
-                    + design.intercepts(coef)[:, None]
+                    + regression.intercepts(coef)[:, None]
                 )
             is_lost = np.isnan(totals[-1]).any()  # scorers refuse NaN
             found = score.of_predictions(
@@ -95,36 +95,42 @@ class FoldSearch:
     """
 
     def __init__(
-        self, design: Design, alphas: Array, count: int, solve: Callable[..., None]
+        self,
+        regression: Regression,
+        alphas: Array,
+        count: int,
+        solve: Callable[..., None],
     ) -> None:
-        self._design, self._alphas, self._solve = design, alphas, solve
-        self._penalty = design.problem.penalty(np.sqrt(alphas))
-        scaled = design.problem.scaled
-        d, k = design.problem.shape[1], len(design.y_means)
-        self._is_wide, self._shape = is_wide(design.problem), (k, d)
+        self._regression, self._alphas, self._solve = regression, alphas, solve
+        self._penalty = regression.problem.penalty(np.sqrt(alphas))
+        scaled = regression.problem.scaled
+        d, k = regression.problem.shape[1], len(regression.y_means)
+        self._is_wide, self._shape = is_wide(regression.problem), (k, d)
         costs = (scaled.matrix.T if self._is_wide else scaled.matrix).costs
         factoring = (
             count * min(len(alphas) * tuning.CHOLESKY, tuning.EIGENVECTORS) * d**3
         )
         direct = (
-            exact_cost(design.problem) if self._is_wide else 2 * costs.gram + factoring
+            exact_cost(regression.problem)
+            if self._is_wide
+            else 2 * costs.gram + factoring
         )
         steps = (
             tuning.FOLD_STEPS if scaled.matrix.is_dense else tuning.SPARSE_FOLD_STEPS
         )
         self._is_direct = (
             direct < count * steps * costs.step(k * min(len(alphas), 4))
-            and design.problem.box is None
-            and exact_fits(design.problem)
+            and regression.problem.box is None
+            and exact_fits(regression.problem)
             and scaled.is_benign(self._penalty.floor)
         )
 
     def scores(self, train: Array, test: Array, score: FoldScorer) -> list[Any]:
         """Return the score of each alpha on one fold."""
-        design, roots = self._design, self._design.root_weights
+        regression, roots = self._regression, self._regression.design.root_weights
         counts = np.bincount(train, minlength=len(roots))
         weights = counts * (
-            1.0 if design.problem.weights is None else design.problem.weights
+            1.0 if regression.problem.weights is None else regression.problem.weights
         )
         if not weights.any():
             raise ValueError(
@@ -152,38 +158,36 @@ class FoldSearch:
 
     @cached_property
     def _gram(self) -> DowndatedGram:
-        design = self._design
+        regression = self._regression
         return DowndatedGram(
-            design.problem.scaled, design.weighted_targets(), design.intercept_direction
+            regression.problem.scaled,
+            regression.weighted_targets(),
+            regression.design.intercept_direction,
         )
 
     def _downdated(self, left_out: Array) -> Iterator[tuple[Array, Array]]:
-        design, problem = self._design, self._design.problem
+        regression, problem = self._regression, self._regression.problem
         for X, multiples in self._gram.models(left_out, self._penalty):
-            coef = problem.regulariser.times_units(
-                np.ldexp(X, -problem.scaled.exponent)
-            )
-            intercept = design.intercepts(coef) + multiples / np.linalg.norm(
-                design.root_weights
+            coef = regression.design.to_user(X)
+            intercept = regression.intercepts(coef) + multiples / np.linalg.norm(
+                regression.design.root_weights
             )
             yield coef.astype(problem.dtype), intercept.astype(problem.dtype)
 
     @cached_property
     def _smoother(self) -> tuple[WideSmoother, Array]:
-        design, problem = self._design, self._design.problem
-        smoother = wide_smoother(
-            problem, np.sqrt(self._alphas), design.intercept_direction
-        )
-        B = design.weighted_targets()
+        regression, problem = self._regression, self._regression.problem
+        smoother = wide_smoother(problem, np.sqrt(self._alphas))
+        B = regression.weighted_targets()
         is_moderate = 1e-15 < np.abs(B).max() < 1e15
         return smoother, smoother.rotated(B, problem.dtype if is_moderate else B.dtype)
 
     def _predictions(self, left_out: Array, test: Array) -> Iterator[Array]:
-        design, (smoother, rotated) = self._design, self._smoother
-        Y = design.problem.b[test] + design.y_means
+        regression, (smoother, rotated) = self._regression, self._smoother
+        Y = regression.problem.b[test] + regression.y_means
         places = np.searchsorted(left_out, test)
         for residuals in smoother.left_out(rotated, left_out, np.sqrt(self._alphas)):
-            yield Y - residuals.T[places] / design.root_weights[test, None]
+            yield Y - residuals.T[places] / regression.design.root_weights[test, None]
 
     def _by_solver(self, weights: Array, score: FoldScorer) -> list[Any]:
         """Solve one path, and drop the model of each alpha once it is scored.

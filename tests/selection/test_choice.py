@@ -179,10 +179,10 @@ def test_a_sketch_that_missed_a_direction_gives_no_projection():
     solver, targets = check_call(A, b, NUS, weights=None, L=None, prior=None)
     problem = targets.problem(solver)
     SA = GaussianSketch(100, 500, rng=0) @ A
-    assert ProjectedSmoother.from_sketch(problem, SA, NUS, None)
+    assert ProjectedSmoother.from_sketch(problem, SA, NUS)
     missed = np.linalg.svd(A)[2][15]  # 0.7¹⁵ is five times the least ν
     blind = SA - np.outer(SA @ missed, missed)
-    assert ProjectedSmoother.from_sketch(problem, blind, NUS, None) is None
+    assert ProjectedSmoother.from_sketch(problem, blind, NUS) is None
 
 
 def test_leverages_of_a_wide_dense_matrix_are_exact(monkeypatch, rng):

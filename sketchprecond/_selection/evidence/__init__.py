@@ -1,7 +1,6 @@
 """The restricted likelihood of the penalties, and its maximum."""
 
-from .base import Likelihood, State
+from .best import Best, evidence_scores
 from .groups import Groups
-from .search import maximise, with_likelihood
 
-__all__ = ["Groups", "Likelihood", "State", "maximise", "with_likelihood"]
+__all__ = ["Best", "Groups", "evidence_scores"]

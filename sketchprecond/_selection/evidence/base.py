@@ -9,18 +9,48 @@ q_k = ν_k²‖L_k x*‖² and the dimension γ_k = r_k - ν_k² tr(H⁻¹L_kᵀ
 """
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from ..._guarantees import EPS
 from ..._matrices import Normalised
 from ..._matrices.products import row_dots
+from ..._systems import Design
 from ..._types import Array
+from .free import without_free_part
 from .groups import Groups
 
-#: Where a covariance is too large to keep, so many draws stand for it.
-DRAWS = 64
+# Columns whose norms leave a gap of this factor may each have a maximum of their own.
+_SCALE_GAP = 100.0
+
+
+@dataclass(frozen=True, eq=False)
+class Observations:
+    """A weighted A, and targets in the rows of B, all near unit size."""
+
+    scaled: Normalised
+    B: Array
+    groups: Groups
+    count: float  # of the rows that count
+    exponents: Array  # of the targets
+    log_weights: float
+
+    @classmethod
+    def of(
+        cls, design: Design, B: Array, groups: Groups, count: float, may_copy: bool
+    ) -> Self:
+        """Take weighted targets, and a design whose regulariser is the identity."""
+        scaled, B, groups = without_free_part(design.scaled, B, groups, may_copy)
+        exponents = np.frexp(np.abs(B).max(axis=1))[1]
+        B = np.ldexp(B, -exponents[:, None], order="C")
+        logs = 2 * float(np.log(design.root_weights[design.counted]).sum())
+        return cls(scaled, B, groups, count, exponents, logs)
+
+    def of_targets(self, is_kept: Array) -> Self:
+        """Return those of some targets."""
+        return replace(self, B=self.B[is_kept], exponents=self.exponents[is_kept])
 
 
 class State(NamedTuple):
@@ -37,33 +67,52 @@ class State(NamedTuple):
 
 
 class Likelihood(ABC):
-    """For a weighted A and targets in the rows of B, with `count` rows that count."""
+    """The restricted likelihood of the ν, in the units of the scaled matrix."""
 
     is_exact = True
-    #: n′
-    freedom: float
+    #: The upper triangle of the Gram matrix of `scaled`, if it was formed.
+    gram: Array | None = None
 
-    def __init__(
-        self, scaled: Normalised, B: Array, groups: Groups, count: float
-    ) -> None:
-        self.scaled, self.B, self.groups = scaled, B, groups
-        self.freedom = count - len(groups.labels) + float(groups.ranks.sum())
+    def __init__(self, data: Observations) -> None:
+        self.data, self.scaled, self.B = data, data.scaled, data.B
+        self.groups = groups = data.groups
+        #: n′
+        self.freedom = data.count - len(groups.labels) + float(groups.ranks.sum())
 
     @abstractmethod
     def at(self, nus: Array) -> State:
-        """Fit at these ν, in the units of the scaled matrix."""
+        """Fit at these ν."""
 
     @abstractmethod
-    def log_volume(self, nus: Array) -> float:
-        """Return log det H - Σr_k log ν_k²."""
-
-    def covariance_root(self, nus: Array, rng: np.random.Generator) -> Array | None:
-        """Return rows W with WᵀW = H⁻¹, at least on average, if they are at hand."""
-        return None
+    def log_volume(self, nus: Array, atol: float) -> tuple[float, float]:
+        """Return log det H - Σr_k log ν_k², and a standard error of at most `atol`."""
 
     def holds_at(self, nus: Array) -> bool:
         """Say whether what it has left out of A is negligible at these ν."""
         return True
+
+    def _balances(self, k: int) -> Array:
+        """Return, in order, the ν at which each column of a group meets its penalty."""
+        groups, squares = self.groups, self.scaled.squared_norms
+        is_member = (groups.labels == k) & ~groups.is_free & (squares > 0)
+        if not is_member.any():
+            return np.ones(1)
+        typical = groups.sizes[k] / np.sum(groups.labels == k)
+        sizes = typical if groups.scales is None else groups.scales[is_member] ** 2
+        return np.sort(np.sqrt(squares[is_member] / sizes))
+
+    def start(self) -> Array:
+        """Return ν for the typical column of each group, whatever the largest are."""
+        return np.array(
+            [np.median(self._balances(k)) for k in range(self.groups.count)]
+        )
+
+    def rival_starts(self, state: State, k: int, is_idle: bool) -> list[float]:
+        """Return values of one group's ν from which another maximum may be reached."""
+        balances = self._balances(k)
+        gaps = np.flatnonzero(balances[1:] > _SCALE_GAP * balances[:-1])
+        parts = np.split(balances, gaps + 1)
+        return [float(np.median(p)) for p in parts if 2 * len(p) <= len(balances)]
 
     def _variances(self, residual_squares: Array, penalties: Array) -> Array:
         least = EPS**2 * row_dots(self.B, self.B) + np.finfo(float).tiny ** 0.5
@@ -71,7 +120,12 @@ class Likelihood(ABC):
             np.maximum(residual_squares + penalties.sum(axis=1), least) / self.freedom
         )
 
-    def log_evidence(self, state: State) -> Array:
-        """Return it for each target, but for the terms of the weights and the units."""
+    def log_evidence(self, state: State, atol: float) -> tuple[Array, float]:
+        """Return each target's in the user's units, and the standard error of each."""
+        data, (volume, error) = self.data, self.log_volume(state.nus, 2 * atol)
         fit = self.freedom * (np.log(2 * np.pi * state.variances) + 1)
-        return -0.5 * (fit + self.log_volume(state.nus))
+        unpenalised = data.count - self.freedom
+        doublings = self.freedom * data.exponents + unpenalised * data.scaled.exponent
+        return 0.5 * (data.log_weights - fit - volume) - np.log(
+            2
+        ) * doublings, error / 2

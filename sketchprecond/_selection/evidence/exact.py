@@ -1,5 +1,7 @@
 """The likelihood from one Gram matrix, in variables that make each penalty diagonal."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.linalg import eigh, get_lapack_funcs
 
@@ -9,27 +11,29 @@ from ..._matrices import Dense, Normalised, Scaled
 from ..._matrices.products import gram, row_dots
 from ..._preconditioners.factorizations import Triangular
 from ..._types import Array
-from .base import DRAWS, Likelihood, State
+from .base import Likelihood, Observations, State
 from .groups import FREE, Groups
 
 # Beyond this equilibrated condition number of H, its traces would be inaccurate.
 _MAX_CONDITION = 1e11
 # A projection may leave out this much of an effective dimension.
 _NEGLIGIBLE = 0.01
+# A scan goes in these steps of log ν, from so far below the least column's balance to
+# so far above the largest one's.
+_SCAN_STEP, _SCAN_BELOW, _SCAN_ABOVE = 0.7, 9.0, 5.0
+# Of several groups, those are scanned that are idle, or small, or whose columns differ
+# by this factor.
+_SCAN_SPREAD, _SMALL_ORDER = 10.0, 300
 
 
 class ExactLikelihood(Likelihood):
     """Each ν takes a Cholesky factor and its inverse, and one pass over A."""
 
-    def __init__(
-        self, scaled: Normalised, B: Array, groups: Groups, count: float
-    ) -> None:
-        super().__init__(scaled, B, groups, count)
-        upper, values = (
-            gram(scaled.matrix).astype(np.float64),
-            np.zeros(len(groups.labels)),
-        )
-        self._turns = []
+    def __init__(self, data: Observations) -> None:
+        super().__init__(data)
+        scaled, B, groups = data.scaled, data.B, data.groups
+        self.gram = upper = gram(scaled.matrix).astype(np.float64, copy=False)
+        values, self._turns = np.zeros(len(groups.labels)), []
         for k, spectrum in enumerate(groups.spectra):
             assert spectrum is not None
             values[groups.labels == k] = spectrum[0]
@@ -91,12 +95,50 @@ class ExactLikelihood(Likelihood):
             np.max(diagonal * self._G.diagonal(), initial=0) < _MAX_CONDITION,
         )
 
-    def log_volume(self, nus: Array) -> float:
-        logs = np.log(self._factor(nus)[0].diagonal())
-        return float(2 * logs.sum() - 2 * self.groups.ranks @ np.log(nus))
+    def log_volume(self, nus: Array, atol: float) -> tuple[float, float]:
+        return self._terms(nus)[1], 0.0
 
-    def covariance_root(self, nus: Array, rng: np.random.Generator) -> Array | None:
-        return self._in_x(self._inverse(self._factor(nus)[0]).T)
+    def _terms(self, nus: Array) -> tuple[float, float]:
+        """Return the part of -2 log p that rises with each ν, and that which falls."""
+        factor, squares = Triangular(self._factor(nus)[0]), row_dots(self.B, self.B)
+        left = np.maximum(squares - factor.inverse_form(self._moments), 1e-13 * squares)
+        volume = factor.log_determinant() - 2 * self.groups.ranks @ np.log(nus)
+        return self.freedom * float(np.log(left + 1e-300).mean()), float(volume)
+
+    def rival_starts(self, state: State, k: int, is_idle: bool) -> list[float]:
+        """Scan one ν, but skip the stretches whose ends show that they must lose."""
+        logs = np.log(self._balances(k))
+        is_even = logs[-1] - logs[0] < np.log(_SCAN_SPREAD)
+        is_dear = self.groups.count > 1 and len(self._G) > _SMALL_ORDER
+        if is_even and is_dear and not is_idle:
+            return []
+        here = np.log(state.nus[k])
+        ends = np.array([logs[0] - _SCAN_BELOW, logs[-1] + _SCAN_ABOVE]) - here
+        first, last = (int(end) for end in np.round(ends / _SCAN_STEP))
+        terms: dict[int, tuple[float, float]] = {}
+
+        def at(i: int) -> tuple[float, float]:
+            if i not in terms:
+                is_moved = np.arange(len(state.nus)) == k
+                terms[i] = self._terms(state.nus * np.exp(i * _SCAN_STEP * is_moved))
+            return terms[i]
+
+        best, open_points = sum(at(0)), set()
+        stretches = [(first, min(last, 0)), (max(first, 0), last)]
+        while stretches:
+            low, high = stretches.pop()
+            if low < high and at(low)[0] + at(high)[1] < best:
+                if high == low + 1:
+                    open_points |= {low, high}
+                else:
+                    stretches += [(low, middle := (low + high) // 2), (middle, high)]
+        values = {i: sum(pair) for i, pair in terms.items()}
+        peaks = [
+            i
+            for i in sorted(open_points - {0}, key=values.__getitem__)
+            if values[i] < min(values.get(j, np.inf) for j in (i - 1, i + 1)) - 1e-6
+        ]
+        return [float(np.exp(here + i * _SCAN_STEP)) for i in peaks]
 
 
 def _without_repeats(G: Array, is_free: Array) -> Array:
@@ -116,19 +158,12 @@ class ProjectedLikelihood(ExactLikelihood):
     It is for L = I, where the likelihood depends on a group through A_kA_kᵀ alone.
     """
 
-    def __init__(
-        self,
-        scaled: Normalised,
-        B: Array,
-        groups: Groups,
-        count: float,
-        bases: list[Array] | None,
-    ) -> None:
+    def __init__(self, data: Observations, bases: list[Array] | None) -> None:
+        scaled, groups = data.scaled, data.groups
         (n, d), labels = scaled.matrix.shape, groups.labels
         free = np.flatnonzero(labels == FREE)
         units = 1.0 * (free[:, None] == np.arange(d))
-        parts, self._whole = [scaled.matrix.apply(units)], groups
-        self._basis = None if bases is None else np.vstack([units, *bases])
+        parts = [scaled.matrix.apply(units)]
         for k in range(groups.count):
             if bases is None:
                 masked = Scaled(scaled.matrix, np.ones(n), 1.0 * (labels == k))
@@ -140,7 +175,9 @@ class ProjectedLikelihood(ExactLikelihood):
         small = Normalised(
             Dense(columns.T), scaled.exponent, row_dots(columns, columns)
         )
-        super().__init__(small, B, Groups.checked(cut, None, len(cut)), count)
+        super().__init__(
+            replace(data, scaled=small, groups=Groups.checked(cut, None, len(cut)))
+        )
         whole = groups.totals(scaled.squared_norms)
         self._lost = (
             0 * whole
@@ -151,15 +188,6 @@ class ProjectedLikelihood(ExactLikelihood):
 
     def holds_at(self, nus: Array) -> bool:
         return bool(np.all(self._lost <= _NEGLIGIBLE * nus**2))
-
-    def covariance_root(self, nus: Array, rng: np.random.Generator) -> Array | None:
-        if self._basis is None or (inside := super().covariance_root(nus, rng)) is None:
-            return None
-        # Outside the basis there is the prior alone.
-        draws = rng.standard_normal((DRAWS, self._basis.shape[1])) / DRAWS**0.5
-        draws -= matmul(matmul(draws, self._basis.T), self._basis)
-        draws /= np.append(nus, np.inf)[self._whole.labels]
-        return np.vstack([matmul(inside, self._basis), draws])
 
 
 def row_space(upper: Array, tolerance: float) -> Array:

@@ -7,11 +7,13 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import svd
-from scipy.sparse.linalg import LinearOperator, aslinearoperator
+from scipy.sparse.linalg import aslinearoperator
 
 from ..._guarantees import EPS, NORM_PROBES
 from ..._matrices import Matrix, Normalised, as_matrix
+from ..._matrices.linear_operator import MatrixOperator
 from ..._solvers import adaptive_ihs
+from ..._systems import Regulariser
 from ..._types import Array
 from ..._validation import check_non_negative, numeric_array
 
@@ -55,9 +57,7 @@ class Groups:
             if matrix.has_entries and matrix.is_local:
                 L = matrix.sparse_entries().array.astype(np.float64)
             else:
-                L = LinearOperator(
-                    matrix.shape, _each(matrix), _each(matrix.T), dtype=float
-                )
+                L = MatrixOperator(matrix)
             found = cls(labels, L, _row_labels(L, labels), None)
         if len(bare := np.setdiff1d(np.arange(found.count), found.row_labels)):
             raise ValueError(
@@ -70,6 +70,25 @@ class Groups:
     def count(self) -> int:
         """The number of groups."""
         return int(self.labels.max()) + 1
+
+    @property
+    def is_free(self) -> Array:
+        """Which columns have no penalty at all."""
+        return (self.labels if self.scales is None else self.row_labels) == FREE
+
+    def restricted(self, kept: Array) -> "Groups":
+        """Return the groups of some columns. The others must be free."""
+        if self.scales is not None:
+            return self.checked(self.labels[kept], self.scales[kept], len(kept))
+        select = sp.eye_array(len(self.labels), format="csc")[:, kept]
+        L = self.L @ (select if sp.issparse(self.L) else aslinearoperator(select))
+        return Groups(self.labels[kept], L, self.row_labels, None)
+
+    def regulariser(self, nus: Array, matrix: Matrix) -> Regulariser:
+        """Return the L for which the first of these ν gives all the penalties."""
+        L = self.weighted(nus / nus[0])
+        is_plain = self.scales is not None and np.all(L == 1)
+        return Regulariser.checked(None if is_plain else L, matrix)
 
     def totals(self, values: Array, labels: Array | None = None) -> Array:
         """Add up the last axis by group. By default it runs over the columns."""
@@ -124,10 +143,6 @@ class Groups:
             ranks -= np.round(self.totals(np.mean(null**2, axis=1)))
         pairs = zip(ranks, self.spectra, strict=True)
         return np.array([np.count_nonzero(s[0]) if s else rank for rank, s in pairs])
-
-
-def _each(matrix: Matrix) -> Any:
-    return lambda x: matrix.apply(np.array(x, float).reshape(1, -1))[0]
 
 
 def _checked_labels(groups: Any, d: int) -> Array:

@@ -4,21 +4,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._matrices import Normalised
-from ..._matrices.products import row_dots
-from ..._solvers.data import Targets, solver_of
-from ..._solvers.determinant import log_determinant
+from ..._matrices.products import row_dots, row_norms
+from ..._posterior import Posterior
+from ..._solvers.data import Targets
 from ..._solvers.options import Options
 from ..._solvers.solver import Solver
-from ..._systems import Coding, Regulariser
+from ..._systems import Coding
 from ..._types import Array
-from .base import Likelihood, State
-from .groups import Groups
+from .base import Likelihood, Observations, State
 
 _PROBES = 8
 # Below this dimension, a group's trace would drown in the noise of the others.
 _SMALL_DIMENSION = 30.0
 _FIT_RTOL, _COUPLING_RTOL = 1e-5, 1e-2
+# The error of a fit may be this share of its residual.
+_RESIDUAL_SHARE = 1e-3
 
 
 class SampledLikelihood(Likelihood):
@@ -26,15 +26,9 @@ class SampledLikelihood(Likelihood):
 
     is_exact = False
 
-    def __init__(
-        self,
-        scaled: Normalised,
-        B: Array,
-        groups: Groups,
-        count: float,
-        options: Options,
-    ) -> None:
-        super().__init__(scaled, B, groups, count)
+    def __init__(self, data: Observations, options: Options) -> None:
+        super().__init__(data)
+        groups, self._rtol = data.groups, _FIT_RTOL
         self._options = replace(options, dual=False, progress=False, may_polish=False)
         shape = _PROBES, len(groups.row_labels)
         self._signs = options.sketch.rng.choice([-1.0, 1], shape)
@@ -47,10 +41,8 @@ class SampledLikelihood(Likelihood):
         """Return a solver, and its ν. A single group has the same one throughout."""
         shares, matrix = nus / nus[0], self.scaled.matrix
         if self._last is None or not np.array_equal(shares, self._last[0]):
-            L = self.groups.weighted(shares)
-            is_plain = self.groups.scales is not None and np.all(L == 1)
-            regulariser = Regulariser.checked(None if is_plain else L, matrix)
-            solver = solver_of(
+            regulariser = self.groups.regulariser(nus, matrix)
+            solver = Solver.of(
                 matrix, None, regulariser, self._options, nus[0], _PROBES
             )
             self._last = shares, solver
@@ -69,6 +61,17 @@ class SampledLikelihood(Likelihood):
             self._options = replace(self._options, M=outcome.operator())
         return X.T
 
+    def _fit(self, nus: Array) -> tuple[Array, Array]:
+        """Return x, and residuals that no large, easy part of the fit hides."""
+        while True:
+            self._x = X = np.ascontiguousarray(self._solve(nus, self._rtol))
+            residuals = self.scaled.matrix.apply(X) - self.B
+            shares = row_norms(residuals) / (row_norms(self.B) + 1e-300)
+            rtol = max(_RESIDUAL_SHARE * shares[shares > 0].min(initial=1), 1e-11)
+            if self._rtol < 3 * rtol:
+                return X, residuals
+            self._rtol = rtol
+
     def at(self, nus: Array) -> State:
         groups, rows = self.groups, self.groups.row_labels
         factors, members = (
@@ -82,11 +85,8 @@ class SampledLikelihood(Likelihood):
         def forces(Z: Array) -> Array:
             return (groups.L.T @ (factors * Z).T).T
 
-        self._x = X = self._solve(nus, _FIT_RTOL)
-        residuals, roughness = (
-            self.scaled.matrix.apply(np.ascontiguousarray(X)) - self.B,
-            images(X),
-        )
+        X, residuals = self._fit(nus)
+        roughness = images(X)
         penalties = groups.totals(roughness**2, rows)
         U = forces((roughness[:, None] * members).reshape(-1, len(rows)))
         share = np.clip(self._dimensions / groups.ranks, 1e-8, 1).min()
@@ -113,7 +113,8 @@ class SampledLikelihood(Likelihood):
             np.einsum("tkd,tld->tkl", U, solved),
         )
 
-    def log_volume(self, nus: Array) -> float:
-        rng = np.random.default_rng(self._seed)
-        value, _ = log_determinant(*self._solver(nus), np.inf, rng)
-        return value - 2 * float(self.groups.ranks @ np.log(nus))
+    def log_volume(self, nus: Array, atol: float) -> tuple[float, float]:
+        # The same signs for each ν make their differences the more accurate.
+        posterior = Posterior(*self._solver(nus), np.random.default_rng(self._seed))
+        value, error = posterior.log_determinant(atol)
+        return value - 2 * float(self.groups.ranks @ np.log(nus)), error

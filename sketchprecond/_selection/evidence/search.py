@@ -1,23 +1,12 @@
 """Newton's method in log ν, with the average information of Gilmour and others."""
 
-from collections.abc import Callable, Iterator
-from typing import TypeVar
+from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import svd
 
-from ... import _tuning as tuning
-from ..._matrices import Normalised
-from ..._sketches import SparseSignSketch
 from ..._solvers.monitor import monitored
-from ..._solvers.options import Options
 from ..._types import Array
 from .base import Likelihood, State
-from .exact import ExactLikelihood, ProjectedLikelihood
-from .groups import FREE, Groups
-from .sampled import SampledLikelihood
-
-Result = TypeVar("Result")
 
 #: A group with a smaller dimension, which would shrink further, explains nothing.
 NO_DIMENSION = 1e-5
@@ -28,87 +17,50 @@ _MAX_ITERATIONS = 100
 _EXACT_STEP, _SAMPLED_STEP = 5e-5, 2e-2
 
 
-def with_likelihood(
-    use: Callable[[Likelihood], tuple[Result, Array]],
-    scaled: Normalised,
-    B: Array,
-    groups: Groups,
-    count: float,
-    options: Options,
-) -> Result:
-    """Use the cheapest form that holds at the least ν which `use` says it needed."""
-    for likelihood in _forms(scaled, B, groups, count, options):
-        if likelihood.freedom <= 0:
-            raise ValueError(
-                f"The noise cannot be estimated from {B.shape[1]} sample(s): those "
-                "that count must be more than the unpenalised coefficients."
+# Data that leave the noise fewer degrees of freedom than this are fitted exactly.
+_NO_FREEDOM = 1e-4
+# Another maximum wins if its log evidence is larger by this much: exact, and sampled.
+_EXACT_LEAD, _SAMPLED_LEAD = 1e-4, 2.0
+_MAX_RIVALS, _MAX_SWEEPS = 3, 4
+
+
+class Peak(NamedTuple):
+    """Where a search has ended."""
+
+    state: State
+    is_idle: Array  # for each group, whether it explains nothing
+    has_settled: bool
+
+
+def highest_peak(likelihood: Likelihood, progress: bool) -> Peak:
+    """Climb from the typical columns' scale, and then from each group's other scales.
+
+    The evidence often has a maximum for each scale that the columns have.
+    """
+    lead = _EXACT_LEAD if likelihood.is_exact else _SAMPLED_LEAD
+
+    def height(peak: Peak) -> float:
+        return float(likelihood.log_evidence(peak.state, np.inf)[0].sum())
+
+    best, count = (
+        _climb(likelihood, likelihood.start(), progress),
+        likelihood.groups.count,
+    )
+    untried = set(range(count))
+    for k in list(range(count)) * _MAX_SWEEPS:
+        if k in untried:
+            untried.remove(k)
+            nus, starts = (
+                best.state.nus,
+                likelihood.rival_starts(best.state, k, best.is_idle[k]),
             )
-        result, nus = use(likelihood)
-        if likelihood.holds_at(nus):
-            break
-    return result
-
-
-def _forms(
-    scaled: Normalised, B: Array, groups: Groups, count: float, options: Options
-) -> Iterator[Likelihood]:
-    matrix, (n, d), facts = (
-        scaled.matrix,
-        scaled.matrix.shape,
-        (scaled, B, groups, count),
-    )
-    costs, free = matrix.costs, options.sketch.budget.free
-    sampling = max(
-        tuning.SMALL_COST,
-        tuning.EVIDENCE_SOLVES
-        * costs.step(8)
-        * (tuning.SAMPLING_STEPS if matrix.is_dense else tuning.FOLD_STEPS),
-    )
-
-    def is_affordable(forming: float, size: int, more: float = 0) -> bool:
-        cost = forming + tuning.EVIDENCE_FACTORS * tuning.CHOLESKY * size**3
-        return cost < sampling and 8.0 * (5 * size**2 + more) < 0.75 * free
-
-    is_identity = groups.scales is not None and bool(np.all(groups.scales == 1))
-    cut = int(
-        np.minimum(groups.totals(np.ones(d)), n).sum() + np.sum(groups.labels == FREE)
-    )
-    if is_identity and d > max(2 * cut, 1000):
-        forming = groups.count * (matrix.T.costs.gram + tuning.EIGENVECTORS * n**3)
-        if is_affordable(forming, cut, (not matrix.has_entries) * n * d):
-            yield ProjectedLikelihood(*facts, None)
-    is_large = (
-        costs.gram + tuning.EVIDENCE_FACTORS * tuning.CHOLESKY * d**3
-        > tuning.SMALL_COST
-    )
-    if (
-        is_identity
-        and is_large
-        and matrix.is_dense
-        and (bases := _bases(scaled, groups, options))
-    ):
-        yield ProjectedLikelihood(*facts, bases)
-    if None not in groups.spectra and is_affordable(
-        costs.gram, d, (not matrix.has_entries) * n * d
-    ):
-        yield ExactLikelihood(*facts)
-    yield SampledLikelihood(*facts, options)
-
-
-def _bases(scaled: Normalised, groups: Groups, options: Options) -> list[Array] | None:
-    """Return a basis of each group's rows, if a sketch shows a low numerical rank."""
-    n, d = scaled.matrix.shape
-    m, bases = max(min(tuning.PROJECTION_ROWS, min(n, d) // 4), 1), []
-    SA = SparseSignSketch(m, n, rng=options.sketch.rng)._sketch(
-        scaled.matrix, np.dtype(float)
-    )
-    for k in range(groups.count):
-        _, values, rows = svd(SA[:, groups.labels == k], False, check_finite=False)
-        if (rank := max(int(np.sum(values > 1e-7 * values[0])), 1)) > 0.75 * m:
-            return None
-        bases.append(np.zeros((rank, d)))
-        bases[-1][:, groups.labels == k] = rows[:rank]
-    return bases
+            for nu in starts[:_MAX_RIVALS]:
+                rival = _climb(
+                    likelihood, np.where(np.arange(count) == k, nu, nus), progress
+                )
+                if height(rival) > height(best) + lead:
+                    best, untried = rival, set(range(count)) - {k}
+    return best
 
 
 def _newton_step(state: State, freedom: float, is_moving: Array) -> Array:
@@ -128,10 +80,8 @@ def _newton_step(state: State, freedom: float, is_moving: Array) -> Array:
     return step
 
 
-def maximise(
-    likelihood: Likelihood, start: Array, progress: bool
-) -> tuple[State, Array, bool]:
-    """Return the best fit, the groups that explain nothing, and whether it settled."""
+def _climb(likelihood: Likelihood, start: Array, progress: bool) -> Peak:
+    """Return the maximum that lies uphill of a start."""
     tolerance = _EXACT_STEP if likelihood.is_exact else _SAMPLED_STEP
     logs, limits, last = np.zeros(len(start)), np.full(len(start), _MAX_STEP), 0 * start
     with monitored(progress, tolerance, np.inf) as monitor:
@@ -140,7 +90,9 @@ def maximise(
             fitted = np.mean(state.penalties / state.variances[:, None], axis=0)
             rises = fitted <= state.dimensions * (1 + 1e-9) + 1e-12
             is_idle = rises & (state.dimensions < NO_DIMENSION)
-            is_floored = ~rises & ((logs <= -_MAX_FALL) | (not state.may_fall))
+            has_freedom = likelihood.freedom - state.dimensions.sum() > _NO_FREEDOM
+            may_fall = (logs > -_MAX_FALL) & state.may_fall & has_freedom
+            is_floored = ~rises & ~may_fall
             step = _newton_step(state, likelihood.freedom, ~(is_idle | is_floored))
             # No value of the likelihood guards a step, so one that turns back is cut.
             limits = np.where(
@@ -149,6 +101,6 @@ def maximise(
             step = step.clip(-limits, limits)
             monitor.note(float(abs(step).max()), 0.0, 0)
             if np.all(abs(step) < tolerance):
-                return state, is_idle, True
+                return Peak(state, is_idle, True)
             logs, last = logs + step, step
-    return state, is_idle, False
+    return Peak(state, is_idle, False)

@@ -19,11 +19,11 @@ from .._planning.kernel import affordable_rank, nystrom_rung
 from .._preconditioners import ArrayForm
 from .._preconditioners.factorizations import Factorization
 from .._preconditioners.nystrom import Nystrom
+from .._solvers.kernel import KernelSolver
 from .._systems import Penalty
 from .._systems.kernel_matrix import diagonal_of
 from .._types import Array
-from .determinant import SampledTrace
-from .kernel import KernelSolver
+from .trace import SampledTrace
 
 # The relative error of a variance, which is twice that of a deviation.
 _RTOL = 1e-3

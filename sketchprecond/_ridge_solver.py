@@ -1,6 +1,5 @@
 """One problem, many solves."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from operator import methodcaller
@@ -9,20 +8,19 @@ from typing import Any, Self
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from .._matrices.convert import weighted
-from .._matrices.linear_operator import SymmetricOperator, operator_type
-from .._matrices.products import row_norms
-from .._persistence import Persistent
-from .._planning import Demand
-from .._systems.model import check_parts, check_row_weights
-from .._types import Array
-from .._validation import check_callback, check_number, check_positive
-from .data import Targets, solver_of
-from .determinant import log_determinant
-from .options import check_limits, check_options
-from .outcome import Outcome
-from .results import ConvergenceWarning, RidgeResult, Status
-from .solver import Solver
+from ._matrices.linear_operator import SymmetricOperator, operator_type
+from ._matrices.products import row_norms
+from ._persistence import Persistent
+from ._planning import Demand
+from ._posterior import Posterior
+from ._solvers.data import Targets
+from ._solvers.options import check_limits, check_options
+from ._solvers.outcome import Outcome
+from ._solvers.results import ConvergenceWarning, RidgeResult, Status
+from ._solvers.solver import Solver
+from ._systems.model import check_parts, check_row_weights
+from ._types import Array
+from ._validation import check_callback, check_number, check_positive, warn
 
 # A is scaled anew if it and ν together move by more than this factor from unit size.
 _MAX_SCALE = 2.0**40
@@ -76,9 +74,7 @@ class RidgeSolver(Persistent):
         options = check_options(
             self._matrix, regulariser, M=M, low_memory=low_memory, rng=rng
         )
-        self._solver = solver_of(
-            weighted(self._matrix, rows), rows, regulariser, options, nu, 1
-        )
+        self._solver = Solver.of(self._matrix, rows, regulariser, options, nu)
         self._arguments = {
             "A": A,
             "nu": nu,
@@ -201,11 +197,10 @@ class RidgeSolver(Persistent):
         targets = Targets.normal(self._matrix, g, x0).within(bounds)
         outcome, x = self._solve(targets, rtol, maxiter, callback, progress)
         if (share := self._share_out_of_range(targets, outcome)) > outcome.options.rtol:
-            warnings.warn(
+            warn(
                 f"H is singular, and {share:.1e} of g lies outside its range. So "
                 "Hx = g is solved for the rest of g alone. Raise nu, or change L.",
                 ConvergenceWarning,
-                stacklevel=2,
             )
             outcome = replace(outcome, status=Status.STALLED, error_estimate=1.0)
         else:
@@ -276,9 +271,8 @@ class RidgeSolver(Persistent):
         >>> round(value, 6), error
         (2.302585, 0.0)
         """
-        atol, rng = check_positive(atol, "atol"), self._solver.options.sketch.rng
-        value, error = log_determinant(self._solver, self.nu, atol, rng)
-        return float(value), float(error)
+        atol = check_positive(atol, "atol")
+        return Posterior(self._solver, self.nu).log_determinant(atol)
 
     def with_nu(self, nu: float) -> Self:
         """Return the solver for another ν, with all that still serves.
@@ -300,8 +294,7 @@ class RidgeSolver(Persistent):
         array([1., 1.])
         """
         nu, solver = check_number(nu, "nu"), self._solver
-        with np.errstate(all="ignore"):
-            floor = np.ldexp(solver.regulariser.floor(nu), -solver.scaled.exponent)
+        floor = solver.design.penalty(nu).floor
         if 1 / _MAX_SCALE < max(floor, solver.scaled.frobenius_norm) < _MAX_SCALE:
             return self._derived(solver.fork(), nu=nu)
         return type(self)(**{**self._arguments, "nu": nu})
@@ -328,11 +321,10 @@ class RidgeSolver(Persistent):
         """
         solver, matrix = self._solver, self._matrix
         rows = check_row_weights(weights, matrix)
-        fresh = solver_of(
-            weighted(matrix, rows), rows, solver.regulariser, solver.options, self.nu, 1
-        )
+        regulariser = solver.design.regulariser
+        fresh = Solver.of(matrix, rows, regulariser, solver.options, self.nu)
         weights = rows if rows is None else rows[:: matrix.parts]
-        return self._derived(solver.reweighted(fresh.checked, rows), weights=weights)
+        return self._derived(solver.reweighted(fresh.design), weights=weights)
 
     def __repr__(self) -> str:
         shape = tuple(size // self._matrix.parts for size in self._matrix.shape)

@@ -1,0 +1,28 @@
+"""A matrix whose entries have been read once, and what that pass left behind."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from .normalised import Normalised
+from .working_copy import WorkingCopy
+
+
+@dataclass(frozen=True)
+class Checked:
+    """A finite matrix near unit size, with its working copy if one was written."""
+
+    scaled: Normalised
+    copy: WorkingCopy | None = None
+    #: The least steps that CG would take on the diagonal, and the ν at which a sample
+    #: of rows has shown that.
+    forecast: tuple[float, float] = 0.0, 0.0
+
+    @cached_property
+    def T(self) -> "Checked":
+        """The same for the transpose."""
+        return Checked(self.scaled.T, self.copy and self.copy.T, self.forecast)
+
+    def plain_steps(self, nu: float) -> float:
+        """Return the forecast steps at another ν. They fall no faster than 1/ν."""
+        steps, known = self.forecast
+        return steps * known / nu if nu > known else steps

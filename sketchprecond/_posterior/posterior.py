@@ -1,0 +1,232 @@
+"""The inverse and the determinant of the Hessian of one design, at one ν."""
+
+import math
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from .. import _tuning as tuning
+from .._kernels.threads import slices
+from .._matrices import Matrix, as_matrix
+from .._matrices.base import TILE_ENTRIES
+from .._matrices.memory import total_memory
+from .._matrices.products import fit, fixed_probes, row_dots
+from .._planning import CostModel, Ladder
+from .._planning.candidates import Need, SparseCandidate
+from .._preconditioners import ArrayForm, Preconditioner, exact_hessian
+from .._preconditioners.factorizations import Factorization
+from .._solvers.solver import Solver
+from .._systems import Problem
+from .._types import Array
+from .accurate import accurate_factor
+from .sampler import Sampler
+from .trace import BLOCK, SampledTrace
+
+#: The tolerance of the solves behind a form that counts as exact, and behind a sample.
+EXACT_RTOL, _SAMPLE_RTOL = 1e-7, 1e-5
+# A combination is undetermined if null vectors move it by this share of its terms.
+_NULL_SHARE, _NULL_RTOL = 1e-6, 1e-10
+# What a shift, or rounding, leaves of an exact factor's trace varies less than this.
+_CONSTANT_TRACE = 1e-4
+
+
+class Posterior:
+    """N(x*, H⁻¹), the distribution of the coefficients for noise of unit variance.
+
+    Each fact comes from an exact factor if that is the cheaper way, and otherwise from
+    solves. Rows v, and results, are in the user's units.
+    """
+
+    def __init__(
+        self, solver: Solver, nu: float, rng: np.random.Generator | None = None
+    ) -> None:
+        self._solver, self._nu, self.design = solver, nu, solver.design
+        self._scaled, self._penalty = solver.scaled, solver.design.penalty(nu)
+        self._rng = rng or solver.options.sketch.rng
+
+    @cached_property
+    def _ladder(self) -> Ladder:
+        settings = self._solver.options.sketch
+        settings = replace(settings, may_round=False, is_for_one_solve=False)
+        return Ladder(self._scaled, self._penalty, settings)
+
+    def _product(self, V: Array) -> Array:
+        gradient = fit(self._scaled.matrix, V).gradient
+        return self._penalty.add_product(V, np.ascontiguousarray(gradient))
+
+    # The forms vᴴH⁻¹v
+
+    def variances(
+        self,
+        rows: Matrix,
+        rtol: float = EXACT_RTOL,
+        *,
+        every: int = 1,
+        may_be_singular: bool = False,
+    ) -> Array:
+        """Return the variance of the score of each row, or of one in `every` so many.
+
+        An intercept adds its own. The rows must lie in the range of a singular H.
+        """
+        picked = np.arange(0, rows.shape[0], every)
+        must_invert = not (may_be_singular and self._is_singular)
+        forms = self._forms(self.design.new_rows(rows), picked, rtol, must_invert)
+        return forms + self.design.variance_of_mean
+
+    def coefficient_variances(self) -> Array:
+        """Return them with any intercept's first: infinite where H determines none."""
+        rows, (null, sizes) = self.design.coefficient_rows(), self._null_vectors
+        is_known = abs(rows @ null.T).max(axis=1) <= _NULL_SHARE * (abs(rows) @ sizes)
+        found, picked = np.full(len(is_known), np.inf), np.flatnonzero(is_known)
+        found[picked] = self._forms(as_matrix(rows), picked, EXACT_RTOL, is_known.all())
+        found[0] += self.design.variance_of_mean
+        return found
+
+    def covariance_root(self) -> Array | None:
+        """Return rows W with WᵀW = H⁻¹, or H⁺, if a dense factor is affordable."""
+        n, d = self.design.shape
+        if (d > n and 8.0 * d * d > tuning.MEMORY_FLOOR) or not self._suits_factor(d):
+            return None
+        return self.design.to_user(self._factor(must_invert=False).root(np.eye(d)))
+
+    def sampled_variances(self, rows: Matrix, samples: int) -> Array:
+        """Estimate `variances` without bias, to a share of about √(2/samples)."""
+        sampler = Sampler(self._solver, _SAMPLE_RTOL, must_invert=True)
+        V, total = self.design.new_rows(rows), np.zeros(rows.shape[0])
+        for _, U in sampler.covariance_samples(self._nu, samples, self._rng):
+            total += np.sum(V.apply(U) ** 2, axis=0)
+        return total / samples + self.design.variance_of_mean
+
+    @property
+    def nullity(self) -> int:
+        """The null vectors of H, as far as a factor has counted them."""
+        return self._solver.nullity if self._is_singular else 0
+
+    @property
+    def _is_singular(self) -> bool:
+        null, sizes = self._null_vectors
+        return bool(np.any(np.abs(null) > _NULL_SHARE * sizes))
+
+    @cached_property
+    def _null_vectors(self) -> tuple[Array, Array]:
+        """Random null vectors, and the sizes of the entries that they were cut from."""
+        diagonal = self._scaled.squared_norms + self._penalty.diagonal()[0]
+        sizes = np.where(diagonal > 0, diagonal, 1) ** -0.5
+        if self._penalty.floor:
+            return np.zeros((1, len(sizes))), sizes
+        Z = fixed_probes(len(sizes)) * sizes
+        sampler = Sampler(self._solver, _NULL_RTOL)
+        return Z - sampler.inverse_times(self._product(Z), self._nu), sizes
+
+    def _forms(
+        self, rows: Matrix, picked: Array, rtol: float, must_invert: bool
+    ) -> Array:
+        """Return vᵀH⁻¹v for some rows, in the design's variables."""
+        (n, d), found = self.design.shape, np.empty(len(picked))
+        factor = self._factor(must_invert) if self._suits_factor(len(picked)) else None
+        sampler = Sampler(self._solver, rtol, must_invert)
+        for part in slices(len(picked), TILE_ENTRIES // max(d, 1 if factor else n)):
+            V = rows.rows(picked[part])
+            if factor:
+                W = factor.root_adjoint(V)
+                found[part] = row_dots(W, W)
+            else:
+                found[part] = row_dots(V, sampler.inverse_times(V, self._nu))
+        return found
+
+    def _suits_factor(self, count: int) -> bool:
+        """Say whether a dense factor of H fits, and beats so many solves."""
+        (n, d), count = self.design.shape, max(count, 1)
+        costs = CostModel(self._ladder, count, min(count, 64))
+        entries = d * (4 * min(n, d) + (not self._scaled.matrix.has_entries) * n)
+        solving = max(tuning.SMALL_COST, tuning.SPARSE_FOLD_STEPS * costs.exact_step)
+        return (
+            8.0 * entries < 0.75 * total_memory() and costs.exact_plan().total < solving
+        )
+
+    def _factor(self, must_invert: bool) -> Factorization:
+        if must_invert:
+            return accurate_factor(self._scaled, self._penalty)
+        return exact_hessian(self._scaled, self._penalty).factorization
+
+    # The determinant
+
+    def log_determinant(self, atol: float) -> tuple[float, float]:
+        """Return log det H, and its standard error, which is at most `atol`."""
+        (n, d), parts = self.design.shape, self._scaled.matrix.parts
+        if n < d and not self._penalty.nu:
+            return -math.inf, 0.0
+        with np.errstate(all="ignore"):
+            value, error = self._by_dual() or self._by_trace(atol * parts)
+        return float(value + self.design.log_scale(d)) / parts, float(error) / parts
+
+    def _by_dual(self) -> tuple[float, float] | None:
+        """Use that a wide F's Hessian has the spectrum of the dual's, and then ν²."""
+        ladder, (n, d) = self._ladder, self.design.shape
+        if not (n < d and self._penalty.floor and ladder.is_benign):
+            return None
+        dual = Ladder(self._scaled.T, self._penalty, ladder.settings)
+        if dual.allows_exact and CostModel(dual).exact_plan().setup < tuning.SMALL_COST:
+            rest = (d - n) * math.log(self._penalty.alpha)
+            return dual.exact().factorization.log_determinant() + rest, 0.0
+        return None
+
+    def _by_trace(self, atol: float) -> tuple[float, float]:
+        """Correct that of a stand-in by a trace, which is constant for an exact one."""
+        ladder, costs = self._ladder, CostModel(self._ladder, BLOCK, BLOCK)
+        dense = costs.exact_plan().setup if ladder.allows_exact else math.inf
+        trace, sampling = None, tuning.SMALL_COST / 10
+        exact = self._exact(dense, sampling)
+        if exact is None:
+            if (trace := self._trace(self._stand_in(), atol)) is None:
+                return -math.inf, 0.0
+            if atol < math.inf:
+                sampling = trace.needed(atol) / BLOCK * trace.steps * costs.exact_step
+                limit = max(tuning.EXACT_PREMIUM * sampling, tuning.SMALL_COST)
+                exact = self._exact(dense, limit)
+        if exact and (trace := self._trace(exact, atol)) is None:
+            return -math.inf, 0.0
+        assert trace is not None
+        if exact and trace.error < _CONSTANT_TRACE:
+            return trace.log_determinant(math.inf)[0], 0.0
+        return trace.log_determinant(atol)
+
+    def _trace(self, stand_in: Preconditioner, atol: float) -> SampledTrace | None:
+        if stand_in.is_singular:
+            return None
+        facts = stand_in.factorization, self.design.shape[1], self._rng
+        trace = SampledTrace(self._product, *facts)
+        trace.draw(atol)
+        return trace
+
+    def _exact(self, dense: float, limit: float) -> Preconditioner | None:
+        """Return the cheaper exact factor, sparse or dense, if it is within `limit`."""
+        ladder = self._ladder
+        candidate = SparseCandidate(ladder, CostModel(ladder), Need(0))
+        if (guess := candidate.cost()) and guess.total < min(dense, limit):
+            candidate = replace(candidate, finding=candidate.survey(guess))
+            for plan in candidate.plans():
+                if plan.details == "cholesky" and plan.total < min(dense, limit):
+                    # Only a probe can tell a singular H from one that ν holds up.
+                    facts = {"probing": not self._penalty.floor}
+                    if found := ladder.sparse("cholesky", candidate.finding, **facts):  # type: ignore[arg-type]
+                        return found
+        return exact_hessian(self._scaled, self._penalty) if dense <= limit else None
+
+    def _stand_in(self) -> Preconditioner:
+        """Return the preconditioner that the solver climbs to on a random problem."""
+        solver, (n, d) = self._solver, self.design.shape
+        if solver.options.M is not None:  # it has no determinant
+            solver = Solver(self.design, replace(solver.options, M=None))
+        forces = self._scaled.matrix.apply_adjoint(self._rng.standard_normal((1, n)))
+        forces += self._penalty.random_forces(self._rng, 1, d)
+        problem = Problem(
+            self.design.unitless, np.zeros((n, 1)), np.dtype(float), None, forces
+        )
+        nus = self._penalty.nus
+        found = solver.solve(
+            problem, np.zeros(1, int), nus, id, rtol=1e-6
+        ).preconditioner
+        is_single = isinstance(found, ArrayForm) and found.dtype != np.float64
+        return found.surely_factored(self._penalty) if is_single else found  # type: ignore[attr-defined]

@@ -1,0 +1,82 @@
+"""Solves with many right-hand sides, in the variables of the design."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from .. import _tuning as tuning
+from .._kernels.threads import slices
+from .._solvers.outcome import Solved
+from .._solvers.solver import Solver
+from .._systems import Problem
+from .._types import Array
+
+SINGULAR = (
+    "H is singular to within rounding, so some variances are infinite. Raise nu, or "
+    "change L."
+)
+# Samples are drawn at least so many at a time, to share the passes over A.
+_LEAST_BATCH = 32
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """Solves Hu = Fᵀb + g for weighted targets b and forces g. The ν are the user's."""
+
+    solver: Solver
+    rtol: float
+    must_invert: bool = False
+
+    def run(
+        self,
+        B: Array,
+        nus: Array,
+        use: Callable[[Array, Array, Array], object],
+        forces: Array | None = None,
+    ) -> None:
+        """Solve for the rows of B at each ν.
+
+        `use` takes the indices of some ν and rows, and their solutions.
+        """
+        design = self.solver.design
+        problem = Problem(design.unitless, B.T, np.dtype(float), None, forces)
+        rows, levels = np.divmod(np.arange(len(B) * len(nus)), len(nus))
+
+        def deliver(solved: Solved) -> None:
+            use(levels[solved.indices], rows[solved.indices], solved.x)
+
+        nus = design.penalty(nus).nus[levels]
+        outcome = self.solver.solve(problem, rows, nus, deliver, rtol=self.rtol)
+        if self.must_invert and outcome.preconditioner.is_singular:
+            raise np.linalg.LinAlgError(SINGULAR)
+        outcome.warn()
+
+    def solutions(self, B: Array, nus: Array, forces: Array | None = None) -> Array:
+        """Return the results of `run`, by ν and row."""
+        X = np.empty((len(nus), len(B), self.solver.design.shape[1]))
+
+        def store(levels: Array, rows: Array, solutions: Array) -> None:
+            X[levels, rows] = solutions
+
+        self.run(B, nus, store, forces)
+        return X
+
+    def inverse_times(self, G: Array, nu: float) -> Array:
+        """Return H⁻¹g for each row g."""
+        zeros = np.broadcast_to(0.0, (len(G), self.solver.design.shape[0]))
+        return self.solutions(zeros, np.array([nu]), G)[0]
+
+    def covariance_samples(
+        self, nu: float, count: int, rng: np.random.Generator
+    ) -> Iterator[tuple[Array, Array]]:
+        """Yield batches of g and u = H⁻¹Āᵀ[g; g'] for standard normal g and g'.
+
+        The covariance of u is H⁻¹.
+        """
+        design, nus = self.solver.design, np.array([nu])
+        (n, d), penalty = design.shape, design.penalty(nu)
+        for part in slices(count, max(_LEAST_BATCH, tuning.BATCH_ENTRIES // (n + d))):
+            k = part.stop - part.start
+            G = rng.standard_normal((k, n))
+            yield G, self.solutions(G, nus, penalty.random_forces(rng, k, d))[0]

@@ -1,0 +1,94 @@
+"""log det H from any H_S, by Lanczos quadrature.
+
+With PPᵀ = H_S⁻¹, log det H = log det H_S + tr log(PᵀHP). The trace is sampled, and the
+better the preconditioner, the smaller its variance (Wenger and others, 2022).
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from scipy.linalg import eigh_tridiagonal
+
+from .._matrices.products import row_dots
+from .._preconditioners.factorizations import Factorization
+from .._types import Array
+
+Product = Callable[[Array], Array]
+
+# The spread of so many samples is believed, and the first so many say what all cost.
+_LEAST_SAMPLES, BLOCK = 24, 8
+# The quadrature's error is about the squared residual of CG, which is to be this share
+# of the standard error.
+_BIAS = 1e-3
+_MAX_STEPS = 20_000
+
+
+class SampledTrace:
+    """Samples of tr log(PᵀHP), from CG's own coefficients on random signs."""
+
+    def __init__(
+        self,
+        product: Product,
+        stand_in: Factorization,
+        d: int,
+        rng: np.random.Generator,
+    ) -> None:
+        self._product, self._stand_in, self._d, self._rng = product, stand_in, d, rng
+        self._samples, self.steps = np.empty(0), 0
+
+    @property
+    def error(self) -> float:
+        """The standard error of their mean."""
+        return float(self._samples.std(ddof=1)) / len(self._samples) ** 0.5
+
+    def needed(self, atol: float) -> int:
+        """Return how many more samples that standard error should take."""
+        if atol == math.inf:
+            return 0
+        taken = len(self._samples)
+        wanted = 1.2 * taken * (self.error / atol) ** 2 if self.error > atol else 0
+        return max(math.ceil(max(wanted, _LEAST_SAMPLES)) - taken, 0)
+
+    def draw(self, atol: float, count: int = BLOCK) -> None:
+        """Add so many samples."""
+        R = self._rng.choice([-1.0, 1.0], (count, self._d))
+        search, squares = R.copy(), row_dots(R, R)
+        lengths, momenta = list[Array](), list[Array]()
+        enough = min(_BIAS * min(atol, 10), 1e-6 * self._d)
+        while (is_open := squares > enough).any():
+            if len(lengths) == _MAX_STEPS:
+                raise np.linalg.LinAlgError(
+                    "H is too nearly singular for its determinant."
+                )
+            root = np.ascontiguousarray(self._stand_in.root(search))
+            image = np.ascontiguousarray(
+                self._stand_in.root_adjoint(self._product(root))
+            )
+            length = np.where(is_open, squares / row_dots(search, image), 0)
+            R -= length[:, None] * image
+            squares, before = row_dots(R, R), squares
+            momentum = np.where(is_open, squares / before, 0)
+            search = R + momentum[:, None] * search
+            lengths.append(length)
+            momenta.append(momentum)
+        found = map(_quadrature, np.transpose(lengths), np.transpose(momenta))
+        self._samples = np.append(self._samples, self._d * np.array(list(found)))
+        self.steps = len(lengths)
+
+    def log_determinant(self, atol: float) -> tuple[float, float]:
+        """Draw on until the standard error is at most `atol`; return both."""
+        while count := self.needed(atol):
+            self.draw(atol, min(count, max(BLOCK, min(64, (1 << 20) // self._d))))
+        return self._stand_in.log_determinant() + float(
+            self._samples.mean()
+        ), self.error
+
+
+def _quadrature(lengths: Array, momenta: Array) -> float:
+    """Return e₁ᵀlog(T)e₁, for the Lanczos matrix T of a run of CG."""
+    lengths = lengths[lengths > 0]
+    ratios = momenta[: len(lengths) - 1] / lengths[:-1]
+    diagonal = 1 / lengths + np.append(0, ratios)
+    nodes, vectors = eigh_tridiagonal(diagonal, np.sqrt(ratios / lengths[:-1]))
+    return float(vectors[0] ** 2 @ np.log(nodes.clip(np.finfo(float).tiny)))

@@ -1,0 +1,63 @@
+"""A ridge model's X and y, as a problem with no intercept."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from .._matrices import Matrix
+from .._solvers.options import Options
+from .._solvers.solver import Solver
+from .._systems import Box, Design, Problem, Regulariser
+from .._types import Array
+
+
+@dataclass(frozen=True)
+class Regression:
+    """The solver of X, the centred targets, and their means."""
+
+    solver: Solver
+    problem: Problem
+    y_means: Array
+
+    @classmethod
+    def of(
+        cls,
+        matrix: Matrix,
+        Y: Array,
+        weights: Array | None,
+        alphas: Array,
+        has_intercept: bool,
+        regulariser: Regulariser,
+        options: Options,
+    ) -> Self:
+        """Check X, and centre a copy of the columns of Y."""
+        facts = regulariser, options, np.sqrt(alphas), Y.shape[1]
+        solver = Solver.of(
+            matrix, weights, *facts, has_intercept=has_intercept, name="X"
+        )
+        Y, y_means = solver.design.centred(Y)
+        return cls(solver, solver.problem(Y, matrix.dtype), y_means)
+
+    @property
+    def design(self) -> Design:
+        """The design of X."""
+        return self.solver.design
+
+    def of_fold(self, matrix: Matrix, Y: Array, weights: Array, alphas: Array) -> Self:
+        """Return the regression on the same data under other weights."""
+        design, Y = self.design, Y.reshape(len(Y), -1)
+        facts = design.means is not None, design.regulariser, self.solver.options
+        return self.of(matrix, Y, weights, alphas, *facts).within(self.problem.box)
+
+    def within(self, box: Box | None) -> Self:
+        """Return the regression with bounds on the coefficients."""
+        return replace(self, problem=replace(self.problem, box=box))
+
+    def weighted_targets(self) -> Array:
+        """Return the centred and weighted targets as rows."""
+        return self.design.weighted(self.problem.b)
+
+    def intercepts(self, coef: Array, targets: Any = slice(None)) -> Array:
+        """Return the intercepts that go with the rows of `coef`, in float64."""
+        return self.design.intercepts(coef, self.y_means[targets])
