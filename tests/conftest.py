@@ -1,5 +1,7 @@
 import os
 
+from tests.routes import ROUTES, set_constants
+
 # scikit-learn skips one of its checks unless this is set before SciPy is imported.
 os.environ["SCIPY_ARRAY_API"] = "1"
 
@@ -43,6 +45,17 @@ def _kernels_at_any_size(request, monkeypatch):
     if folder in ("kernels", "matrices", "sketches") or name == "test_embedding":
         monkeypatch.setattr(_tuning, "SMALL_ENTRIES", 0)
         monkeypatch.setattr(_tuning, "SMALL_VECTORS", 0)
+
+
+@pytest.fixture
+def force(monkeypatch):
+    """Return a function that forces named routes, or sets constants, for one test."""
+
+    def apply(*routes, **constants):
+        for changes in (*(ROUTES[route] for route in routes), constants):
+            set_constants(monkeypatch, changes)
+
+    return apply
 
 
 @pytest.fixture

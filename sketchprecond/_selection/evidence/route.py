@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from typing import TypeVar
 
 import numpy as np
-from scipy.linalg import svd
+from scipy.linalg import qr, svd
 
 from ... import _tuning as tuning
 from ..._matrices import Normalised
@@ -86,9 +86,14 @@ def _bases(scaled: Normalised, groups: Groups, options: Options) -> list[Array] 
         scaled.matrix, np.dtype(float)
     )
     for k in range(groups.count):
-        _, values, rows = svd(SA[:, groups.labels == k], False, check_finite=False)
+        # A huge column must not pass for the whole range.
+        norms = scaled.norms[groups.labels == k]
+        part = SA[:, groups.labels == k] / np.where(norms > 0, norms, 1)
+        _, values, rows = svd(part, False, check_finite=False)
         if (rank := max(int(np.sum(values > 1e-7 * values[0])), 1)) > 0.75 * m:
             return None
         bases.append(np.zeros((rank, d)))
-        bases[-1][:, groups.labels == k] = rows[:rank]
+        bases[-1][:, groups.labels == k] = qr((rows[:rank] * norms).T, mode="economic")[
+            0
+        ].T
     return bases

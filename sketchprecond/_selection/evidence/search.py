@@ -17,8 +17,9 @@ _MAX_ITERATIONS = 100
 _EXACT_STEP, _SAMPLED_STEP = 5e-5, 2e-2
 
 
-# Data that leave the noise fewer degrees of freedom than this are fitted exactly.
-_NO_FREEDOM = 1e-4
+# Wide data are interpolated once the residual holds so few degrees of freedom. The
+# evidence is then all but flat.
+_NO_FREEDOM = 5e-3
 # Another maximum wins if its log evidence is larger by this much: exact, and sampled.
 _EXACT_LEAD, _SAMPLED_LEAD = 1e-4, 2.0
 _MAX_RIVALS, _MAX_SWEEPS = 3, 4
@@ -90,8 +91,9 @@ def _climb(likelihood: Likelihood, start: Array, progress: bool) -> Peak:
             fitted = np.mean(state.penalties / state.variances[:, None], axis=0)
             rises = fitted <= state.dimensions * (1 + 1e-9) + 1e-12
             is_idle = rises & (state.dimensions < NO_DIMENSION)
-            has_freedom = likelihood.freedom - state.dimensions.sum() > _NO_FREEDOM
-            may_fall = (logs > -_MAX_FALL) & state.may_fall & has_freedom
+            left = likelihood.freedom - np.array([fitted.sum(), state.dimensions.sum()])
+            is_saturated = left[0] < _NO_FREEDOM and left[1] < 0.1 * likelihood.freedom
+            may_fall = (logs > -_MAX_FALL) & (state.may_fall and not is_saturated)
             is_floored = ~rises & ~may_fall
             step = _newton_step(state, likelihood.freedom, ~(is_idle | is_floored))
             # No value of the likelihood guards a step, so one that turns back is cut.
