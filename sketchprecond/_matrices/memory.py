@@ -9,12 +9,15 @@ import psutil
 
 GIB = float(1 << 30)
 
-# For each version of control groups: the files of the limit and the use, and the entry
-# in memory.stat for the cached files that the system would evict first.
+# For each version of control groups: the files of a limit and of the use, and the
+# prefix in memory.stat. Beyond memory.high a process is throttled to a crawl.
 _CGROUP_NAMES = (
-    ("memory.max", "memory.current", "inactive_file"),
-    ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+    ("memory.max", "memory.current", ""),
+    ("memory.high", "memory.current", ""),
+    ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
 )
+# Cached files, which the system evicts when it needs the room.
+_RECLAIMABLE = "inactive_file", "active_file"
 
 
 @cache
@@ -44,10 +47,11 @@ def total_memory(root: Path = Path("/")) -> float:
 def _headrooms(root: Path) -> Iterator[float]:
     yield total_memory(root)
     yield psutil.virtual_memory().available
-    for folder, limit, use, evictable in _cgroups(root):
+    for folder, limit, use, prefix in _cgroups(root):
         with suppress(OSError, KeyError, ValueError):
             lines = (folder / "memory.stat").read_text().splitlines()
-            cached = int(dict(map(str.split, lines))[evictable])
+            stat = dict(map(str.split, lines))
+            cached = sum(int(stat.get(prefix + name, 0)) for name in _RECLAIMABLE)
             yield limit - int((folder / use).read_text()) + cached
     if psutil.LINUX:
         process = psutil.Process()

@@ -35,6 +35,7 @@ def test_the_tightest_enclosing_cgroup_counts(membership, limits, tmp_path):
     ("membership", "folder", "limit", "use", "cached"),
     [
         ("0::/a/b", "a", "max", "current", "inactive_file"),
+        ("0::/a/b", "a", "high", "current", "active_file"),
         (
             "2:memory:/a",
             "memory/a",
