@@ -18,6 +18,7 @@ They use the constants below and none from `_tuning`.
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -79,6 +80,17 @@ INDEFINITE_SHARE = {np.dtype(np.float64): 1e-8, np.dtype(np.float32): 3e-5}
 
 #: Data that went through a few operations is off by this many units of ε.
 DATA_ULPS = 4
+
+
+#: A large, easy part of the fit must not hide the rest. At the default rtol, steps go
+#: on until the error is also below this share of the residual, or that share of the fit
+#: without the largest tenth of its terms.
+RESIDUAL_SHARE, REST_SHARE = 1e-3, 1e-7
+
+
+def default_rtol(dtype: np.dtype[Any]) -> float:
+    """Return the tolerance for an A of this type."""
+    return 1e-4 if dtype == np.float32 else 1e-8
 
 
 def rank_tolerance(shape: tuple[int, int], epsilon: float) -> float:

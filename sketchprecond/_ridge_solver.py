@@ -20,7 +20,7 @@ from ._solvers.results import ConvergenceWarning, RidgeResult, Status
 from ._solvers.solver import Solver
 from ._systems.model import check_parts, check_row_weights
 from ._types import Array
-from ._validation import check_callback, check_number, check_positive, warn
+from ._validation import check_callback, check_number, check_positive, snapshot, warn
 
 # A is scaled anew if it and ν together move by more than this factor from unit size.
 _MAX_SCALE = 2.0**40
@@ -41,7 +41,7 @@ class RidgeSolver(Persistent):
     nu : float
         The regularisation ν, finite and not negative.
     weights, L, M, low_memory, rng : optional
-        As in `adaptive_ihs`.
+        As in `adaptive_ihs`. The weights and the entries of L are copied.
 
     Notes
     -----
@@ -68,9 +68,9 @@ class RidgeSolver(Persistent):
         low_memory: bool = False,
         rng: Any = None,
     ) -> None:
-        nu = check_number(nu, "nu")
+        nu, L = check_number(nu, "nu"), snapshot(L)
         self._matrix, regulariser = check_parts(A, L)
-        rows = check_row_weights(weights, self._matrix)
+        rows = check_row_weights(snapshot(weights), self._matrix)
         options = check_options(
             self._matrix, regulariser, M=M, low_memory=low_memory, rng=rng
         )
@@ -203,6 +203,16 @@ class RidgeSolver(Persistent):
                 ConvergenceWarning,
             )
             outcome = replace(outcome, status=Status.STALLED, error_estimate=1.0)
+        elif (
+            targets.box
+            and outcome.preconditioner.is_singular
+            and outcome.error_estimate >= 1
+        ):
+            warn(
+                "H is singular, and the objective seems to have no minimum within the "
+                "bounds: g has a part outside the range of H. Raise nu, or change L.",
+                ConvergenceWarning,
+            )
         else:
             outcome.warn()
         return outcome.result(x)
@@ -320,7 +330,7 @@ class RidgeSolver(Persistent):
         array([2.])
         """
         solver, matrix = self._solver, self._matrix
-        rows = check_row_weights(weights, matrix)
+        rows = check_row_weights(snapshot(weights), matrix)
         regulariser = solver.design.regulariser
         fresh = Solver.of(matrix, rows, regulariser, solver.options, self.nu)
         weights = rows if rows is None else rows[:: matrix.parts]

@@ -117,8 +117,6 @@ MEMORY_SHARE, MEMORY_FLOOR = 0.19, 1 << 26
 #: With m = 6 d_e the condition number is about ((√6 + 1) / (√6 - 1))² = 5.7. Small
 #: sketches fluctuate more, hence the extra rows. With fewer than 4.5, m is doubled.
 ROWS_PER_DIMENSION, EXTRA_ROWS, MIN_ROWS_PER_DIMENSION = 6, 8, 4.5
-#: A sketch whose own effective dimension is this share of its rows is too small.
-FULL_SKETCH = 0.95
 #: A standalone preconditioner's pilot doubles up to this size, until it is this full.
 MAX_PILOT, PILOT_FILL = 1024, 0.7
 #: Bands may share buckets if the median of so many rows has this share of the mean's

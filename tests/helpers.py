@@ -23,6 +23,29 @@ def matrix_free(A):
     return LinearOperator(A.shape, lambda x: A @ x, lambda y: A.T @ y, dtype=A.dtype)
 
 
+class CountingOperator(LinearOperator):
+    """Counts the vectors that go through a matrix or its adjoint."""
+
+    def __init__(self, A):
+        super().__init__(A.dtype, A.shape)
+        self._A, self.products = A, 0
+
+    def _matvec(self, x):
+        self.products += 1
+        return self._A @ x
+
+    def _rmatvec(self, y):
+        self.products += 1
+        return self._A.T.conj() @ y
+
+
+def differences(n, order):
+    D = sp.eye_array(n, format="csr")
+    for _ in range(order):
+        D = D[1:] - D[:-1]
+    return D
+
+
 STORAGES = {
     "C": np.ascontiguousarray,
     "F": np.asfortranarray,

@@ -9,7 +9,7 @@ from scipy.linalg import block_diag, cholesky, solve_triangular
 
 from sketchprecond import RidgeSolver, adaptive_ihs, ridge_path
 from sketchprecond._matrices.matrix_free import ProductsOnly
-from sketchprecond._planning import planner
+from sketchprecond._planning import chooser
 from sketchprecond._planning.candidates import Candidate
 from sketchprecond._planning.choice import Plan
 from sketchprecond._preconditioners import Factored, Origin
@@ -88,13 +88,13 @@ class BlockDiagonal(Factorization):
 
 
 class BlockJacobi(Candidate):
-    def cost(self):
+    def plans(self):
         current = self.need.current
         if len(self.ladder.penalty) > 1 or (
             current and current.origin.label == "block"
         ):
-            return None
-        return Plan(total=3 * self.costs.step, setup=self.costs.step)
+            return []
+        return [Plan(total=3 * self.costs.step, setup=self.costs.step)]
 
     def build(self, plan):
         matrix, penalty = self.ladder.matrix, self.ladder.penalty
@@ -105,7 +105,7 @@ class BlockJacobi(Candidate):
 
 
 def test_a_preconditioner(monkeypatch):
-    monkeypatch.setattr(planner, "CANDIDATES", [*planner.CANDIDATES, BlockJacobi])
+    monkeypatch.setattr(chooser, "CANDIDATES", [*chooser.CANDIDATES, BlockJacobi])
     blocks = [decaying_problem(30, BLOCK, seed=seed)[0] for seed in range(80)]
     A = sp.block_diag([sp.coo_array(block) for block in blocks], "csr")
     b = np.random.default_rng(0).standard_normal(A.shape[0])

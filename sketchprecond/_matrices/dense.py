@@ -202,7 +202,9 @@ class Dense(Stored):
         )
 
     def normal(self, X: Array, left: Array, Y: Array) -> Array:
-        if len(X) == 1 and self._suits_strips and X.itemsize >= self._array.itemsize:
+        if X.itemsize < (self._array.itemsize if self._is_native else 8):
+            return Matrix.normal(self, X, left, Y)  # the kernels only widen entries
+        if len(X) == 1 and self._suits_strips:
             return normal_by_strips(self._array, X[0], left, Y[0])[None]
         is_pair = len(X) == 2 and Y.flags.c_contiguous
         if len(X) == 1 or is_pair or not self._by_rows:

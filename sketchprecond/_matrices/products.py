@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import qr
 
 from .. import _tuning as tuning
-from .._guarantees import NORM_PROBES
+from .._guarantees import EPS, NORM_MARGIN, NORM_PROBES
 from .._kernels import twofold
 from .._kernels.vectors import dots
 from .._types import Array
@@ -118,6 +118,18 @@ def side_by_side(first: Array, second: Array) -> Array:
 def fixed_probes(length: int) -> Array:
     """Return a few standard normal vectors, for estimates that need no user's seed."""
     return np.random.default_rng(0).standard_normal((NORM_PROBES, length))
+
+
+def has_rough_adjoint(matrix: Matrix) -> bool:
+    """Say whether an operator's two products disagree by more than float64 explains."""
+    return not matrix.has_entries and matrix.epsilon > EPS
+
+
+def adjoint_defect(matrix: Matrix, Y: Array) -> Array:
+    """Bound, for each row y, how far an operator's Aᵀy is from the true adjoint's."""
+    Z = fixed_probes(matrix.shape[1])
+    defects = matrix.apply_adjoint(Y) @ Z.T - Y @ matrix.apply(Z).T
+    return NORM_MARGIN * row_norms(defects) / NORM_PROBES**0.5
 
 
 def squared_norms(matrix: Matrix, factor: float = 1.0) -> Array:

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._planning import Planner
 from .._preconditioners import Factored, Origin, Preconditioner
 from .._preconditioners.factorizations import Factorization
 from .._systems import (
@@ -101,6 +100,9 @@ class Coupled(Primal):
         iterate.least_size = self._size_by_gradient(columns, iterate.gradient)
         return iterate
 
+    def of_errors(self, iterate: Iterate) -> None:
+        return None
+
     def spread(self, iterate: Iterate) -> Array:
         return np.zeros(len(iterate))
 
@@ -165,17 +167,3 @@ def first_block(preconditioner: Preconditioner) -> Preconditioner:
     """Return the preconditioner of the first class, or of the only one."""
     whole = preconditioner.factorization
     return whole.blocks[0] if isinstance(whole, _Blocks) else preconditioner
-
-
-class FixedPlanner(Planner):
-    """Plain CG with one preconditioner."""
-
-    def __init__(self, preconditioner: Preconditioner, arithmetic: Arithmetic) -> None:
-        self.preconditioner, self._arithmetic = preconditioner, arithmetic
-
-    @property
-    def arithmetic(self) -> Arithmetic:
-        return self._arithmetic
-
-    def climb(self) -> bool:
-        return False

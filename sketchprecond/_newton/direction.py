@@ -15,6 +15,7 @@ from .._planning import (
     CostModel,
     CostPlanner,
     Demand,
+    FixedPlanner,
     Ladder,
     Planner,
     copying,
@@ -25,7 +26,7 @@ from .._solvers.outcome import Solved
 from .._solvers.solver import Solver
 from .._systems import Arithmetic, Batch, Design, Penalty, Problem, Regulariser, System
 from .._types import Array
-from .coupled import ClassProblem, Coupled, FixedPlanner, by_class, first_block
+from .coupled import ClassProblem, Coupled, by_class, first_block
 from .curvature import Curvature
 
 # Where nothing can certify a direction, it is solved to this tolerance instead.

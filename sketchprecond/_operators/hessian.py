@@ -12,7 +12,7 @@ from .._persistence import Persistent
 from .._systems import Regulariser
 from .._systems.model import check_model
 from .._types import Array
-from .._validation import check_flag, check_number
+from .._validation import check_flag, check_number, snapshot
 
 
 def oriented(A: Any, weights: Any, L: Any, dual: bool) -> tuple[Matrix, Regulariser]:
@@ -37,7 +37,7 @@ class _OfProblem(Persistent, RowOperator):
         L: Any = None,
         dual: bool = False,
     ) -> None:
-        nu = check_number(nu, "nu")
+        nu, weights, L = check_number(nu, "nu"), snapshot(weights), snapshot(L)
         self._matrix, regulariser = oriented(A, weights, L, dual)
         self._L, self._penalty = regulariser.R, regulariser.penalty(np.array([nu]), 0)
         Normalised.of(self._matrix)  # raises on NaN

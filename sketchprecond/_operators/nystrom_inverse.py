@@ -70,8 +70,9 @@ class NystromInverse(ArrayInverse):
             raise ValueError(f"rank ({rank}) must not exceed max_rank ({cap}).")
         kernel = KernelMatrix.of(as_symmetric(K), None, nu)
         scaled = kernel.scaled
-        nystrom = Nystrom(scaled, kernel.diagonal(), rng)
-        level = 0 if rank else NYSTROM_LEVEL * np.ldexp(nu**2, -scaled.exponent)
+        alpha = np.ldexp(nu**2, -scaled.exponent)
+        nystrom = Nystrom(scaled, kernel.diagonal(), alpha, rng)
+        level = 0 if rank else NYSTROM_LEVEL * alpha
         nystrom.grow(rank or cap or affordable_rank(scaled, Budget()), level)
         self._adopt(
             nystrom_rung(nystrom, scaled),

@@ -57,7 +57,8 @@ class SketchedHessianInverse(ArrayInverse):
         The number of rows m. By default, one at which H_S⁻¹H has a condition
         number of about 10 or less; where the spectrum of a dense A decays fast, S
         is then also calibrated, to be exact on the leading range of A. A size of n
-        or more means S = I.
+        or more means S = I. By default the diagonal of H takes the place of a sketch
+        that would do worse, or cost more than a whole solve with the diagonal.
     max_sketch_size : int, optional
         A cap on the default size. With none, the sketch and its factor stay
         within the larger of A's own storage and 1 GiB.
@@ -76,10 +77,6 @@ class SketchedHessianInverse(ArrayInverse):
     MemoryError
         If the sketch cannot fit in memory.
 
-    Warns
-    -----
-    UserWarning
-        If the default size is capped below the effective dimension.
 
     Examples
     --------

@@ -1,7 +1,8 @@
 """Every choice that is made for speed. Its constants are in `_tuning`."""
 
-from .base import Demand, Planner, SketchSettings, StepRate, Steps
+from .base import Demand, FixedPlanner, Planner, SketchSettings, StepRate, Steps
 from .budget import Budget
+from .chooser import Chooser
 from .cost_model import CostModel
 from .doubling import DoublingPlanner
 from .experience import Experience
@@ -11,11 +12,13 @@ from .standalone import standalone
 
 __all__ = [
     "Budget",
+    "Chooser",
     "CostModel",
     "CostPlanner",
     "Demand",
     "DoublingPlanner",
     "Experience",
+    "FixedPlanner",
     "Ladder",
     "Planner",
     "SketchSettings",

@@ -1,6 +1,7 @@
 """What a planner is told, and what the loop asks of it."""
 
 import enum
+import logging
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
@@ -13,6 +14,17 @@ from .._systems import Arithmetic, Iterate
 from .._tuning import MAX_COPY_ROUNDS
 from .budget import Budget
 from .experience import Experience
+
+_LOGGER = logging.getLogger("sketchprecond")
+
+
+def log_move(built: Preconditioner, reason: str) -> None:
+    """Tell the log which preconditioner is taken, and why."""
+    size = built.origin.sketch_size
+    rows = f" of size {size}" if size else ""
+    _LOGGER.debug(
+        "Using the %s preconditioner%s: %s.", built.origin.label, rows, reason
+    )
 
 
 class Steps(enum.Enum):
@@ -114,6 +126,20 @@ class Planner(ABC):
             self.preconditioner, self._rounds = stronger, 0
             self.climbs += 1
         return stronger is not None
+
+
+class FixedPlanner(Planner):
+    """Plain CG with one preconditioner."""
+
+    def __init__(self, preconditioner: Preconditioner, arithmetic: Arithmetic) -> None:
+        self.preconditioner, self._arithmetic = preconditioner, arithmetic
+
+    @property
+    def arithmetic(self) -> Arithmetic:
+        return self._arithmetic
+
+    def climb(self) -> bool:
+        return False
 
 
 def expected_gain(rates: list[StepRate]) -> float:

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from .. import _tuning as tuning
-from .._guarantees import EPS
 from .._matrices import Normalised
 from .._matrices.products import gram
 from .._preconditioners import Diagonal
 from .._systems import Arithmetic, Iterate, Penalty
 from .._types import Array
 from .base import Planner, SketchSettings, StepRate, Steps, expected_gain
+from .cost_model import set_up_steps
 
 
 @dataclass
@@ -57,10 +57,16 @@ class BoxPlanner(Planner):
     """Its preconditioner only certifies. It is that of the plain problem's planner."""
 
     def __init__(
-        self, grams: Grams, penalty: Penalty, plain: Callable[[], Planner]
+        self,
+        grams: Grams,
+        penalty: Penalty,
+        plain: Callable[[], Planner],
+        maxiter: float,
     ) -> None:
         self.grams, self._plain = grams, plain
         scaled, matrix = grams.scaled, grams.scaled.matrix
+        ceiling = set_up_steps(matrix, maxiter) * matrix.costs.step(1)
+        self._may_form = grams.cost < ceiling or (grams.is_cheap and matrix.has_entries)
         self.preconditioner = (
             Diagonal.of(scaled, penalty) if penalty.floor else plain().preconditioner
         )
@@ -69,18 +75,18 @@ class BoxPlanner(Planner):
         is_gathered = matrix.is_dense and matrix.is_local and penalty.L is None
         if is_gathered and grams.whole is None and not grams.is_cheap:
             self.largest_set = int(tuning.WORKING_SHARE * min(matrix.shape))
-        self._is_newton = grams.is_cheap or self.largest_set > 0
+        self._is_newton = (grams.is_cheap and self._may_form) or self.largest_set > 0
         self._next_review = tuning.BOX_TRIAL_STEPS
 
     @property
     def arithmetic(self) -> Arithmetic:
-        return Arithmetic(self.grams.scaled.matrix, np.dtype(np.float64), 10 * EPS)
+        return Arithmetic.exact(self.grams.scaled.matrix)
 
     def steps(self, iterate: Iterate) -> Steps:
         return Steps.BOX_NEWTON if self._is_newton else Steps.PROJECTED
 
     def review(self, rates: list[StepRate], gap: float) -> bool:
-        if self._is_newton or len(rates) < self._next_review:
+        if self._is_newton or not self._may_form or len(rates) < self._next_review:
             return False
         self._next_review = int(tuning.REVIEW_GROWTH * len(rates)) + 1
         step = self.grams.scaled.matrix.costs.step(1)
@@ -101,7 +107,7 @@ class BoxPlanner(Planner):
         return True
 
     def climb(self) -> bool:
-        if (self.largest_set or not self._is_newton) and self.grams.cost < np.inf:
+        if (self.largest_set or not self._is_newton) and self._may_form:
             self._is_newton, self.largest_set = True, 0
             return True
         plain = self._plain()

@@ -40,6 +40,9 @@ class Allowance(NamedTuple):
     survey: float = math.inf
 
 
+UNLIMITED = Allowance()
+
+
 class Move(NamedTuple):
     """Build the plan under this key, or else survey it."""
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .. import _tuning as tuning
+from .._matrices import Matrix
 from .._preconditioners import Preconditioner
 from .choice import Plan
 from .ladder import Ladder
@@ -23,6 +24,12 @@ def divisors(number: int) -> list[int]:
 def twice(m: int, reserve: int) -> int:
     """Return about 2m: if possible, a size that can be cut out of the reserve."""
     return min((size for size in divisors(reserve) if size >= 1.9 * m), default=2 * m)
+
+
+def set_up_steps(matrix: Matrix, maxiter: float) -> float:
+    """Return the cost in steps of all the set-up that `maxiter` allows."""
+    # Only for an operator is it a count of products, which users go by.
+    return 2 * max(maxiter, tuning.DIRECT_STEPS) if matrix.has_entries else maxiter
 
 
 def _root_condition(rate: Any) -> Any:

@@ -88,8 +88,6 @@ class KernelPlanner(Planner):
         return nystrom_rung(self._nystrom, self._scaled).surely_factored(self._penalty)
 
     def _exact(self) -> Preconditioner:
-        # A few pivots show most indefinite matrices, even where ν would hide that.
-        self._nystrom.grow(tuning.MIN_PIVOT_BLOCK)
         scaled = self._scaled
         # A read-only array is a view of the user's K, which may change.
         upper = np.require(scaled.matrix.toarray().T, requirements=["F", "W"])
@@ -98,10 +96,8 @@ class KernelPlanner(Planner):
         )
         if factored := gram.factored(self._penalty):
             return factored
-        if (
-            cholesky(upper.copy("F"), Penalty.of(indefinite_level(scaled) ** 0.5))
-            is None
-        ):
+        least = Penalty.of((indefinite_level(scaled) + self._penalty.alpha) ** 0.5)
+        if cholesky(upper.copy("F"), least) is None:
             raise ValueError(INDEFINITE)
         return gram.surely_factored(self._penalty)
 

@@ -54,6 +54,8 @@ class Ladder:
         if not self.round_error < tuning.MAX_ROUND_ERROR:
             self.copy = None
         self.sketches = NestedSketches(scaled, self.penalty, settings, self.source)
+        #: The largest sketch that was made into a preconditioner.
+        self.most_rows = 0
 
         (n, d), cap = matrix.shape, settings.cap
         #: The rows of the user's own matrix. A complex row counts once.
@@ -166,6 +168,7 @@ class Ladder:
         Without a `reserve` for later rungs, the larger sketch is freed.
         """
         SA = self.sketches.take(m, reserve, self.copy)
+        self.most_rows = max(self.most_rows, m)
         if not reserve:
             self.sketches.clear()
         stretch = sketch_stretch(min(self.matrix.shape), m)

@@ -1,21 +1,22 @@
 """The default planner: climb when the steps saved cost more than the climb.
 
-It gathers what the steps have shown, and `choice.choose` decides.
+It gathers what the steps have shown, and a `Chooser` decides.
 """
 
 import math
 from dataclasses import replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from .. import _tuning as tuning
 from .._preconditioners import Diagonal, Preconditioner, exact_hessian
 from .._systems import Arithmetic, Iterate
-from .base import Demand, Planner, StepRate, Steps, expected_gain, probe_gain
-from .candidates import CANDIDATES, Candidate, ExactCandidate, Need, SketchCandidate
-from .choice import Allowance, Plan, choose
-from .cost_model import CostModel
+from .base import Demand, Planner, StepRate, Steps, expected_gain, log_move, probe_gain
+from .candidates import ExactCandidate, Need
+from .choice import UNLIMITED, Allowance
+from .chooser import Chooser
+from .cost_model import CostModel, set_up_steps
 from .experience import Experience
 from .ladder import Ladder
 from .rivalry import Rivalry
@@ -29,13 +30,20 @@ class CostPlanner(Planner):
     ) -> None:
         self._ladder, self._demand = ladder, demand
         self._costs = CostModel(ladder, demand.columns, demand.width)
-        self._findings: dict[Any, Any] = dict(past.findings) if past else {}
+        self._chooser = Chooser(
+            ladder, findings=past.findings if past else None, ceiling=self._ceiling()
+        )
         self._dimension = past.dimension if past else 0.0
-        self._failed: set[type[Candidate]] = set()
         self._rivalry: Rivalry | None = None
         self._steps, self._next_review = Steps.CONJUGATE_GRADIENT, 0
         # A solve that goes as those before it did is left to `reconsider`.
         self._usual_steps = past.steps if past else 0
+
+    def _ceiling(self) -> float:
+        """Return what all set-up may cost: about as much as `maxiter` steps."""
+        steps = set_up_steps(self._ladder.matrix, self._demand.maxiter)
+        is_required = self._ladder.settings.is_required
+        return math.inf if is_required else steps * self._costs.exact_step
 
     @property
     def arithmetic(self) -> Arithmetic:
@@ -67,7 +75,7 @@ class CostPlanner(Planner):
         elif first is None and (ladder.is_singular or not has_floor):
             first = self._probed() or self._stronger(need)
         elif first is None and ladder.allows_exact and costs.is_direct_cheap:
-            first = ExactCandidate(ladder, costs, need).build(costs.exact_plan())
+            first = self._direct(need)
         if first is None and (steps := self._demand.plain_steps) > tuning.HARD_STEPS:
             trial = tuning.TRIAL_STEPS * costs.step  # it would only confirm the sample
             first = self._stronger(need, self._allowance(steps * costs.step, trial))
@@ -76,7 +84,17 @@ class CostPlanner(Planner):
             first, self._steps = None, Steps.MULTI_SHIFT
         is_constant = self._steps is Steps.MULTI_SHIFT
         self.preconditioner = first or ladder.diagonal(is_constant=is_constant)
+        if first is None:
+            log_move(self.preconditioner, "its steps will show what else may pay")
         return self
+
+    def _direct(self, need: Need) -> Preconditioner | None:
+        """Return the exact Hessian with no look at other kinds, if `maxiter` allows."""
+        if (plan := self._costs.exact_plan()).setup > self._ceiling():
+            return None
+        exact = ExactCandidate(self._ladder, self._costs, need).build(plan)
+        log_move(exact, "it costs no more than a few steps")
+        return exact
 
     def reconsider(self, past: Experience) -> Experience:
         """Climb before a solve, if earlier ones have cost as much as that would."""
@@ -102,7 +120,7 @@ class CostPlanner(Planner):
             columns=past.columns + self._demand.columns,
             steps=max(past.steps, steps),
             dimension=self._dimension,
-            findings=self._findings,
+            findings=self._chooser.findings,
         )
 
     def _probed(self, given: Preconditioner | None = None) -> Preconditioner | None:
@@ -110,12 +128,12 @@ class CostPlanner(Planner):
         ladder = self._ladder
         if ladder.penalty.floor > 0 or (ladder.matrix.is_dense and not given):
             return None
-        offers = self._offers(Need(self._demand.gap), self._costs).values()
-        totals = [plan.total for _, plan in offers if not plan.is_guess]
+        offers = self._chooser.offers(Need(self._demand.gap), self._costs).values()
+        totals = [plan.total for plan in offers if not plan.is_guess]
         factoring = min(totals, default=math.inf) / self._costs.step
         if factoring < tuning.PROBE_STEPS and not given:
             return None
-        limit = min(tuning.MAX_PROBE_STEPS, 3 * self._demand.maxiter)
+        limit = tuning.MAX_PROBE_STEPS
         if ladder.matrix.is_dense:  # a sketch may cost far less
             limit = tuning.DIRECT_STEPS
         steps = max(tuning.PROBE_OUTLAY * factoring, tuning.TRIAL_STEPS)
@@ -123,7 +141,9 @@ class CostPlanner(Planner):
 
         def gives_up(digits: list[float]) -> bool:
             nonlocal stronger, next_review
-            if (taken := len(digits)) < next_review or not ladder.allows_sparse:
+            if (taken := len(digits)) > self._demand.maxiter:
+                return True
+            if taken < next_review or not ladder.allows_sparse:
                 return False
             next_review, step = int(1.3 * taken) + 1, self._costs.single_step
             needed = tuning.PROBE_GAP * step + self._demand.gap * self._costs.step
@@ -214,8 +234,10 @@ class CostPlanner(Planner):
         self._dimension = self._least_dimension(rates, gain)
         need = Need(demand.gap, current, self._dimension, remaining / costs.step)
         allowance = self._allowance(tuning.CLIMB_MARGIN * remaining, spent)
-        if self._move_to(self._stronger(need, allowance)):
-            return True
+        stronger = self._stronger(need, allowance)
+        is_needed = current.certifies and not ladder.penalty.floor
+        if stronger and (stronger.certifies or not is_needed):
+            return self._move_to(stronger)
         is_long = gap / gain > steps
         if is_long and self._rivalry and self._rivalry.is_due(worth, steps):
             self.preconditioner = self._rivalry.swap(current, worth)
@@ -242,38 +264,13 @@ class CostPlanner(Planner):
         survey = setup / 3 if matrix.is_dense else tuning.PILOT_OUTLAY * spent
         return Allowance(total, spent, setup, survey)
 
-    def _offers(
-        self, need: Need, costs: CostModel
-    ) -> dict[Any, tuple[Candidate, Plan]]:
-        """Return each candidate that applies, and its plan, under its class."""
-        offers: dict[Any, tuple[Candidate, Plan]] = {}
-        for kind in (kind for kind in CANDIDATES if kind not in self._failed):
-            candidate = kind(self._ladder, costs, need, self._findings.get(kind))
-            if plan := candidate.cost():
-                offers[kind] = candidate, plan
-        if self._ladder.settings.is_required and SketchCandidate in offers:
-            return {SketchCandidate: offers[SketchCandidate]}
-        return offers
-
     def _stronger(
         self,
         need: Need,
-        allowance: Allowance = Allowance(),  # noqa: B008
+        allowance: Allowance = UNLIMITED,
         costs: CostModel | None = None,
     ) -> Preconditioner | None:
-        """Make the surveys that are chosen, and build what is chosen after them."""
-        while True:
-            offers = self._offers(need, costs or self._costs)
-            move = choose({kind: plan for kind, (_, plan) in offers.items()}, allowance)
-            if move is None:
-                return None
-            candidate, plan = offers[move.key]
-            if move.is_survey:
-                self._findings[move.key] = candidate.survey(plan)
-            elif stronger := candidate.build(plan):
-                break
-            else:
-                self._failed.add(move.key)
-        if not plan.steps_on_copy:
+        stronger = self._chooser.stronger(need, costs or self._costs, allowance)
+        if stronger and self._chooser.plan and not self._chooser.plan.steps_on_copy:
             self.drop_copy()
         return stronger

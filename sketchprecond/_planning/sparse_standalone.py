@@ -1,21 +1,17 @@
 """A sparse preconditioner that must suit any solver: by a named method, or the best."""
 
-import math
-from dataclasses import replace
-from itertools import islice
-
 import numpy as np
 
 from .. import _tuning as tuning
 from .._matrices.memory import GIB
-from .._preconditioners import probe
 from .._preconditioners.factorizations import Scaling
 from .._preconditioners.sparse import SparseFactor, SparseHessian, stand_in
-from .base import probe_gain
 from .candidates import LowRankCandidate, Need, SparseCandidate
-from .choice import Plan
+from .choice import Allowance
+from .chooser import Chooser
 from .cost_model import CostModel
 from .ladder import Ladder
+from .trial import trial_steps
 
 
 def sparse_standalone(ladder: Ladder, method: str) -> SparseFactor:
@@ -63,51 +59,15 @@ def _heavier_side(ladder: Ladder) -> SparseHessian:
     return stand_in(scaled, ladder.penalty, *sizes)
 
 
-def _plain_steps(ladder: Ladder) -> float:
-    """Predict the steps of CG on the diagonal, from a few on a random problem."""
-    rng, seen = ladder.settings.rng, [0.0]
-    t, diagonal = (
-        rng.standard_normal((1, ladder.matrix.shape[1])),
-        Scaling(ladder.scaled.squared_norms, ladder.penalty),
-    )
-    facts = (
-        ladder.scaled,
-        ladder.penalty,
-        diagonal,
-        t,
-        ladder.scaled.rank_rule.tolerance,
-    )
-    with np.errstate(all="ignore"):
-        seen += islice(probe.by_descent(*facts), tuning.STANDALONE_TRIAL_STEPS)
-    if len(seen) <= tuning.STANDALONE_TRIAL_STEPS:
-        return 2.0 * len(seen)
-    return tuning.PROBE_GAP / probe_gain(seen)
-
-
 def _fastest(ladder: Ladder) -> SparseFactor | None:
     """Return the best by the planner's prices, unless the diagonal beats them all."""
     if not ladder.allows_sparse:
         return None
-    costs, steps = CostModel(ladder), _plain_steps(ladder)
-    need, plain = (
-        Need(tuning.PROBE_GAP, ladder.diagonal(), 0, steps),
-        steps * costs.step,
+    costs, steps = (
+        CostModel(ladder),
+        trial_steps(ladder, Scaling(ladder.scaled.squared_norms, ladder.penalty)),
     )
-    plans, hessian = list[Plan](), None
-    sparse = SparseCandidate(ladder, costs, need)
-    heavy = LowRankCandidate(ladder, costs, need)
-    if (guess := sparse.cost()) and guess.total < plain:
-        sparse = replace(sparse, finding=sparse.survey(guess))
-        plans, hessian = sparse.plans(), sparse.finding
-    best = min((plan.total for plan in plans), default=math.inf)
-    if heavy.cost():
-        plan = replace(heavy, finding=heavy.survey(None)).plan(steps)
-        if plan and plan.total < min(best, plain):
-            return ladder.low_rank(plan.details)
-    for plan in sorted(plans, key=lambda plan: plan.total):
-        assert isinstance(hessian, SparseHessian)
-        if plan.total < plain and (
-            found := ladder.sparse(plan.details, hessian, probing=False)
-        ):
-            return found
-    return None
+    need = Need(tuning.PROBE_GAP, ladder.diagonal(), 0, steps, must_certify=False)
+    chooser = Chooser(ladder, [SparseCandidate, LowRankCandidate])
+    found = chooser.stronger(need, costs, Allowance(steps * costs.step))
+    return found if isinstance(found, SparseFactor) else None

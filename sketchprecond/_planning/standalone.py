@@ -1,45 +1,50 @@
 """The size of a preconditioner that must suit any solver, with no steps to go by."""
 
 import math
-import warnings
+from functools import cache
 
 import numpy as np
 
 from .. import _tuning as tuning
 from .._matrices import Dense
 from .._matrices.products import fit, fixed_probes, row_dots
-from .._preconditioners import ArrayForm
+from .._preconditioners import ArrayForm, Diagonal
 from .cost_model import CostModel, divisors, twice
 from .ladder import Ladder
 from .pilot import DimensionCurve
+from .trial import trial_steps
 
 
 def standalone(ladder: Ladder) -> ArrayForm:
-    """Return a rung with several rows for each effective dimension."""
+    """Return a sketch with several rows for each effective dimension.
+
+    Where that is out of reach, or far dearer than a solve, the diagonal may win.
+    """
     if ladder.allows_exact and math.prod(ladder.matrix.shape) <= tuning.TINY_ENTRIES:
         return ladder.exact()
-    largest = ladder.max_size
-    may_be_capped = not ladder.allows_exact and 0 < largest < ladder.matrix.shape[1]
-    if may_be_capped and (least := _least_dimension(ladder)) > largest:
-        _warn_of_cap(largest, f"at least {least:.0f}")
-        return ladder.sketched(largest)
-    rung = _sized(ladder)
-    if (
-        may_be_capped
-        and rung.drawn_rows == largest
-        and _fill(rung) > tuning.FULL_SKETCH
-    ):
-        _warn_of_cap(largest, "larger")
-    return rung
-
-
-def _warn_of_cap(rows: int, dimension: str) -> None:
-    warnings.warn(
-        f"The sketch is capped at {rows} rows, and the effective dimension is "
-        f"{dimension}. It may precondition worse than the diagonal of H. Raise nu or "
-        "max_sketch_size, or let adaptive_ihs choose a preconditioner.",
-        stacklevel=4,
+    costs, (n, d) = CostModel(ladder), ladder.matrix.shape
+    diagonal = Diagonal.of(
+        ladder.scaled, ladder.penalty, is_constant=not ladder.matrix.has_entries
     )
+
+    @cache
+    def plain_steps() -> float:
+        return trial_steps(ladder, diagonal.factorization)
+
+    may_be_plain = (
+        ladder.penalty.nu > 0
+    )  # else only a factor shows that H is invertible
+    if may_be_plain and costs.exact_plan().setup > tuning.SMALL_COST / 10:
+        m = min(int(tuning.ROWS_PER_DIMENSION * _least_dimension(ladder)) + 1, n)
+        setup = costs.sketch_plan(max(min(m, ladder.max_size), 1), 0, 0, None).setup
+        if setup > max(tuning.SMALL_COST / 10, plain_steps() * costs.step):
+            return diagonal
+    sketch = _sized(ladder)
+    is_capped = not ladder.allows_exact and sketch.drawn_rows == ladder.max_size < 2 * d
+    if not (may_be_plain and is_capped):
+        return sketch
+    steps = trial_steps(ladder, sketch.factorization)
+    return sketch if steps < tuning.CLIMB_MARGIN * plain_steps() else diagonal
 
 
 def _least_dimension(ladder: Ladder) -> float:

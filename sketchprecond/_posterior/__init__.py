@@ -1,7 +1,7 @@
 """Facts about H: its determinant, and the forms vᴴH⁻¹v, each with its accuracy."""
 
-from .posterior import Posterior
+from .posterior import Posterior, Sandwich
 from .process import Process
 from .sampler import Sampler
 
-__all__ = ["Posterior", "Process", "Sampler"]
+__all__ = ["Posterior", "Process", "Sampler", "Sandwich"]

@@ -1,8 +1,10 @@
 """The inverse and the determinant of the Hessian of one design, at one ν."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,8 +14,9 @@ from .._matrices import Matrix, as_matrix
 from .._matrices.base import TILE_ENTRIES
 from .._matrices.memory import total_memory
 from .._matrices.products import fit, fixed_probes, row_dots
-from .._planning import CostModel, Ladder
+from .._planning import Chooser, CostModel, Ladder
 from .._planning.candidates import Need, SparseCandidate
+from .._planning.choice import Allowance
 from .._preconditioners import ArrayForm, Preconditioner, exact_hessian
 from .._preconditioners.factorizations import Factorization
 from .._solvers.solver import Solver
@@ -29,6 +32,14 @@ EXACT_RTOL, _SAMPLE_RTOL = 1e-7, 1e-5
 _NULL_SHARE, _NULL_RTOL = 1e-6, 1e-10
 # What a shift, or rounding, leaves of an exact factor's trace varies less than this.
 _CONSTANT_TRACE = 1e-4
+
+
+class Sandwich(NamedTuple):
+    """The covariance H⁻¹(J + penalty)H⁻¹, for weights that are not precisions."""
+
+    samples: Matrix  # the user's rows of A
+    #: Returns vᵀJv from the row of scores of each v.
+    squares: Callable[[Array], Array]
 
 
 class Posterior:
@@ -74,13 +85,24 @@ class Posterior:
         forms = self._forms(self.design.new_rows(rows), picked, rtol, must_invert)
         return forms + self.design.variance_of_mean
 
-    def coefficient_variances(self) -> Array:
+    def coefficient_variances(self, sandwich: Sandwich | None = None) -> Array:
         """Return them with any intercept's first: infinite where H determines none."""
-        rows, (null, sizes) = self.design.coefficient_rows(), self._null_vectors
+        design, (null, sizes) = self.design, self._null_vectors
+        rows = design.coefficient_rows()
         is_known = abs(rows @ null.T).max(axis=1) <= _NULL_SHARE * (abs(rows) @ sizes)
         found, picked = np.full(len(is_known), np.inf), np.flatnonzero(is_known)
-        found[picked] = self._forms(as_matrix(rows), picked, EXACT_RTOL, is_known.all())
-        found[0] += self.design.variance_of_mean
+        own = design.variance_of_mean * (picked == 0)
+        facts = as_matrix(rows), picked, EXACT_RTOL, is_known.all()
+        if sandwich is None:
+            found[picked] = self._forms(*facts) + own
+            return found
+        samples = design.new_rows(sandwich.samples)
+
+        def spread(part: slice, U: Array) -> Array:
+            influences = samples.apply(U) + own[part, None]
+            return sandwich.squares(influences) + self._penalty.squares(U)
+
+        found[picked] = self._forms(*facts, spread)
         return found
 
     def covariance_root(self) -> Array | None:
@@ -120,19 +142,27 @@ class Posterior:
         return Z - sampler.inverse_times(self._product(Z), self._nu), sizes
 
     def _forms(
-        self, rows: Matrix, picked: Array, rtol: float, must_invert: bool
+        self,
+        rows: Matrix,
+        picked: Array,
+        rtol: float,
+        must_invert: bool,
+        of_solutions: Callable[[slice, Array], Array] | None = None,
     ) -> Array:
-        """Return vᵀH⁻¹v for some rows, in the design's variables."""
+        """Return vᵀH⁻¹v for some rows of the design's, or a function of H⁻¹v."""
         (n, d), found = self.design.shape, np.empty(len(picked))
         factor = self._factor(must_invert) if self._suits_factor(len(picked)) else None
         sampler = Sampler(self._solver, rtol, must_invert)
-        for part in slices(len(picked), TILE_ENTRIES // max(d, 1 if factor else n)):
+        is_short = factor and not of_solutions
+        for part in slices(len(picked), TILE_ENTRIES // max(d, 1 if is_short else n)):
             V = rows.rows(picked[part])
-            if factor:
+            if factor and is_short:
                 W = factor.root_adjoint(V)
                 found[part] = row_dots(W, W)
-            else:
-                found[part] = row_dots(V, sampler.inverse_times(V, self._nu))
+                continue
+            U = factor.solve(V) if factor else sampler.inverse_times(V, self._nu)
+            U = np.ascontiguousarray(U)
+            found[part] = of_solutions(part, U) if of_solutions else row_dots(V, U)
         return found
 
     def _suits_factor(self, count: int) -> bool:
@@ -202,17 +232,20 @@ class Posterior:
 
     def _exact(self, dense: float, limit: float) -> Preconditioner | None:
         """Return the cheaper exact factor, sparse or dense, if it is within `limit`."""
-        ladder = self._ladder
-        candidate = SparseCandidate(ladder, CostModel(ladder), Need(0))
-        if (guess := candidate.cost()) and guess.total < min(dense, limit):
-            candidate = replace(candidate, finding=candidate.survey(guess))
-            for plan in candidate.plans():
-                if plan.details == "cholesky" and plan.total < min(dense, limit):
-                    # Only a probe can tell a singular H from one that ν holds up.
-                    facts = {"probing": not self._penalty.floor}
-                    if found := ladder.sparse("cholesky", candidate.finding, **facts):  # type: ignore[arg-type]
-                        return found
+        # Only a probe can tell a singular H from one that ν holds up.
+        need = Need(0, must_certify=not self._penalty.floor)
+        costs, allowance = CostModel(self._ladder), Allowance(min(dense, limit))
+        if sparse := self._chooser.stronger(need, costs, allowance):
+            return sparse
         return exact_hessian(self._scaled, self._penalty) if dense <= limit else None
+
+    @cached_property
+    def _chooser(self) -> Chooser:
+        return Chooser(
+            self._ladder,
+            [SparseCandidate],
+            accepts=lambda plan: plan.details == "cholesky",
+        )
 
     def _stand_in(self) -> Preconditioner:
         """Return the preconditioner that the solver climbs to on a random problem."""

@@ -57,7 +57,7 @@ class Process:
         if not 1e-100 < diagonal.sum() < 1e10 * alpha:
             return None
         scaled = Normalised(self._K, 0, diagonal * diagonal.sum())  # bounds its norms
-        nystrom = Nystrom(scaled, diagonal, self._settings.rng)
+        nystrom = Nystrom(scaled, diagonal, alpha, self._settings.rng)
         rank = tuning.MIN_PIVOT_BLOCK
         work = n * n * (tuning.KERNEL_ENTRY * tuning.READ + 2 * products)
         largest = min(
@@ -70,6 +70,8 @@ class Process:
             with_serial_blas(
                 partial(nystrom.grow, min(rank := 7 * rank // 5, int(largest)))
             )
+        if not nystrom.is_below:
+            return None
         rung = nystrom_rung(nystrom, scaled).surely_factored(Penalty.of(self._nu))
         return rung.factorization, nystrom.remaining_trace()
 

@@ -154,8 +154,11 @@ class Woodbury(Factorization):
         return G - self._F.apply_adjoint(back_substitute(second, self._inner(G, first)))
 
     def inverse_form(self, G: Array) -> Array:
-        inner = self._inner(G, self._R)
-        return (row_dots(G, G) - row_dots(inner, inner)) / self._alpha
+        # It is the least ‖g - Fᵀw‖²/ν² + ‖w‖², so nothing cancels and errors enter
+        # squared.
+        W = back_substitute(self._R, self._inner(G, self._R))
+        left = G - self._F.apply_adjoint(W)
+        return row_dots(left, left) / self._alpha + row_dots(W, W)
 
     def solve(self, G: Array) -> Array:
         return self._correct(G, self._R, self._R) / self._alpha

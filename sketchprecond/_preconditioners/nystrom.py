@@ -6,22 +6,48 @@ matrix instead (Frangella, Tropp and Udell).
 """
 
 import numpy as np
-from scipy.linalg import eigh, qr
+from scipy.linalg import eigh, eigvalsh, qr
 
 from .._kernels.blas import matmul
-from .._matrices import Normalised
+from .._matrices import Matrix, Normalised
 from .._matrices.memory import require_memory
+from .._matrices.products import fixed_probes
 from .._systems.kernel import INDEFINITE, indefinite_level
 from .._tuning import MAX_PIVOT_BLOCK, MIN_PIVOT_BLOCK
 from .._types import Array
 
+_KRYLOV_STEPS = 24
+
+
+def _least_ritz_value(K: Matrix) -> float:
+    """Bound the least eigenvalue from above, in a small Krylov space."""
+    basis, images = np.empty((2, 0, K.shape[0]))
+    v = fixed_probes(K.shape[0])[:1]
+    for _ in range(min(_KRYLOV_STEPS, K.shape[0])):
+        for _ in range(2):
+            v = v - (v @ basis.T) @ basis
+            v /= np.linalg.norm(v) or 1.0
+        basis, images = np.vstack([basis, v]), np.vstack([images, v := K.apply(v)])
+    return float(eigvalsh(basis @ images.T)[0])
+
 
 class Nystrom:
-    """The rows of R so far, for a checked K. Its `diagonal` is None for an operator."""
+    """The rows of R so far, for a checked K. Its `diagonal` is None for an operator.
+
+    Errors in the entries may have made K indefinite, by less than the penalty `alpha`.
+    """
 
     def __init__(
-        self, scaled: Normalised, diagonal: Array | None, rng: np.random.Generator
+        self,
+        scaled: Normalised,
+        diagonal: Array | None,
+        alpha: float,
+        rng: np.random.Generator,
     ) -> None:
+        self._alpha = alpha
+        #: False once RᵀR is seen to exceed K, whose remaining trace then bounds
+        #: nothing.
+        self.is_below = True
         self._matrix = scaled.matrix
         self._rng = rng
         self._level = indefinite_level(scaled)
@@ -30,7 +56,7 @@ class Nystrom:
         )
         self._norm = scaled.frobenius_norm
         self._residual = (
-            None if diagonal is None else self._checked(diagonal.astype(float))
+            None if diagonal is None else self._clipped(diagonal.astype(float))
         )
         self._largest = 0.0 if diagonal is None else float(diagonal.max())
         self._rows, self.rank = np.empty((0, scaled.matrix.shape[0])), 0
@@ -42,9 +68,12 @@ class Nystrom:
         """R."""
         return self._rows[: self.rank]
 
-    def _checked(self, values: Array) -> Array:
-        if values.min() < -self._level:
-            raise ValueError(INDEFINITE)
+    def _clipped(self, values: Array) -> Array:
+        """Clip Rayleigh quotients of K - RᵀR. Negative ones call for a look at K."""
+        if self.is_below and values.min() < -self._level:
+            self.is_below = False
+            if _least_ritz_value(self._matrix) < -self._level - self._alpha:
+                raise ValueError(INDEFINITE)
         return values.clip(0)
 
     def remaining_trace(self) -> float:
@@ -87,7 +116,7 @@ class Nystrom:
         """Return core^(-1/2) times the images. Repeated points make it singular."""
         values, vectors = eigh((core + core.T) / 2, check_finite=False)
         # What is left of a direction at rounding level would be amplified.
-        is_kept = self._checked(values) > max(
+        is_kept = self._clipped(values) > max(
             self._noise * len(core) * scale, 1e-9 * values[-1], -4 * values[0]
         )
         return matmul((vectors[:, is_kept] / np.sqrt(values[is_kept])).T, images)
@@ -105,11 +134,10 @@ class Nystrom:
                 odds / odds.sum(),
             )
         )
-        images = self._matrix.block(pivots).toarray() - matmul(
-            self.rows[:, pivots].T, self.rows
-        )
+        rows = self._matrix.block(pivots).toarray()
+        images = rows - matmul(self.rows[:, pivots].T, self.rows)
         block = self._whitened(images[:, pivots], images, self._largest)
-        self._residual = self._checked(
+        self._residual = self._clipped(
             self._residual - np.einsum("kn,kn->n", block, block)
         )
         return block
@@ -117,9 +145,8 @@ class Nystrom:
     def _projected(self, count: int) -> Array:
         tests = self._rng.standard_normal((self._rows.shape[1], count))
         tests = np.ascontiguousarray(qr(tests, mode="economic")[0].T)
-        images = self._matrix.apply(tests) - matmul(
-            matmul(tests, self.rows.T), self.rows
-        )
+        images = self._matrix.apply(tests)
+        images -= matmul(matmul(tests, self.rows.T), self.rows)
         return self._whitened(
             matmul(images, tests.T), images, self._norm / len(tests.T) ** 0.5
         )

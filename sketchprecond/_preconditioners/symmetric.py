@@ -20,11 +20,11 @@ _UNTHREADED = 48
 _MAX_DIVIDED = 32766
 
 
-def eigenpairs(upper: Array) -> tuple[Array, Array]:
+def eigenpairs(upper: Array, *, is_gram: bool = True) -> tuple[Array, Array]:
     """Return the eigenvalues, in increasing order, and the eigenvectors as columns."""
     driver = "evd" if len(upper) <= _MAX_DIVIDED else "evr"
     squares, vectors = eigh(upper, lower=False, driver=driver, check_finite=False)
-    return squares.clip(0), vectors
+    return squares.clip(0) if is_gram else squares, vectors
 
 
 def resolves(squares: Array, penalty: Penalty) -> bool:

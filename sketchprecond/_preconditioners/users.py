@@ -29,7 +29,7 @@ class _Applied(Factorization):
     def solve(self, G: Array) -> Array:
         G = self._over_units(np.ldexp(G, self._exponent, order="C"))
         images = [
-            self._operator.matvec(g)
+            self._operator.matvec(g).copy()  # it may return the same buffer each time
             for g in (G.view(complex) if self._is_complex else G)
         ]
         if self._is_complex:

@@ -167,7 +167,7 @@ class TallSmoother(Smoother):
     def with_leverages(self, B: Array, nus: Array) -> Iterator[tuple[Array, Array]]:
         # Each group takes a product with V, and holds less than a quarter of A.
         for part in slices(len(nus), max(_VECTORS, self.problem.shape[1] // 4)):
-            for dtype in [np.float32] * self._may_round + [np.float64]:
+            for dtype in [np.float32] * bool(self._may_round) + [np.float64]:
                 task = partial(
                     _leverages, self._V.astype(dtype), self._inverses(nus[part])
                 )

@@ -58,7 +58,8 @@ def adaptive_ihs(
         not negative, or a p by d matrix. If A and L share a null vector, x is one of
         the minimisers.
     prior : array_like of shape (d,) or (d, k), optional
-        The point that the penalty shrinks towards. Unlike `x0`, it changes the problem.
+        The point that the penalty shrinks towards, and the default start. Unlike `x0`,
+        it changes the problem.
     bounds : (lower, upper) or scipy.optimize.Bounds, optional
         Bounds on x, for real data: numbers or arrays of shape (d,), with infinity or
         None for no bound. Then x* is the minimiser among feasible x. The result is
@@ -82,9 +83,9 @@ def adaptive_ihs(
         by default 0.18 for a Gaussian and 0.1 for a sparse sign sketch, and `eta`
         is in (0, 0.01], by default 0.01.
     dual : bool, optional
-        Whether to work with AAᵀ + ν²I. By default the solver does so if n < d,
-        and finishes in the primal form should the dual stall. The dual takes no `L`
-        but positive scales.
+        Whether to work with AAᵀ + ν²I. By default the solver follows `M`, or does so if
+        n < d, and finishes in the primal form should the dual stall. The dual takes no
+        `L` but positive scales.
     x0 : array_like of shape (d,) or (d, k), optional
         A starting hint. It never changes the problem. In the dual it is returned if
         it meets `rtol`, and otherwise of no help.
@@ -94,7 +95,8 @@ def adaptive_ihs(
     rtol : float, optional
         The relative error to reach: by default 1e-8, or 1e-4 for float32 A.
     maxiter : int, optional
-        The most steps to take. By default, steps go on while they make progress.
+        The most steps to take, which also limits the set-up. By default, steps go on
+        while they make progress.
     callback : callable, optional
         Called as ``callback(x)`` after each accepted step. Raising
         `StopIteration` ends the solve with a result.

@@ -19,7 +19,7 @@ from . import loop
 from .monitor import Monitor
 from .options import Options
 from .results import Status, worst_status
-from .stopping import Solutions
+from .solutions import Solutions
 
 #: Solves a batch that has no bounds, from a start.
 PlainSolve = Callable[[Batch, Options, Array | None], Solutions]
@@ -102,7 +102,9 @@ class BoundedSolve:
         best, start = Solutions.zeros(column), column.box.clip(start)
         best.x[:], best.estimate[:] = start, np.inf
         system = Boxed(column, start, partial(self._face_norm, column.penalty))
-        planner = BoxPlanner(self.grams, column.penalty, self.plain_planner)
+        planner = BoxPlanner(
+            self.grams, column.penalty, self.plain_planner, self.options.maxiter
+        )
         options = replace(self.options, may_polish=False, needs_residuals=True)
         status = loop.run(system, planner, best, options, self.monitor, None)
         self.preconditioner = planner.preconditioner
@@ -127,4 +129,8 @@ class BoundedSolve:
             self.options.sketch, is_required=False, is_for_one_solve=False
         )
         ladder = Ladder(masked(self.grams.scaled), penalty, settings)
-        return CostPlanner(ladder, Demand(gap=1.0)).begin(None).preconditioner
+        return (
+            CostPlanner(ladder, Demand(gap=1.0, maxiter=self.options.maxiter))
+            .begin(None)
+            .preconditioner
+        )

@@ -167,7 +167,10 @@ class KernelSolver(Solver):
         super().__init__(
             Design(Checked(kernel.scaled), weights, Regulariser(units)), options
         )
-        self._nystrom = Nystrom(kernel.scaled, kernel.diagonal(), options.sketch.rng)
+        alpha = np.ldexp(min(nu, 1e150) ** 2, -kernel.scaled.exponent)
+        self._nystrom = Nystrom(
+            kernel.scaled, kernel.diagonal(), alpha, options.sketch.rng
+        )
 
     def targets(self, b: Array) -> Targets:
         """Return the user's b in the solver's terms."""

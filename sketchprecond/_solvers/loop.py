@@ -5,11 +5,12 @@ choice for speed, and the stopping test every choice that an answer depends on.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
-from .._planning import Planner, StepRate, Steps
-from .._systems import Iterate, System
+from .._planning import FixedPlanner, Planner, StepRate, Steps
+from .._systems import Arithmetic, Iterate, System
 from .._types import Array
 from .box_steps import BoxNewton, ProjectedGradient
 from .monitor import Monitor
@@ -17,8 +18,9 @@ from .options import Options
 from .paper import PaperRule
 from .results import Status
 from .running_estimate import RunningEstimate
+from .solutions import Solutions
 from .steps import ConjugateGradient, DirectStep, MultiShift, StepRule
-from .stopping import Solutions, StoppingTest
+from .stopping import StoppingTest
 
 _RULES: dict[Steps, Callable[[System, Planner, Iterate], StepRule]] = {
     Steps.CONJUGATE_GRADIENT: ConjugateGradient,
@@ -27,7 +29,30 @@ _RULES: dict[Steps, Callable[[System, Planner, Iterate], StepRule]] = {
     Steps.PROJECTED: ProjectedGradient,
     Steps.BOX_NEWTON: BoxNewton,
 }
+# The tolerance of a solve for the error itself.
+_ERROR_RTOL = 0.1
+
 Rules = Callable[[Steps, Iterate], StepRule]
+
+
+class _Lowest:
+    """The points of the lowest objective, for a form whose steps can raise it."""
+
+    def __init__(self, system: System, iterate: Iterate) -> None:
+        self._system, self._values = system, np.full(len(system.batch), np.inf)
+        self._points = np.empty((len(system.batch), iterate.point.shape[1]))
+        self.note(iterate)
+
+    def note(self, iterate: Iterate) -> None:
+        if (values := self._system.objectives(iterate)) is not None:
+            is_lower = values < self._values[iterate.columns]
+            columns = iterate.columns[is_lower]
+            self._values[columns] = values[is_lower]
+            self._points[columns] = iterate.point[is_lower]
+
+    def restore(self, iterate: Iterate) -> None:
+        is_known = np.isfinite(self._values[iterate.columns])
+        iterate.point[is_known] = self._points[iterate.columns[is_known]]
 
 
 def run(
@@ -46,6 +71,13 @@ def run(
             return PaperRule(*facts, system, planner, iterate)
         return _RULES[steps](system, planner, iterate)
 
+    def sizes(errors: System) -> Array:
+        found, steps = Solutions.zeros(errors.batch), options.maxiter - monitor.steps
+        fixed = FixedPlanner(planner.preconditioner, Arithmetic.exact(errors.matrix))
+        loose = replace(options, rtol=_ERROR_RTOL, may_polish=False)
+        run(errors, fixed, found, loose, Monitor(_ERROR_RTOL, steps), None)
+        return np.where(found.estimate < 1, found.size / (1 - found.estimate), np.inf)
+
     test = StoppingTest(
         system, best, options.rtol, options.may_polish, options.needs_residuals
     )
@@ -60,6 +92,8 @@ def run(
             return Status.CONVERGED
         elif monitor.interruption:
             return monitor.interruption
+        elif test.measure(planner.preconditioner, sizes):
+            return Status.CONVERGED
         elif not len(columns := test.above_rounding(planner.preconditioner)):
             return Status.STALLED
         elif planner.climb():
@@ -78,12 +112,15 @@ def _descend(
     """Step until every column looks ready to be confirmed, climbing on the way."""
     ready: list[Iterate] = []
     steps = planner.steps(iterate)
+    lowest = _Lowest(test.system, iterate) if monitor.is_limited else None
     while True:
         rule, rates = rules(steps, iterate), list[StepRate]()
         running, is_replanned = RunningEstimate(rule, test), False
         while not is_replanned:
             if not running.is_moving.all():
                 ready.append(running.take_ready())
+            if lowest and monitor.interruption is Status.MAXITER:
+                lowest.restore(rule.iterate)
             if not len(rule.iterate) or monitor.interruption:
                 return Iterate.join([*ready, rule.iterate])
             if (descents := rule.step()) is None:
@@ -91,6 +128,8 @@ def _descend(
                 break
             rates.append(running.update(descents))
             monitor.record(running, test.best, ready)
+            if lowest:
+                lowest.note(rule.iterate)
             if running.is_moving.any() and not monitor.interruption:
                 is_replanned = planner.review(rates, running.gap)
 
@@ -102,5 +141,6 @@ def _descend(
         if is_sharper or (is_new and planner.preconditioner.is_singular):
             columns = np.concatenate([part.columns for part in (*ready, iterate)])
             iterate, ready = test.start(np.sort(columns), test.best.x, planner), []
+            lowest = lowest and _Lowest(test.system, iterate)
         # CG makes progress with any preconditioner, where another rule cannot go on.
         steps = planner.steps(iterate) if is_replanned else Steps.CONJUGATE_GRADIENT

@@ -11,7 +11,7 @@ from .._systems import Iterate
 from .._types import Array
 from .results import History, Status
 from .running_estimate import RunningEstimate
-from .stopping import Solutions
+from .solutions import Solutions
 
 
 class Monitor:
@@ -34,6 +34,11 @@ class Monitor:
         """Go on with one column alone, after so many steps with all."""
         self._columns, self.steps = [column], steps
         self._first = len(self._records) - steps if self._callback else 0
+
+    @property
+    def is_limited(self) -> bool:
+        """Whether the steps may be cut off."""
+        return self._maxiter < math.inf
 
     @property
     def interruption(self) -> Status | None:

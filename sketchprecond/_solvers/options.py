@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._guarantees import default_rtol
 from .._matrices import Matrix
 from .._planning import Budget, SketchSettings
 from .._sketches import KINDS
@@ -64,7 +65,7 @@ def check_limits(
 ) -> dict[str, Any]:
     """Return the options that may change from one solve to the next."""
     if rtol is None:
-        rtol = 1e-4 if precision == np.float32 else 1e-8
+        rtol = default_rtol(precision)
     return {
         "rtol": check_positive(rtol, "rtol"),
         "maxiter": np.inf if maxiter is None else check_count(maxiter, "maxiter", 0),
@@ -109,10 +110,12 @@ def check_options(
     n, d = (size // matrix.parts for size in matrix.shape)
     has_dual = regulariser is not None and regulariser.is_standard
     is_dual = n < d and has_dual if dual is None else check_flag(dual, "dual")
+    if dual is None and M is not None and has_dual:
+        is_dual = _form_of(M, n, d, is_dual)
     if is_dual and regulariser:
         regulariser.require_dual()
     if M is not None:
-        _check_preconditioner(M, n if is_dual else d, is_dual, regulariser is not None)
+        _check_preconditioner(M, n, d, is_dual, regulariser is not None)
     first_size, cap = check_sizes(sketch_size, max_sketch_size)
     return Options(
         sketch=SketchSettings(
@@ -135,13 +138,24 @@ def check_options(
     )
 
 
-def _check_preconditioner(M: Any, size: int, dual: bool, has_forms: bool) -> None:
-    shape = as_operator(M, "M").shape
-    form = f" in the {'dual' if dual else 'primal'} form" * has_forms
-    if has_forms and getattr(M, "dual", dual) != dual:
-        raise ValueError(
-            f"M was built with dual={M.dual}, but this solve is{form}. "
-            f"Pass dual={M.dual}, or another M."
-        )
+def _form_of(M: Any, n: int, d: int, default: bool) -> bool:
+    """Say whether the user's M is for the dual: by its own word, or by its size."""
+    size = as_operator(M, "M").shape[0]
+    by_size = size == n if n != d and size in (n, d) else default
+    return bool(getattr(M, "dual", by_size))
+
+
+def _check_preconditioner(M: Any, n: int, d: int, dual: bool, has_forms: bool) -> None:
+    shape, its_own = as_operator(M, "M").shape, getattr(M, "dual", dual) and has_forms
+    size, form = (n, "dual") if its_own else (d, "primal")
     if shape != (size, size):
-        raise ValueError(f"M must have shape {(size, size)}{form}, not {shape}.")
+        where = f" in the {form} form" * has_forms
+        raise ValueError(
+            f"M must have shape {(size, size)}{where}, not {shape}. Build it for this "
+            "matrix, or leave it out."
+        )
+    if its_own != dual:
+        raise ValueError(
+            f"M was built with dual={its_own}, which the given dual or L rules out. "
+            f"Pass an M with dual={dual}."
+        )

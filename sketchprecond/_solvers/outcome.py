@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from .._preconditioners import Preconditioner
+from .._systems import Design
 from .._types import Array
 from .._validation import warn
 from .options import Options
@@ -34,6 +35,7 @@ class Outcome:
     is_dual: bool
     preconditioner: Preconditioner  # the last
     operator: Callable[[], Any]  # returns it for the user
+    design: Design | None = None
 
     def allowing_for(self, estimate: float) -> "Outcome":
         """Count an error that the caller's own rounding has raised."""
@@ -50,7 +52,10 @@ class Outcome:
         if self.status in (Status.CONVERGED, Status.CALLBACK):
             return
         options = self.options
-        message = explain(self.status, self.error_estimate, options.rtol, options.terms)
+        is_stuck = self.status is not Status.MAXITER
+        fault = self.design.suspected_fault() if self.design and is_stuck else None
+        facts = self.status, self.error_estimate, options.rtol, options.terms, fault
+        message = explain(*facts)
         if (
             self.status is Status.STALLED
             and self.is_dual

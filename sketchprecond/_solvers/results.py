@@ -80,11 +80,14 @@ _REMEDIES = {
 }
 
 
-def explain(status: Status, error_estimate: float, rtol: float, terms: Terms) -> str:
+def explain(
+    status: Status, estimate: float, rtol: float, terms: Terms, fault: str | None
+) -> str:
     """Return the text of the warning for a missed tolerance."""
+    remedy = (fault or _REMEDIES[status]).format(**terms._asdict())
     return (
-        f"The solve did not converge (error estimate {error_estimate:.1e}, "
-        f"{terms.rtol} {rtol:.1e}): {_REMEDIES[status].format(**terms._asdict())}."
+        f"The solve did not converge (error estimate {estimate:.1e}, "
+        f"{terms.rtol} {rtol:.1e}): {remedy}."
     )
 
 

@@ -29,7 +29,7 @@ class RunningEstimate:
     )
 
     def __init__(self, rule: StepRule, test: StoppingTest) -> None:
-        self.rule, self._rtol, self._steps = rule, test.rtol, 0
+        self.rule, self._steps = rule, 0
         self._aims = test.aims(rule.iterate.columns)
         self._decrements = decrements = rule.decrements
         self.estimates = np.ones(len(decrements))
@@ -100,4 +100,4 @@ class RunningEstimate:
     @property
     def gap(self) -> float:
         """How far the logarithm of the worst error has yet to fall."""
-        return math.log(min(self.estimates[self.is_moving].max() / self._rtol, 1e20))
+        return math.log(min((self.estimates / self._aims)[self.is_moving].max(), 1e20))

@@ -47,7 +47,8 @@ from .monitor import Monitor, monitored
 from .options import Options
 from .outcome import Outcome, Solved
 from .results import History, Status, worst_status
-from .stopping import Solutions, StoppingTest
+from .solutions import Solutions
+from .stopping import StoppingTest
 
 
 def _show(
@@ -201,7 +202,15 @@ class Solver:
         status = worst_status(statuses)
         operator = partial(self.published, last, float(nus[members].min()), dual)
         return Outcome(
-            options, status, worst, monitor.history(), climbs, dual, last, operator
+            options,
+            status,
+            worst,
+            monitor.history(),
+            climbs,
+            dual,
+            last,
+            operator,
+            self.design,
         )
 
     def preconditioner(

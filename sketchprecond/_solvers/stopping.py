@@ -1,18 +1,19 @@
 """The stopping test: go on, confirm, ask for more, or stop. See `_guarantees`."""
 
 import math
-from dataclasses import dataclass, replace
-from typing import Self
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from .._guarantees import TRIAL_MARGIN, UNDERFLOW
 from .._planning import Planner
 from .._preconditioners import Preconditioner
-from .._systems import Batch, Evidence, Iterate, System
+from .._systems import Evidence, Iterate, System
 from .._systems.base import least_size
 from .._types import Array
 from .results import Status
+from .solutions import Solutions
 
 # Steps aim at this share of rtol, less the noise of the last confirmation.
 _AIM = 0.8
@@ -24,25 +25,10 @@ _CHEAP_ENTRIES = 100_000
 _NEAR_FLOOR = 100
 # From this many columns on, it pays to certify them together.
 _MIN_MIXED = 32
+# No steps aim below this, and an error is measured only if its bound is below that.
+_LEAST_GOAL, _MAX_MEASURED = 1e-14, 1e-3
 # Starts beyond this could overflow when squared.
 _MAX_START = 1e100
-
-
-@dataclass(eq=False)
-class Solutions:
-    """The best certified solution of each column of a batch."""
-
-    x: Array
-    estimate: Array
-    size: Array
-    residual_norm: Array
-
-    @classmethod
-    def zeros(cls, batch: Batch) -> Self:
-        """Return x = 0, whose relative error is 1."""
-        k = len(batch)
-        d = batch.problem.shape[1] if batch.forces is None else batch.forces.shape[1]
-        return cls(np.zeros((k, d)), np.ones(k), np.zeros(k), batch.norms.copy())
 
 
 class StoppingTest:
@@ -70,6 +56,9 @@ class StoppingTest:
         )
         k = len(best.x)
         self._bound, self._floor = np.full(k, np.inf), np.zeros(k)
+        #: Where steps aim. It is below rtol if a large, easy part would hide the rest.
+        self._goal = np.full(k, rtol)
+        self._is_spoilt = np.zeros(k, bool)  # by an error that no step can remove
         self._bounds_are_from: Preconditioner | None = None
         self._share: float | None = None
 
@@ -77,6 +66,11 @@ class StoppingTest:
     def missed(self) -> Array:
         """The columns that do not meet the tolerance."""
         return np.flatnonzero(self.best.estimate > self.rtol)
+
+    def _is_open(self, columns: Array) -> Array:
+        """Say which columns miss the tolerance, or are still far from their goal."""
+        goals = np.minimum(2 * self._goal[columns], self.rtol)
+        return self.best.estimate[columns] > goals
 
     @property
     def has_judged(self) -> bool:
@@ -96,7 +90,7 @@ class StoppingTest:
         return self._judge(evidence[evidence.beats_zero], preconditioner)
 
     def start(self, columns: Array, X: Array | None, planner: Planner) -> Iterate:
-        """Start from X where that helps, or else zero; return the open columns."""
+        """Start from X where that helps, or else afresh; return the open columns."""
         system, preconditioner = self.system, planner.preconditioner
         self._bound[columns] = np.inf
         factorization, batch = preconditioner.factorization, system.batch
@@ -107,13 +101,13 @@ class StoppingTest:
         if X is not None and not preconditioner.is_singular and not system.is_dual:
             iterate = self.resume(columns, X, preconditioner)
         if len(columns := np.setdiff1d(columns, iterate.columns)):
-            fresh = system.at_zero(columns, planner.arithmetic)
+            fresh = system.at_origin(columns, planner.arithmetic)
             if not fresh.least_size.all():  # x* may be zero
                 fresh = self._judge(
                     self._examine(fresh, preconditioner), preconditioner
                 )
             iterate = Iterate.join([iterate, fresh])
-        return iterate[self.best.estimate[iterate.columns] > self.rtol]
+        return iterate[self._is_open(iterate.columns)]
 
     def confirm(self, iterate: Iterate, preconditioner: Preconditioner) -> Iterate:
         """Certify; return the unfinished columns whose error has at least halved."""
@@ -127,9 +121,34 @@ class StoppingTest:
         # No error can be small beside a fit of zero.
         if len(unfitted := columns[self.best.estimate[columns] == 1]):
             self.best.estimate[unfitted[self.system.batch.fits_zero(unfitted)]] = 0
-        goal = 0.0 if self._polishes(preconditioner) else self.rtol
-        is_improving = self._bound[columns] < 0.5 * before
-        return iterate[is_improving & (self.best.estimate[columns] > goal)]
+        is_open = self._is_open(columns)
+        if self._polishes(preconditioner):
+            is_open = self.best.estimate[columns] > 0
+        return iterate[is_open & (self._bound[columns] < 0.5 * before)]
+
+    def measure(
+        self, preconditioner: Preconditioner, sizes: Callable[[System], Array]
+    ) -> bool:
+        """Solve for the errors, where a loose bound may be all that is in the way.
+
+        `sizes` bounds those of a system's solutions. Return whether all now meet rtol.
+        """
+        columns = self.missed
+        is_loose = preconditioner.certifies and not preconditioner.origin.is_exact
+        if (
+            is_loose
+            and not self.system.is_dual
+            and np.all(self.best.estimate[columns] < _MAX_MEASURED)
+        ):
+            iterate = self.system.blank(columns)
+            iterate.x[:] = self.best.x[columns]
+            found = self.system.examine(
+                iterate, preconditioner, self.rtol, precisely=True
+            )
+            if errors := self.system.of_errors(iterate):
+                found.bound = np.fmin(found.bound, sizes(errors))
+                self._judge(found, preconditioner)
+        return not len(self.missed)
 
     def _examine_together(
         self, iterate: Iterate, preconditioner: Preconditioner
@@ -160,7 +179,9 @@ class StoppingTest:
     def _examine(self, iterate: Iterate, preconditioner: Preconditioner) -> Evidence:
         system = self.system
         if self._leaks(preconditioner):
-            iterate.x[:] = preconditioner.without_null_part(iterate.x)
+            priors = system.batch.priors
+            origin = 0 if priors is None else priors[iterate.columns]
+            iterate.x[:] = origin + preconditioner.without_null_part(iterate.x - origin)
         found = system.examine(iterate, preconditioner, self.rtol)
         # Refinement converges to its own rounding error, which this gradient would
         # confirm. Where that could matter, look more closely.
@@ -169,7 +190,7 @@ class StoppingTest:
             found.noise
             > (0.2 if polishes else 1) * _NOISE_SHARE * self.rtol * found.size
         )
-        matters &= found.noise > 0.01 * found.bound
+        matters &= (found.noise > 0.01 * found.bound) & np.isfinite(found.bound)
         if not polishes:
             matters &= found.bound + found.noise > 0.9 * self.rtol * found.size
             if matters.any() and not system.matrix.has_entries:
@@ -207,17 +228,19 @@ class StoppingTest:
         if (is_solved := is_zero & found.is_stationary).any():
             estimate[is_solved & ~batch.has_underflown(columns)] = 0
 
+        estimate[self.system.rests_at_zero_fit(found)] = 0
         spacing = np.finfo(batch.problem.dtype).eps / 4 * self.system.spread(iterate)
         self._bound[columns], self._bounds_are_from = bound, preconditioner
         self._floor[columns] = np.where(is_zero, 0.0, (noise + spacing) / found.size)
-        is_better = estimate < best.estimate[columns]
-        is_better |= beats_zero & (best.estimate[columns] == 1)
-        is_better |= self.system.always_descends & (best.estimate[columns] >= 1)
-        improved = columns[is_better]
-        best.x[improved] = x if is_better.all() else x[is_better]
-        best.estimate[improved] = estimate[is_better]
-        best.size[improved] = found.size[is_better]
-        best.residual_norm[improved] = found.residual_norm[is_better]
+        if not batch.problem.scaled.matrix.has_entries:
+            lasting = found.output_error - found.bound
+            self._is_spoilt[columns] = lasting > self.rtol * found.size
+        # At the rounding floor, a later x may be better in ways that no bound shows.
+        is_sharper = (estimate <= self.rtol) & (self._goal[columns] < self.rtol)
+        is_last = self.system.always_descends & (best.estimate[columns] >= 1)
+        best.improve(found, estimate, is_sharper | is_last, self.rtol)
+        goals = self.system.needed_accuracy(found, self.rtol) / found.size
+        self._goal[columns] = np.fmin(np.maximum(goals, _LEAST_GOAL), self.rtol)
         return iterate
 
     def aims(self, columns: Array) -> Array:
@@ -225,9 +248,8 @@ class StoppingTest:
         last = self._bounds_are_from
         if last and self._polishes(last) and last.penalty.nu:  # its shift takes CG
             return np.minimum(self._floor[columns], _AIM * self.rtol)
-        return _AIM * self.rtol - np.fmin(
-            self._floor[columns], _NOISE_SHARE * self.rtol
-        )
+        floor = np.fmin(self._floor[columns], _NOISE_SHARE * self.rtol)
+        return np.minimum(_AIM * self.rtol - floor, self._goal[columns])
 
     def _is_near_floor(self, preconditioner: Preconditioner) -> Array:
         # A preconditioner that certifies nothing may be what makes the floor look high.
@@ -238,7 +260,7 @@ class StoppingTest:
     def above_rounding(self, preconditioner: Preconditioner) -> Array:
         """Return the missed columns that a stronger preconditioner could help."""
         is_hopeless = self._is_near_floor(preconditioner) & (self._floor > self.rtol)
-        return self.missed[~is_hopeless[self.missed]]
+        return self.missed[~(is_hopeless | self._is_spoilt)[self.missed]]
 
     def why_stuck(self, columns: Array, preconditioner: Preconditioner) -> Status:
         """Return the status of columns for which there is no stronger one."""

@@ -11,7 +11,17 @@ from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 
-from .._guarantees import EPS, NORM_MARGIN, RESCALINGS, UNDERFLOW, lined_up
+from .._guarantees import (
+    DATA_ULPS,
+    EPS,
+    NORM_MARGIN,
+    RESCALINGS,
+    RESIDUAL_SHARE,
+    REST_SHARE,
+    UNDERFLOW,
+    default_rtol,
+    lined_up,
+)
 from .._kernels.vectors import add_multiples
 from .._matrices import Matrix
 from .._matrices.products import fit, row_dots, row_norms
@@ -61,6 +71,11 @@ class Arithmetic(NamedTuple):
     resolution: float
     #: A cheaper way to multiply by FᵀF.
     gram: Callable[[Array], Array] | None = None
+
+    @classmethod
+    def exact(cls, matrix: Matrix) -> "Arithmetic":
+        """Return products with a matrix itself, in float64."""
+        return cls(matrix, np.dtype(np.float64), 10 * EPS)
 
 
 class Move(NamedTuple):
@@ -213,6 +228,10 @@ class System(ABC):
     def at_zero(self, columns: Array, arithmetic: Arithmetic) -> Iterate:
         """Return an iterate at zero, with its gradient."""
 
+    def at_origin(self, columns: Array, arithmetic: Arithmetic) -> Iterate:
+        """Return the default start. With no `least_size`, it is yet to be examined."""
+        return self.at_zero(columns, arithmetic)
+
     @abstractmethod
     def examine(
         self,
@@ -242,6 +261,54 @@ class System(ABC):
     ) -> Evidence | None:
         """Examine many columns after their first direct step, at the cost of a few."""
         return None
+
+    def of_errors(self, iterate: Iterate) -> "System | None":
+        """Return the system He = g for the errors of an examined iterate, if any."""
+        return None
+
+    def objectives(self, iterate: Iterate) -> Array | None:
+        """Return 2f(x) but for a constant, if steps can raise it."""
+        return None
+
+    def needed_accuracy(self, found: Evidence, rtol: float) -> Array:
+        """Return the errors at which no large, easy part of the fit hides the rest."""
+        batch, x, columns = self.batch, found.iterate.x, found.iterate.columns
+        if batch.forces is not None:
+            return np.full(len(x), np.inf)
+        scaled, penalty = batch.problem.scaled, self.penalty(found.iterate)
+        moved = x if batch.priors is None else x - batch.priors[columns]
+        looseness = max(rtol / default_rtol(scaled.matrix.dtype), 1)
+        needed = looseness * RESIDUAL_SHARE * found.residual_norm
+        if np.any(needed < rtol * found.size):
+            terms = np.abs(x) * scaled.norms
+            is_rest = terms <= np.quantile(terms, 0.9, 1, keepdims=True, method="lower")
+            roughness = np.minimum(*map(penalty.squares, (moved, moved * is_rest)))
+            residual = np.sqrt(found.residual_norm**2 + roughness)
+            rest = row_norms(terms * is_rest)
+            needed = looseness * np.maximum(
+                RESIDUAL_SHARE * residual, REST_SHARE * rest
+            )
+        if batch.priors is not None:  # the user wants x - prior
+            fitted = scaled.matrix.apply(moved)
+            change = np.sqrt(row_dots(fitted, fitted) + penalty.squares(moved))
+            needed = np.fmin(needed, rtol * np.maximum(change, found.bound))
+        return needed
+
+    def rests_at_zero_fit(self, found: Evidence) -> Array:
+        """Say where b = 0, and x has an objective of zero to within its own rounding.
+
+        No error can be small beside that fit, which a prior or bounds can lead to.
+        """
+        batch, iterate = self.batch, found.iterate
+        is_empty = batch.norms[iterate.columns] == 0
+        if not is_empty.any() or batch.forces is not None:
+            return np.zeros(len(iterate), bool)
+        moved = iterate.x - (
+            0 if batch.priors is None else batch.priors[iterate.columns]
+        )
+        total = found.size + np.sqrt(self.penalty(iterate).squares(moved))
+        rounding = DATA_ULPS * np.finfo(batch.problem.dtype).eps * self.spread(iterate)
+        return is_empty & (total <= rounding) & ~batch.has_underflown(iterate.columns)
 
     def rounding_seen(self, iterate: Iterate, error_norm: ErrorNorm) -> float:
         """Measure the noise in one fresh gradient, if one more product can."""

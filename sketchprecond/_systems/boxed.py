@@ -13,7 +13,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._matrices.products import are_zero, row_dots
+from .._matrices.products import are_zero, row_dots, row_norms
 from .._types import Array
 from .base import Arithmetic, ErrorNorm, Evidence, Iterate
 from .penalty import Penalty
@@ -23,6 +23,8 @@ from .problem import Batch
 # The norm of a singular H flatters a projected gradient, so steps go on this much more.
 _SINGULAR_MARGIN = 100.0
 _MAX_FACES = 6
+# A smaller share of a force along a null vector is rounding.
+_NULL_SLOPE = 1e-9
 
 
 class Boxed(Primal):
@@ -41,10 +43,13 @@ class Boxed(Primal):
         self.box, self._latest, self._face_norm = batch.box, start, face_norm
         self._last_bound = np.inf
         # -g at zero, which gives the size of any x from its gradient.
-        exact = Arithmetic(self.matrix, np.dtype(np.float64), 0.0)
-        self._moment = -super().at_zero(np.zeros(1, int), exact).gradient
+        exact = Arithmetic.exact(self.matrix)
+        self._moment = -self.at_zero(np.zeros(1, int), exact).gradient
 
-    def at_zero(self, columns: Array, arithmetic: Arithmetic) -> Iterate:
+    def of_errors(self, iterate: Iterate) -> None:
+        return None
+
+    def at_origin(self, columns: Array, arithmetic: Arithmetic) -> Iterate:
         """Return the latest point. With no size, it gets a fresh gradient."""
         return replace(self.blank(columns), point=self._latest.copy())
 
@@ -101,7 +106,12 @@ class Boxed(Primal):
             bound = np.zeros(1)
             if not is_held.all():
                 face = self._face_norm(~is_held[0])
-                bound = face.error_bound(G * ~is_held, penalty)
+                bound = face.error_bound(free := G * ~is_held, penalty)
+                # With a force, f can fall for ever along a null vector of the face.
+                if self.batch.forces is not None and face.is_singular:
+                    outside = row_norms(free - face.without_null_part(free))
+                    if outside > _NULL_SLOPE * row_norms(self.batch.forces):
+                        break
             stays = is_held & (abs(G) > norms * (bound + noise)) | is_pinned
             if np.array_equal(stays, is_held):
                 return bound

@@ -17,10 +17,11 @@ from typing import Self
 import numpy as np
 import scipy.sparse as sp
 
+from .._guarantees import SINGLE_EPS
 from .._matrices import Checked, Matrix, Normalised, Scaled, centre
 from .._matrices.base import weigh
 from .._matrices.convert import weighted
-from .._matrices.products import squared_norms
+from .._matrices.products import has_rough_adjoint, squared_norms
 from .._matrices.views import Centred, WithGram
 from .._types import Array
 from .penalty import Penalty
@@ -143,6 +144,24 @@ class Design:
         with np.errstate(all="ignore"):
             now, then = squared_norms(self.scaled.matrix), self.scaled.squared_norms
         return not np.allclose(now, then, rtol=1e-2, atol=1e-9 * then.max())
+
+    def suspected_fault(self) -> str | None:
+        """Name what is wrong with A itself, if that may be why a solve has failed."""
+        if self.has_changed():
+            return "A was changed in place after it was checked. Set up again from it"
+        R = self.regulariser.R
+        for name, matrix in ("A", self.scaled.matrix), ("L", R and R.matrix):
+            if (
+                matrix
+                and has_rough_adjoint(matrix)
+                and matrix.epsilon > 30 * SINGLE_EPS
+            ):
+                return (
+                    f"{name}.rmatvec is not quite the adjoint of {name}.matvec: they "
+                    f"differ by about {matrix.epsilon:.0e}. Correct that, or "
+                    "raise {rtol}"
+                )
+        return None
 
     # Rows
 

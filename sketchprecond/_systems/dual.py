@@ -13,7 +13,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._guarantees import EPS, lined_up
-from .._matrices.products import are_zero, precise_product, row_dots, row_norms
+from .._matrices.products import (
+    adjoint_defect,
+    are_zero,
+    has_rough_adjoint,
+    precise_product,
+    row_dots,
+    row_norms,
+)
 from .._types import Array
 from .base import (
     Arithmetic,
@@ -75,6 +82,10 @@ class Dual(System):
 
     def solutions(self, iterate: Iterate) -> Array:
         return iterate.x + self.matrix.apply(iterate.point)
+
+    def objectives(self, iterate: Iterate) -> Array:
+        squares = row_dots(iterate.gradient, iterate.gradient)
+        return squares + self.penalty(iterate).alphas * iterate.descent
 
     def _damping(self, penalty: Penalty) -> Array:
         """Return about how much of ‖s‖ can be error: little, if ν exceeds ‖A‖."""
@@ -181,6 +192,9 @@ class Dual(System):
             is_stationary = are_zero(image)
             least = np.maximum(penalty.nus, error_norm.least_singular_value)
             bound = np.fmin(bound, (row_norms(image) + 2 * rounding) / least)
+        output_error = self._output_error_by_units(iterate)
+        if has_rough_adjoint(A):
+            output_error += penalty.nus * adjoint_defect(A, z)
         overlap = row_dots(B, fitted)
         if self.batch.priors is not None:
             overlap += penalty.alphas * row_dots(x, self.batch.priors[iterate.columns])
@@ -188,7 +202,7 @@ class Dual(System):
             iterate,
             bound,
             noise,
-            self._output_error_by_units(iterate),
+            output_error,
             size,
             overlap,
             residual_norm,

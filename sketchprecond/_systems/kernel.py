@@ -22,10 +22,14 @@ from .base import (
     least_size,
     measured_noise,
 )
+from .dual import Dual
 from .penalty import Penalty
 from .problem import Problem
 
-INDEFINITE = "K is indefinite beyond rounding; it must be positive semi-definite."
+INDEFINITE = (
+    "K is indefinite by more than the penalty; it must be positive semi-definite, but "
+    "for errors in its entries."
+)
 
 
 def indefinite_level(scaled: Normalised) -> float:
@@ -60,15 +64,9 @@ class Kernel(System):
                 for part in (rounded, arithmetic.matrix.apply(rounded))
             )
         )
-        squares = row_dots(*move)
-        if np.any(
-            squares
-            < -(
-                indefinite_level(self.scaled)
-                + arithmetic.resolution * self.scaled.frobenius_norm
-            )
-            * row_dots(V, V)
-        ):
+        squares, norm = row_dots(*move), self.scaled.frobenius_norm
+        rounding = indefinite_level(self.scaled) + arithmetic.resolution * norm
+        if np.any(squares < -(rounding + self.batch.penalty.alpha) * row_dots(V, V)):
             raise ValueError(INDEFINITE)
         return move, squares
 
@@ -77,6 +75,11 @@ class Kernel(System):
         iterate.gradient -= B
         iterate.least_size += np.finfo(float).tiny * B.any(axis=1)  # a step finds it
         return iterate
+
+    objectives = Dual.objectives
+
+    def needed_accuracy(self, found: Evidence, rtol: float) -> Array:
+        return np.full(len(found.size), np.inf)  # z holds no coefficients to read
 
     def _damping(self, penalty: Penalty) -> Array:
         return np.fmin(1.0, self.scaled.frobenius_norm**0.5 / penalty.nus)

@@ -1,6 +1,7 @@
 """The primal form: solve (AᵀA + ν²I) x = Aᵀb."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -18,9 +19,11 @@ from .._kernels.blas import matmul
 from .._matrices import Dense
 from .._matrices.products import (
     Fit,
+    adjoint_defect,
     are_zero,
     fit,
     fixed_probes,
+    has_rough_adjoint,
     precise_fit,
     row_dots,
     row_norms,
@@ -28,7 +31,7 @@ from .._matrices.products import (
 from .._types import Array
 from .base import Arithmetic, ErrorNorm, Evidence, Iterate, System, measured_noise
 from .penalty import Penalty
-from .problem import Batch
+from .problem import Batch, Problem
 
 
 class Primal(System):
@@ -50,6 +53,33 @@ class Primal(System):
             iterate.gradient -= self.batch.forces[columns]
         iterate.least_size = self._size_by_gradient(columns, iterate.gradient)
         return iterate
+
+    def at_origin(self, columns: Array, arithmetic: Arithmetic) -> Iterate:
+        if self.batch.priors is None:
+            return self.at_zero(columns, arithmetic)
+        return replace(self.blank(columns), point=self.batch.priors[columns])
+
+    def of_errors(self, iterate: Iterate) -> System | None:
+        design = self.batch.problem.design.unitless
+        B = np.zeros((len(iterate), design.shape[0]))
+        problem = Problem(design, B.T, np.dtype(np.float64))
+        return Primal(Batch.of(problem, B, self.penalty(iterate), iterate.gradient))
+
+    def _adjoint_error(self, iterate: Iterate, error_norm: ErrorNorm) -> Array:
+        """Bound how far an `rmatvec` that is slightly off has moved the solution."""
+        x, penalty, defects = iterate.x, self.penalty(iterate), np.zeros(len(iterate))
+        if has_rough_adjoint(A := self.matrix):
+            defects += adjoint_defect(A, A.apply(x) - self.batch.rows(iterate.columns))
+        if penalty.L and has_rough_adjoint(L := penalty.L.matrix):
+            priors = self.batch.priors
+            moved = x if priors is None else x - priors[iterate.columns]
+            defects += penalty.alphas * adjoint_defect(L, L.apply(moved))
+        if not defects.any():
+            return defects
+        probes = error_norm.visible_part(fixed_probes(x.shape[1]))
+        least = penalty[np.argmin(penalty.nus).repeat(NORM_PROBES)]
+        inverse = np.mean(self._error(error_norm)(probes, least) ** 2) ** 0.5
+        return defects * np.fmin(inverse, 1 / penalty.floors)
 
     def _adjoint_of_targets(self, columns: Array, arithmetic: Arithmetic) -> Array:
         """Return Aᵀb, roughly."""
@@ -87,6 +117,7 @@ class Primal(System):
         precisely: bool = False,
     ) -> Evidence:
         output_error = self._round(iterate, rtol) + self._output_error_by_units(iterate)
+        output_error += self._adjoint_error(iterate, error_norm)
         x, columns, penalty = iterate.x, iterate.columns, self.penalty(iterate)
         found = self._fit(iterate, precisely)
         G = iterate.gradient = np.ascontiguousarray(found.gradient)

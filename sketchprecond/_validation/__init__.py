@@ -21,6 +21,7 @@ from .arrays import (
     numeric_array,
     real_array,
     require_numeric_columns,
+    snapshot,
 )
 from .properties import (
     check_shape,
@@ -60,5 +61,6 @@ __all__ = [
     "require_numeric_columns",
     "require_real",
     "require_unmasked",
+    "snapshot",
     "warn",
 ]

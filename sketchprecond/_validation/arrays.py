@@ -1,5 +1,6 @@
 """From any container of numbers to an ndarray."""
 
+import copy
 import sys
 from typing import Any
 
@@ -117,3 +118,9 @@ def numeric_array(value: Any, name: str) -> Array:
     if not is_complex(array):
         require_real(array.dtype, name)
     return array
+
+
+def snapshot(value: Any) -> Any:
+    """Return a copy of an argument that is kept, unless it has no entries to copy."""
+    is_lazy = hasattr(value, "matvec") or is_dask_array(value)
+    return value if is_lazy else copy.deepcopy(value)

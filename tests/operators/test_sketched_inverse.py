@@ -110,9 +110,9 @@ def test_the_automatic_sketch_is_calibrated_where_decay_is_fast(dual):
 
 def test_sizes_are_capped_and_end_in_the_exact_hessian(rng):
     A = rng.standard_normal((100, 40))
-    with pytest.warns(UserWarning, match="capped at 30 rows"):
-        capped = SketchedHessianInverse(A, 0.01, max_sketch_size=30)
-    assert capped.sketch_size == capped.effective_dimension == 30
+    assert SketchedHessianInverse(A, 0.01, max_sketch_size=30).sketch_size == 0
+    fixed = SketchedHessianInverse(A, 0.01, sketch_size=30, max_sketch_size=30)
+    assert fixed.sketch_size == fixed.effective_dimension == 30
     for options in {}, {"sketch_size": 1000}:
         M = SketchedHessianInverse(A, 0.01, **options)
         assert M.sketch_size == 100

@@ -302,9 +302,9 @@ def test_the_result_is_frozen_and_the_bar_is_optional(capsys):
         ({"dual": "yes"}, TypeError, "dual must be True or False"),
         ({"x0": [1]}, ValueError, "x0 must have"),
         ({"x0": [1, np.nan]}, ValueError, "x0 contains NaN"),
-        ({"M": np.eye(3)}, ValueError, r"M must have shape \(2, 2\)"),
+        ({"M": np.eye(4)}, ValueError, r"M must have shape \(2, 2\)"),
         (
-            {"M": SketchedHessianInverse(np.eye(2), 1, dual=True)},
+            {"M": SketchedHessianInverse(np.eye(3), 1, dual=True), "dual": False},
             ValueError,
             "M was built with dual=True",
         ),

@@ -4,7 +4,7 @@ import numpy as np
 import pylops
 import pytest
 import scipy.sparse as sp
-from scipy.sparse.linalg import LinearOperator, aslinearoperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator, cg
 
 from sketchprecond import (
     ConvergenceWarning,
@@ -15,7 +15,7 @@ from sketchprecond import (
     posterior_variance,
 )
 from sketchprecond._preconditioners import rank
-from tests.helpers import STORAGES, decaying_problem
+from tests.helpers import STORAGES, decaying_problem, hessian
 from tests.systems.test_penalties import difference, error
 
 
@@ -145,11 +145,18 @@ def test_a_large_null_space_is_not_formed(monkeypatch, rng):
     np.testing.assert_allclose(result.x, np.linalg.lstsq(A, np.log(y))[0], atol=1e-10)
 
 
-@pytest.mark.parametrize("decay", [1, 0.97])
-def test_a_capped_sketch_says_so(decay):
-    A, _ = decaying_problem(600, 200, decay)
-    with pytest.warns(UserWarning, match="capped at 30 rows"):
-        assert SketchedHessianInverse(A, 1e-3, max_sketch_size=30).sketch_size == 30
+@pytest.mark.parametrize(("decay", "share"), [(1, 1.05), (0.97, 1.05), (0.8, 0.3)])
+def test_a_capped_sketch_is_no_worse_than_the_diagonal(decay, share):
+    A, b = decaying_problem(600, 200, decay)
+    H, steps = hessian(A, 1e-3), []
+    for M in (
+        SketchedHessianInverse(A, 1e-3, max_sketch_size=30),
+        np.diag(1 / H.diagonal()),
+    ):
+        seen = []
+        cg(H, b @ A, M=M, rtol=1e-8, callback=seen.append)
+        steps.append(len(seen))
+    assert steps[0] <= share * steps[1]
 
 
 @pytest.mark.filterwarnings("error")

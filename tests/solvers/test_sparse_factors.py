@@ -19,7 +19,7 @@ from sketchprecond import (
     posterior_variance,
     ridge_path,
 )
-from sketchprecond._planning import Ladder, budget, planner
+from sketchprecond._planning import Ladder, budget, chooser
 from sketchprecond._planning.candidates import LowRankCandidate, SparseCandidate
 from sketchprecond.estimators import (
     SketchedLogisticRegression,
@@ -34,13 +34,13 @@ pytestmark = pytest.mark.filterwarnings("error")
 @pytest.fixture(params=["cholesky", "approximate_cholesky"])
 def method(request, monkeypatch):
     """Make small problems take the route of large ones, and list what is built."""
-    monkeypatch.setattr(planner, "CANDIDATES", [SparseCandidate, LowRankCandidate])
+    monkeypatch.setattr(chooser, "CANDIDATES", [SparseCandidate, LowRankCandidate])
     for name in "DIRECT_STEPS", "SPARSE_OVERHEAD":
         monkeypatch.setattr(_tuning, name, 0)
-    plans, hessian = SparseCandidate.plans, Ladder.sparse_hessian
+    plans, hessian = SparseCandidate._priced, Ladder.sparse_hessian
     monkeypatch.setattr(
         SparseCandidate,
-        "plans",
+        "_priced",
         lambda self: [
             p._replace(total=0) for p in plans(self) if p.details == request.param
         ],

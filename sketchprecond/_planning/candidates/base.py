@@ -17,9 +17,10 @@ class Need(NamedTuple):
     current: Preconditioner | None = None  # which it must beat
     dimension: float = 0.0  # the least effective dimension that the steps have shown
     steps: float = 0.0  # that the current one would take, if they have shown that
+    must_certify: bool = True  # False if the user gets the preconditioner alone
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Candidate(ABC):
     """One kind, for one decision."""
 
@@ -30,12 +31,12 @@ class Candidate(ABC):
     finding: Any = None
 
     @abstractmethod
-    def cost(self) -> Plan | None:
-        """Return its cheapest plan, or None if it does not apply or would not fit."""
+    def plans(self) -> list[Plan]:
+        """Return the plans that apply and would fit. Each has its own `details`."""
 
     @abstractmethod
     def build(self, plan: Plan) -> Preconditioner | None:
-        """Carry out that plan. It may fail."""
+        """Carry out a plan. It may fail."""
 
     def survey(self, plan: Plan) -> Any:
         """Pay the plan's price for knowing better, and return the `finding`."""

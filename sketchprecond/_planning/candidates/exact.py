@@ -9,7 +9,7 @@ from .base import Candidate
 class ExactCandidate(Candidate):
     """It needs no survey, and its one step is certain."""
 
-    def cost(self) -> Plan | None:
+    def plans(self) -> list[Plan]:
         ladder, current = self.ladder, self.need.current
         is_built = current is not None and current.origin.is_exact
         is_rough = (
@@ -17,8 +17,8 @@ class ExactCandidate(Candidate):
             and current.dtype.itemsize < ladder.matrix.dtype.itemsize
         )
         if not ladder.allows_exact or (is_built and not is_rough):
-            return None
-        return self.costs.exact_plan()
+            return []
+        return [self.costs.exact_plan()._replace(details=is_built)]
 
     def build(self, plan: Plan) -> Preconditioner:
         in_single = (

@@ -1,7 +1,7 @@
 """Sketches, plain or calibrated. Their survey is a small sketch, the pilot."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ... import _tuning as tuning
 from ..._preconditioners import Preconditioner
@@ -23,7 +23,9 @@ class SketchCandidate(Candidate):
 
     @property
     def _drawn(self) -> int:
-        return self.need.current.drawn_rows if self.need.current else 0
+        """The most rows of any sketch so far, which the next must exceed."""
+        current = self.need.current
+        return max(self.ladder.most_rows, current.drawn_rows if current else 0)
 
     def _sizes(self) -> set[int]:
         """Return the sizes above the present one: by preference, cheap ones to cut."""
@@ -43,9 +45,9 @@ class SketchCandidate(Candidate):
             m for m in (largest, *divisors(reserve), *grown) if least <= m <= largest
         }
 
-    def cost(self) -> Plan | None:
+    def plans(self) -> list[Plan]:
         if self.need.current and self.need.current.origin.is_exact:
-            return None
+            return []
         ladder, costs, curve, gap = self.ladder, self.costs, self.finding, self.need.gap
         rank, is_dense = min(ladder.matrix.shape), ladder.matrix.is_dense
         dimension = rank if ladder.is_singular else min(self.need.dimension, rank)
@@ -60,15 +62,13 @@ class SketchCandidate(Candidate):
         if not self._drawn and (rank := ladder.calibration_rank(curve)):
             deep = (m for m in sizes if m >= tuning.ROWS_PER_RANK * rank)
             plans |= {_Size(m, rank): costs.calibrated_plan(m, gap, rank) for m in deep}
-        if not plans:
-            return None
-        size, pilot = min(plans, key=lambda size: plans[size].total), self._next_pilot()
-        return plans[size]._replace(
-            survey=costs.drawing(pilot) + costs.pilot(pilot) if pilot else math.inf,
-            is_guess=bool(pilot) and curve is None,
-            is_proven=is_dense or bool(curve and curve.is_resolved),
-            details=size,
-        )
+        pilot = self._next_pilot()
+        facts: dict[str, Any] = {
+            "survey": costs.drawing(pilot) + costs.pilot(pilot) if pilot else math.inf,
+            "is_guess": bool(pilot) and curve is None,
+            "is_proven": is_dense or bool(curve and curve.is_resolved),
+        }
+        return [plan._replace(details=size, **facts) for size, plan in plans.items()]
 
     def _next_pilot(self) -> int:
         """Return the size of a pilot that could show more, or 0."""

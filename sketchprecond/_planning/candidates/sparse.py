@@ -14,17 +14,13 @@ class SparseCandidate(Candidate):
     #: False if H is not sparse.
     finding: SparseHessian | bool | None
 
-    def cost(self) -> Plan | None:
+    def plans(self) -> list[Plan]:
         label = self.need.current and self.need.current.origin.label
         if not self.ladder.allows_sparse or label in ("cholesky", "exact"):
-            return None
+            return []
         if self.finding is None:
-            return self._guess()
-        return min(
-            (plan for plan in self.plans() if plan.details != label),
-            key=lambda plan: plan.total,
-            default=None,
-        )
+            return [self._guess()]
+        return [plan for plan in self._priced() if plan.details != label]
 
     @property
     def _parts(self) -> list[Matrix]:
@@ -41,7 +37,7 @@ class SparseCandidate(Candidate):
         total = 2 * survey + tuning.GUESSED_STEPS * self.costs.step
         return Plan(total, survey, survey, is_guess=True, promise=tuning.SPARSE_PROMISE)
 
-    def plans(self) -> list[Plan]:
+    def _priced(self) -> list[Plan]:
         """Return a plan for each method that suits H, and should fit."""
         if not isinstance(hessian := self.finding, SparseHessian):
             return []
@@ -67,7 +63,7 @@ class SparseCandidate(Candidate):
         if count * size > ladder.sparse_limit:
             return None
         setup = tuning.SPARSE_OVERHEAD + building + tuning.FACTOR_ENTRY * size
-        if needs_probe(ladder.scaled, ladder.penalty):
+        if self.need.must_certify and needs_probe(ladder.scaled, ladder.penalty):
             step = costs.single_step + tuning.SPARSE_SOLVE_ENTRY * size
             setup += rate * tuning.PROBE_GAP * step
         rate = max(rate, tuning.SHARED_STEPS * (count < len(ladder.penalty)))
@@ -82,9 +78,5 @@ class SparseCandidate(Candidate):
 
     def build(self, plan: Plan) -> Preconditioner | None:
         assert isinstance(self.finding, SparseHessian)
-        others = [other for other in self.plans() if other.details != plan.details]
-        # If the prediction was wrong, the other method may still serve.
-        found = self.ladder.sparse(plan.details, self.finding)
-        if found is None and others and others[0].details != "cholesky":
-            return self.ladder.sparse(others[0].details, self.finding)
-        return found
+        probing = self.need.must_certify
+        return self.ladder.sparse(plan.details, self.finding, probing=probing)

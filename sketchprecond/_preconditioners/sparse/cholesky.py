@@ -56,6 +56,8 @@ class Dissection:
 
     def factor(self, H: sp.csr_array, limit: float) -> Elimination | None:
         """Return the factor; None if it has over `limit` entries, or does not exist."""
+        if H.shape[0] > 1.1e7 or H.nnz > 7e7:  # SuperLU counts in 32 bits
+            return None
         head, d = FirstSteps.of(H, self.first), H.shape[0]
         is_middle = np.ones(d, bool)
         is_middle[self.first] = is_middle[self.last] = False
@@ -75,7 +77,7 @@ class Dissection:
             if factor_entries(ordered.indptr, ordered.indices, limit) > limit:
                 return None
             lu = splu(ordered.T, "NATURAL", relax=4, panel_size=8, **_SYMMETRIC)
-        except RuntimeError:  # a pivot is zero
+        except (RuntimeError, MemoryError):  # a pivot is zero, or addresses ran out
             return None
         pivots, L, steps = lu.U.diagonal(), lu.L, lu.perm_c
         if not (np.all(pivots > 0) and np.array_equal(lu.perm_r, steps)):
