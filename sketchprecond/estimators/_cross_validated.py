@@ -80,7 +80,7 @@ class _ChosenAlpha(Validated, LinearModel):
             search: Any = FoldSearch(regression, alphas, len(folds.splits), solve)
             means = self._mean_scores(folds, search.scores, per_target=per_target)
         best = np.argmax(np.where(np.isnan(means), -np.inf, means), axis=0)
-        self.alpha_ = alphas[best]
+        self.alpha_, self.scores_ = alphas[best], means
         self.best_score_ = np.fmax.reduce(means)
         self._fit_at(regression, np.asarray(self.alpha_), is_vector=Y.ndim == 1)
         return self
@@ -111,6 +111,8 @@ class SketchedRidgeCV(Regressor, _ChosenAlpha):
         The chosen penalty.
     best_score_ : float or ndarray of shape (n_targets,)
         Its mean score over the folds.
+    scores_ : ndarray of shape (n_alphas,) or (n_alphas, n_targets)
+        The mean score of each alpha.
     cv_results_ : ndarray of shape (n_samples, [n_targets,] n_alphas)
         If stored, the squared leave-one-out errors, or with `scoring` the predictions.
     %(ridge_model)s
@@ -152,6 +154,8 @@ class SketchedRidgeClassifierCV(Classifier, _ChosenAlpha):
         The chosen penalty.
     best_score_ : float
         Its mean score over the folds.
+    scores_ : ndarray of shape (n_alphas,) or (n_alphas, n_targets)
+        The mean score of each alpha.
     cv_results_ : ndarray of shape (n_samples, [n_targets,] n_alphas)
         If stored, the squared leave-one-out errors, or with `scoring` the predictions.
     %(classes)s

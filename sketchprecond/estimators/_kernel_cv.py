@@ -8,10 +8,12 @@ from typing import Any, Self
 import numpy as np
 from sklearn.metrics import get_scorer
 
+from .._guarantees import EPS
 from .._kernels.blas import matmul
 from .._matrices import Matrix, Scaled
 from .._matrices.memory import require_memory
 from .._preconditioners.symmetric import eigenpairs
+from .._systems.kernel import INDEFINITE
 from .._tuning import KERNEL_FOLD_RTOL
 from .._types import Array
 from ._kernel_ridge import KernelModel, Matrices
@@ -168,7 +170,11 @@ def _left_out(K: Matrix, Y: Array, weights: Array, nus: Array) -> Iterator[Array
     """Yield each row's prediction by a fit to the others, for one ν after another."""
     require_memory(32.0 * len(Y) ** 2, f"Leave-one-out on {len(Y)} samples")
     roots = np.sqrt(weights)
-    values, U = eigenpairs(Scaled(K, roots, roots).toarray())
+    values, U = eigenpairs(Scaled(K, roots, roots).toarray(), is_gram=False)
+    # Errors in the entries count, and those of the decomposition do not.
+    values[abs(values) < len(values) * EPS * values[-1]] = 0
+    if values[0] + nus.min() ** 2 <= 0:
+        raise ValueError(INDEFINITE)
     rotated, squares = matmul(U.T, roots[:, None] * Y), U * U
     for nu in nus:
         inverses = 1 / (values + nu**2)

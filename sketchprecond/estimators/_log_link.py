@@ -55,7 +55,7 @@ class LogLink(RegressorMixin, NewtonModel):
 
     def _dispersion(self, y: Array, scores: Array, weights: Array, rank: int) -> float:
         squares = (y - np.exp(scores)) ** 2 * np.exp(-self._power * scores)
-        freedom = weights.sum() - rank
+        freedom = np.count_nonzero(weights) - rank
         return float(np.sum(weights * squares) / freedom) if freedom > 0 else np.inf
 
     def _default_scorer(self) -> Any:

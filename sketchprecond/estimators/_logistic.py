@@ -1,6 +1,7 @@
 """Logistic regression."""
 
 import math
+from collections.abc import Callable
 from dataclasses import KW_ONLY
 from typing import Any, Self
 
@@ -83,6 +84,24 @@ class Logistic(ClassifierMixin, NewtonModel):
             return weights
         by_class = class_weights(self.class_weight, self.classes_, y, weights)
         return weights * by_class[np.searchsorted(self.classes_, y)]
+
+    def _sandwich(
+        self, y: Array, slopes: Array, sample_weight: Any
+    ) -> Callable[[Array], Array] | None:
+        shares = super()._weights(y, sample_weight)
+        are_counts = not (shares % 1).any()
+        if are_counts and self.class_weight is None:
+            return None
+        counts = np.maximum(shares, 1) if are_counts else 1
+
+        def squares(scores: Array) -> Array:
+            pulls = scores * slopes
+            if self.class_weight == "balanced":  # that fixes the weight of each class
+                for own in shares * y, shares * (1 - y):
+                    pulls -= np.outer(pulls @ (own > 0), own / own.sum())
+            return np.sum(pulls**2 / counts, axis=1)
+
+        return squares
 
     def _default_scorer(self) -> Any:
         rules = {"response_method": "predict_proba", "greater_is_better": False}

@@ -10,25 +10,40 @@ from .._matrices.base import weigh
 from .._newton.fitter import Fitted, Fitter
 from .._tuning import NEWTON_FOLD_RTOL
 from .._types import Array
+from .._validation import real_array
+from ._inputs import check_sample_weight
 from ._log_link import LogLink
 from ._logistic import Logistic
 from ._newton_model import NewtonModel, Samples
 from ._parameters import estimator
-from ._scoring import FoldScorer
+from ._scoring import FoldScorer, scorer_of, with_classes
 from ._validated import Validated, checked_grid
+
+# Beyond this logarithm of a mean, or its negative, a deviance may overflow.
+_MAX_SCORE = 650.0
 
 
 class _ChosenPenalty(Validated, NewtonModel):
     """All folds and penalties share one checked X. A fold is a set of zero weights."""
 
-    def _search(
-        self, X: Any, y: Any, grid: Array, offset: Any, metadata: dict[str, Any]
-    ) -> float:
+    def _grid(self, samples: Samples) -> Array:
+        raise NotImplementedError
+
+    def _check_fold(self, samples: Samples, weights: Array) -> None:
+        """Raise an error if the rows with these weights allow no fit."""
+
+    def _can_score(self, scores: Array) -> bool:
+        return True
+
+    def _search(self, X: Any, y: Any, offset: Any, metadata: dict[str, Any]) -> float:
         """Score the grid, and fit all the data at its best value, which is returned."""
         samples = self._samples(X, y, metadata["sample_weight"], offset)
+        grid = self._grid(samples)
         if self.cv is None and len(samples.loss.y) > 1:
             raise ValueError("Leave-one-out (cv=None) needs two classes. Use folds.")
-        folds = self._folds(X, y, samples.X, samples.y, samples.weights, metadata)
+        # The weights of classes are for the fit alone.
+        given = check_sample_weight(metadata["sample_weight"], len(samples.y))
+        folds = self._folds(X, y, samples.X, samples.y, given, metadata)
         fitter = self._fitter(
             samples, min(self._nu(value, samples.shares) for value in grid)
         )
@@ -39,6 +54,7 @@ class _ChosenPenalty(Validated, NewtonModel):
                 if train is None
                 else self._fold_weights(train, samples.shares)
             )
+            self._check_fold(samples, weights)
             found = dict.fromkeys(range(len(grid)))
             for i, nu, fitted in self._path(fitter, samples, grid, weights):
                 predicted = (
@@ -48,12 +64,20 @@ class _ChosenPenalty(Validated, NewtonModel):
                 predicted += 0 if samples.offset is None else samples.offset
                 if train is None:
                     predicted = self._left_out(fitter, predicted, weights, nu)
+                if given is not None:  # such a row may hold anything
+                    predicted[:, given == 0] = 0
                 found[i] = self._score_of(
                     score, fitted, predicted[:, test], samples, test
                 )
             return list(found.values())
 
         self.scores_ = self._mean_scores(folds, scores)
+        if np.nanmax(self.scores_) == -np.inf:
+            raise ValueError(
+                "Every penalty scores minus infinity: some prediction for a test row "
+                "overflows. X may hold an extreme value, such as a code for a missing "
+                "one. Replace it, or try stronger penalties."
+            )
         best = float(grid[np.nanargmax(self.scores_)])
         self.best_score_ = float(np.nanmax(self.scores_))
         self._fit(samples, best, fitter)
@@ -90,6 +114,8 @@ class _ChosenPenalty(Validated, NewtonModel):
         samples: Samples,
         test: Array,
     ) -> Any:
+        if not self._can_score(predicted):
+            return -np.inf
         if self.cv is None or score.needs_only_predictions:
             return score.of_predictions(self._all_classes(predicted.T))
         score.model._known_offset = (
@@ -109,11 +135,13 @@ class SketchedLogisticRegressionCV(_ChosenPenalty, Logistic):
     ----------
     Cs : int or array-like of shape (n_Cs,), default=10
         The inverse penalties to try. A number means so many from 1e-4 to 1e4.
+        Infinity means no penalty.
     cv : int, splitter, iterable or None, default=5
         How to split the data. None means leave-one-out by one Newton step, for two
         classes.
     scoring : str or callable, default=None
-        The score to maximise: by default minus the log loss.
+        The score to maximise: by default minus the log loss. `class_weight` does not
+        enter it. Of two classes, the second is the positive one.
     %(class_weight)s
     %(linear)s
     %(newton)s
@@ -141,6 +169,40 @@ class SketchedLogisticRegressionCV(_ChosenPenalty, Logistic):
     """
 
     Cs: Any = 10
+
+    def _grid(self, samples: Samples) -> Array:
+        is_count = isinstance(self.Cs, int | np.integer)
+        Cs = np.geomspace(1e-4, 1e4, self.Cs) if is_count else real_array(self.Cs, "Cs")
+        if not checked_grid(np.where(Cs == np.inf, 1, Cs), "Cs").all():
+            raise ValueError("Cs must be positive, but holds 0.")
+        return np.atleast_1d(Cs).astype(float)
+
+    def _adapted_scorer(self, scorer: Any) -> Any:
+        return (
+            with_classes(scorer, self.classes_) if hasattr(self, "classes_") else scorer
+        )
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return the score by `scoring`, or with none the accuracy.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            The samples.
+        y : array-like of shape (n_samples,)
+            Their true labels.
+        sample_weight : array-like of shape (n_samples,), default=None
+            The weight of each sample.
+
+        Returns
+        -------
+        float
+            The score, of which more is better.
+        """
+        if self.scoring is None:
+            return super().score(X, y, sample_weight)
+        weights = {} if sample_weight is None else {"sample_weight": sample_weight}
+        return scorer_of(self)(self, X, y, **weights)
 
     def _all_classes(self, scores: Array) -> Array:
         return np.insert(
@@ -171,14 +233,8 @@ class SketchedLogisticRegressionCV(_ChosenPenalty, Logistic):
         self
             The fitted estimator.
         """
-        is_count = isinstance(self.Cs, int | np.integer)
-        grid = checked_grid(
-            np.geomspace(1e-4, 1e4, self.Cs) if is_count else self.Cs, "Cs"
-        )
-        if not grid.all():
-            raise ValueError("Cs must be positive, but holds 0.")
         metadata = {"sample_weight": sample_weight, "groups": groups, **params}
-        self.C_ = self._search(X, y, grid, None, metadata)
+        self.C_ = self._search(X, y, None, metadata)
         return self
 
 
@@ -188,8 +244,9 @@ class SketchedTweedieRegressorCV(_ChosenPenalty, LogLink):
 
     Parameters
     ----------
-    alphas : array-like of shape (n_alphas,), default=(1e-4, 1e-3, 0.01, 0.1, 1.0)
-        The penalties to try, beside the mean loss.
+    alphas : array-like of shape (n_alphas,), default=None
+        The penalties to try, beside the mean loss. By default, seven from 1e-4 to 100
+        times the size of that loss, mean(y)^(2 - power), so that y may have any unit.
     %(power)s
     cv : int, splitter, iterable or None, default=5
         How to split the data. None means leave-one-out by one Newton step.
@@ -204,6 +261,8 @@ class SketchedTweedieRegressorCV(_ChosenPenalty, LogLink):
     ----------
     alpha_ : float
         The chosen penalty.
+    alphas_ : ndarray of shape (n_values,)
+        The penalties that were tried.
     %(scores)s
     %(log_link_model)s
 
@@ -216,7 +275,7 @@ class SketchedTweedieRegressorCV(_ChosenPenalty, LogLink):
     0.001
     """
 
-    alphas: Any = (1e-4, 1e-3, 0.01, 0.1, 1.0)
+    alphas: Any = None
     _: KW_ONLY
     power: float = 1.5
 
@@ -224,13 +283,34 @@ class SketchedTweedieRegressorCV(_ChosenPenalty, LogLink):
     def _power(self) -> float:
         return self.power
 
+    def _grid(self, samples: Samples) -> Array:
+        unit = (np.average(samples.y, weights=samples.shares) or 1.0) ** (
+            2 - self.power
+        )
+        alphas = (
+            unit * np.geomspace(1e-4, 100, 7) if self.alphas is None else self.alphas
+        )
+        self.alphas_ = checked_grid(alphas, "alphas")
+        return self.alphas_
+
+    def _check_fold(self, samples: Samples, weights: Array) -> None:
+        if self.fit_intercept and not (weights * samples.y).any():
+            raise ValueError(
+                "cv made a training set whose y is all zeros, so its intercept has no "
+                "finite value. Shuffle the folds, or stratify them by y > 0."
+            )
+
+    def _can_score(self, scores: Array) -> bool:
+        return bool(np.abs(scores).max() < _MAX_SCORE)
+
     def fit(
         self,
         X: Any,
         y: Any,
         sample_weight: Any = None,
-        offset: Any = None,
         groups: Any = None,
+        *,
+        offset: Any = None,
         **params: Any,
     ) -> Self:
         """Choose alpha by cross-validation, then fit all the data with it.
@@ -241,9 +321,11 @@ class SketchedTweedieRegressorCV(_ChosenPenalty, LogLink):
             The training data.
         y : array-like of shape (n_samples,)
             The targets, not negative.
-        sample_weight, offset : array-like of shape (n_samples,), default=None
+        sample_weight, groups : optional
+            As in `SketchedRidgeCV.fit`.
+        offset : array-like of shape (n_samples,), default=None
             As in `SketchedTweedieRegressor.fit`.
-        groups, **params : optional
+        **params : dict
             As in `SketchedRidgeCV.fit`.
 
         Returns
@@ -252,7 +334,5 @@ class SketchedTweedieRegressorCV(_ChosenPenalty, LogLink):
             The fitted estimator.
         """
         metadata = {"sample_weight": sample_weight, "groups": groups, **params}
-        self.alpha_ = self._search(
-            X, y, checked_grid(self.alphas, "alphas"), offset, metadata
-        )
+        self.alpha_ = self._search(X, y, offset, metadata)
         return self

@@ -1,5 +1,6 @@
 """What the generalised linear models share."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
@@ -11,7 +12,7 @@ from .._matrices import Matrix, as_matrix
 from .._matrices.base import weigh
 from .._newton.fitter import Fitter, Model
 from .._newton.losses import Loss
-from .._posterior import Posterior
+from .._posterior import Posterior, Sandwich
 from .._solvers.solver import Solver
 from .._types import Array
 from .._validation import check_flag, check_vectors, in_memory
@@ -70,6 +71,12 @@ class NewtonModel(Linear):
     def _dispersion(self, y: Array, scores: Array, weights: Array, rank: int) -> float:
         return 1.0
 
+    def _sandwich(
+        self, y: Array, slopes: Array, sample_weight: Any
+    ) -> Callable[[Array], Array] | None:
+        """Return `Sandwich.squares` for these weighted slopes, if H⁻¹ will not do."""
+        return None
+
     def _fitter(self, samples: Samples, least_nu: float) -> Fitter:
         has_intercept = check_flag(self.fit_intercept, "fit_intercept")
         offset = None if samples.offset is None else samples.offset[None]
@@ -105,6 +112,7 @@ class NewtonModel(Linear):
         self._set_model(fitted.x, fitted.intercept)
         self._count_steps(max(len(fitted.outcome.history), 1))
         self._fitted_nu = nu
+        self._has_offset = samples.offset is not None and bool(samples.offset.any())
         return self
 
     def _posterior(self, matrix: Matrix, curvatures: Array, nu: float) -> Posterior:
@@ -122,7 +130,9 @@ class NewtonModel(Linear):
         """Return the standard errors of the fitted coefficients, √diag(φH⁻¹).
 
         H is the observed Hessian of the summed loss, with the penalty. φ is 1, or for
-        the Gamma and Tweedie models Pearson's estimate.
+        the Gamma and Tweedie models Pearson's estimate. Weights are exposures, or
+        numbers of trials. A logistic model with `class_weight`, or with weights that
+        are not whole, gets the sandwich estimate instead.
 
         Parameters
         ----------
@@ -131,7 +141,7 @@ class NewtonModel(Linear):
         y : array-like of shape (n_samples,)
             Their targets.
         sample_weight, offset : array-like of shape (n_samples,), default=None
-            As in `fit`.
+            Those that `fit` got.
 
         Returns
         -------
@@ -142,20 +152,25 @@ class NewtonModel(Linear):
         check_is_fitted(self)
         if not hasattr(self, "_fitted_nu"):
             raise ValueError("This model is from an earlier version. Fit it again.")
+        if offset is None and getattr(self, "_has_offset", False):
+            raise ValueError("The model was fitted with an offset. Pass the same one.")
         y = column_or_1d(in_memory(y, "y"))
-        scores, loss = (
-            np.ravel(self._decision_function(X)).astype(float),
-            self._loss_at(y),
-        )
+        scores = np.array(self._decision_function(X), float).ravel()
         check_consistent_length(scores, y)
+        loss = self._loss_at(y)
         if (offset := checked_offset(offset, len(y))) is not None:
             scores += offset
         weights = self._weights(y, sample_weight)
         scores[weights == 0] = 0
         matrix = as_matrix(self._new_samples(X), "X")
-        curvatures = weigh(loss(scores[None]).curvatures, weights)[0]
+        slopes, curvatures = (
+            weigh(part, weights)[0] for part in loss(scores[None])[1:]
+        )
         posterior = self._posterior(matrix, curvatures, self._fitted_nu)
-        variances = posterior.coefficient_variances()
+        squares = self._sandwich(loss.y[0], slopes, sample_weight)
+        variances = posterior.coefficient_variances(
+            Sandwich(matrix, squares) if squares else None
+        )
         rank = len(variances) - posterior.nullity
         return np.sqrt(self._dispersion(loss.y[0], scores, weights, rank) * variances)
 

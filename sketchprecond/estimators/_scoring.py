@@ -1,6 +1,7 @@
 """Splitting the rows, and scoring a model on the test rows of a fold."""
 
 import copy
+import inspect
 from functools import cached_property, partial
 from typing import Any
 
@@ -32,7 +33,8 @@ def _is_routing() -> bool:
     return get_config()["enable_metadata_routing"]
 
 
-def _scorer(estimator: Any) -> Any:
+def scorer_of(estimator: Any) -> Any:
+    """Return the scorer of an estimator's `scoring`, or its default one."""
     if isinstance(estimator.scoring, list | tuple | set | dict):
         raise ValueError("scoring must be a single score, not several.")
     if estimator.scoring is None and hasattr(estimator, "_default_scorer"):
@@ -45,7 +47,22 @@ def _scorer(estimator: Any) -> Any:
         return default.set_score_request(sample_weight=True)
     if estimator.scoring is None:
         return _own_score
-    return metrics.check_scoring(estimator, estimator.scoring)
+    scorer = metrics.check_scoring(estimator, estimator.scoring)
+    return getattr(estimator, "_adapted_scorer", lambda scorer: scorer)(scorer)
+
+
+def with_classes(scorer: Any, classes: Array) -> Any:
+    """Tell a scorer of all classes, which a fold may lack, and of the positive one."""
+    if not hasattr(scorer, "_score_func"):
+        return scorer
+    facts = {"labels": classes} | (
+        {"pos_label": classes[1]} if len(classes) == 2 else {}
+    )
+    known, told = inspect.signature(scorer._score_func).parameters, copy.copy(scorer)
+    told._kwargs = {
+        name: facts[name] for name in facts if name in known
+    } | scorer._kwargs
+    return told
 
 
 def _own_score(model: Any, X: Any, y: Any, **params: Any) -> float:
@@ -56,7 +73,7 @@ def router(estimator: Any) -> MetadataRouter:
     """Return the routes from an estimator's `fit` to its scorer and its splitter."""
     routes = MetadataRouter(owner=estimator).add_self_request(estimator)
     for name, target, method in (
-        ("scorer", _scorer(estimator), "score"),
+        ("scorer", scorer_of(estimator), "score"),
         ("splitter", estimator.cv, "split"),
     ):
         mapping = MethodMapping().add(caller="fit", callee=method)
@@ -76,9 +93,12 @@ class Folds:
         metadata: dict[str, Any],
     ) -> None:
         self.estimator, self.X, self.y = estimator, X, y
-        self.score, self.has_scoring = _scorer(estimator), estimator.scoring is not None
+        self.score, self.has_scoring = (
+            scorer_of(estimator),
+            estimator.scoring is not None,
+        )
         given = {name: value for name, value in metadata.items() if value is not None}
-        if weights is not None:  # these include the weights of classes
+        if weights is not None:
             given["sample_weight"] = weights
         if _is_routing():
             routed = process_routing(estimator, "fit", **given)

@@ -99,9 +99,11 @@ def test_offsets_and_standard_errors_are_those_of_statsmodels(
     model, family, y, storage
 ):
     more, held = {} if y is LABELS else {"offset": OFFSET}, STORAGES[storage](X)
-    rows = np.arange(150).repeat(WEIGHTS.astype(int))
-    offset = OFFSET[rows] if more else None
-    peer = sm.GLM(1.0 * y[rows], sm.add_constant(X[rows]), family, offset)
+    rows = np.flatnonzero(WEIGHTS)
+    offset, weights = OFFSET[rows] if more else None, WEIGHTS[rows]
+    peer = sm.GLM(
+        1.0 * y[rows], sm.add_constant(X[rows]), family, offset, var_weights=weights
+    )
     found = peer.fit(tol=1e-13)
     model.fit(held, y, WEIGHTS, **more)
     np.testing.assert_allclose(
@@ -169,7 +171,7 @@ def by_model(model, X, y):
 def test_tweedie_folds_with_weights_and_offsets(scoring):
     cv, weights = KFold(3, shuffle=True, random_state=0), None if scoring else WEIGHTS
     model = SketchedTweedieRegressorCV(ALPHAS, cv=cv, scoring=scoring, progress=True)
-    model.fit(pd.DataFrame(X), pd.Series(CLAIMS), weights, OFFSET)
+    model.fit(pd.DataFrame(X), pd.Series(CLAIMS), weights, offset=OFFSET)
     w, scores = np.ones(150) if scoring else WEIGHTS, np.zeros(3)
     for i, alpha in enumerate(ALPHAS):
         for train, test in cv.split(X):
@@ -212,7 +214,7 @@ def test_leave_one_out_by_a_newton_step_is_near_real_refits():
     X_, rows = X[:60], np.arange(60)
     logistic = SketchedLogisticRegressionCV([0.1], cv=None).fit(X_, LABELS[:60])
     tweedie = SketchedTweedieRegressorCV([0.3], cv=None).fit(
-        X_, SIZES[:60], None, OFFSET[:60]
+        X_, SIZES[:60], offset=OFFSET[:60]
     )
     odds, means = np.zeros((2, 60))
     for i in rows:
