@@ -13,6 +13,9 @@ for the x that the user gets, on a gradient computed afresh from A and b.
 `StoppingTest`                 Draws the conclusion, and asks for more precision.
 =============================  ==================================================
 
+An exact factor R can be certified once instead, by `CertifiedFactor`: ‖I - R⁻ᴴHR⁻¹‖
+bounds the relative error of every solve with it.
+
 They use the constants below and none from `_tuning`.
 """
 
@@ -52,10 +55,10 @@ RESCALINGS = 0.7, 0.9, 1.1
 #: A single such trial, on one target, serves for all with this far larger margin.
 TRIAL_MARGIN = 1000.0
 
-#: Many targets are certified together by this many Gaussian mixtures of them. Their
-#: typical error is under the Frobenius norm of all errors, over the margin, with a
-#: probability of at most P(χ²₈ < 8/100) = 1e-7.
-MIXTURES, MIXTURE_MARGIN = 8, 10.0
+#: An exact factor is certified once, by this many standard normal vectors. They fall
+#: short of the Frobenius norm of its error by the margin with a probability of at most
+#: P(χ²₈ < 8/100) = 1e-7.
+FACTOR_PROBES, FACTOR_MARGIN = 8, 10.0
 #: A standard normal vector holds at least this much of any one eigenvector, but for a
 #: probability of 0.8 times as much. See `_preconditioners.probe`.
 PROBE_SHARE = 1e-3

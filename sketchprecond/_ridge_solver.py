@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from ._matrices.linear_operator import SymmetricOperator, operator_type
-from ._matrices.products import row_norms
+from ._matrices.rows import row_norms
 from ._persistence import Persistent
 from ._planning import Demand
 from ._posterior import Posterior
@@ -109,7 +109,9 @@ class RidgeSolver(Persistent):
         problem = solver.problem(
             np.empty((self._matrix.shape[0], 0)), self._matrix.dtype
         )
-        inner, dual = solver.preconditioner(problem, self.nu, Demand())
+        inner, dual = solver.preconditioner(
+            problem, solver.design.penalty(self.nu), Demand()
+        )
         return solver.published(inner, self.nu, dual)
 
     def solve(

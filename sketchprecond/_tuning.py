@@ -112,8 +112,10 @@ RESOLVED_SHARE = 0.8
 RESERVE_STEPS, STANDALONE_RESERVE_STEPS, DOUBLING_RESERVE_STEPS = 17, 40, 100
 #: It has at most this many rows for each column, and costs this many single rows.
 RESERVE_ROWS, RESERVE_READING = 16, 1.5
-#: It and its factor take this share of A's storage, or this many bytes.
+#: That sketch and its factor take this share of A's storage, or this many bytes.
 MEMORY_SHARE, MEMORY_FLOOR = 0.19, 1 << 26
+#: Any one array may take this share of the free memory.
+FREE_SHARE = 0.5
 #: With m = 6 d_e the condition number is about ((√6 + 1) / (√6 - 1))² = 5.7. Small
 #: sketches fluctuate more, hence the extra rows. With fewer than 4.5, m is doubled.
 ROWS_PER_DIMENSION, EXTRA_ROWS, MIN_ROWS_PER_DIMENSION = 6, 8, 4.5
@@ -166,8 +168,8 @@ SHARED_STEPS = 1.0
 PROBE_GAP, PROBE_TRIAL_STEPS = 20.0, 6
 #: A preconditioner that stands alone is chosen after so many steps on the diagonal.
 STANDALONE_TRIAL_STEPS = 16
-#: Factors may take this share of the free memory; with `low_memory`, this many A.
-SPARSE_MEMORY_SHARE, LOW_SPARSE_MEMORY = 0.5, 4.0
+#: With `low_memory`, factors may take this many times the storage of A.
+LOW_SPARSE_MEMORY = 4.0
 #: So many rounds of steps may multiply by a sparse H, and not by A.
 GRAM_ROUNDS = 2
 #: The numbers of heavy rows to choose from, and the least share of ‖A‖² in them.
@@ -179,6 +181,8 @@ LOW_RANK_PROMISE = 4.0
 
 # Steps and batches
 
+#: From so many targets on, even a new exact factor is certified once for them all.
+MIN_SHARING_TARGETS = 8
 #: Up to this many ν are factored one by one; more share an eigendecomposition.
 MAX_SEPARATE_NUS = 3
 #: Values of ν get a Cholesky factor each, up to this many, if each has so many columns.
@@ -236,8 +240,6 @@ COPY_READ, COPY_BLOCK = 0.28, 0.55
 COPY_MIXING, COPY_SHARED_MIXING = 2.2, 0.8
 #: A smaller matrix stays in cache, and gains nothing.
 MIN_COPY_ENTRIES = 1 << 23
-#: It may take this share of the free memory.
-COPY_MEMORY_SHARE = 0.5
 #: Its errors are about this share of A, in the Frobenius norm.
 COPY_ERROR = 3.5e-5
 #: It is used if a round of steps leaves at most this share of the error, and if the
@@ -275,11 +277,11 @@ MAX_INNER_STEPS = 5000
 
 #: Computing an entry of a kernel, in reads of a stored one.
 KERNEL_ENTRY = 50.0
-#: The tiles of a kernel may take this share of the free memory, and a Nyström
-#: approximation this share of the rest. It is there twice while it grows.
-KERNEL_MEMORY_SHARE, NYSTROM_MEMORY_SHARE = 0.67, 0.35
-#: With `low_memory`, a preconditioner may take half the size of K, or this many bytes.
-KERNEL_MEMORY_FLOOR = 1 << 24
+#: The tiles of a kernel may take this share of the free memory. A Nyström approximation
+#: may take that share of its own room, since it is there twice while it grows.
+KERNEL_MEMORY_SHARE, NYSTROM_MEMORY_SHARE = 0.67, 0.7
+#: With `low_memory`, that room is a quarter of the size of K, or this many bytes.
+KERNEL_MEMORY_FLOOR = 1 << 23
 #: A Nyström approximation grows by blocks of so many rows.
 MIN_PIVOT_BLOCK, MAX_PIVOT_BLOCK = 16, 200
 #: It stops once the eigenvalues that are left are about this many ν².
@@ -287,4 +289,4 @@ NYSTROM_LEVEL = 1.0
 #: A solve first spends at most this many steps on it, and doubles that if CG is slow.
 NYSTROM_STEPS = 15
 #: Cholesky is taken at once if it costs fewer steps than this.
-KERNEL_DIRECT_STEPS = 50
+KERNEL_DIRECT_STEPS = 80

@@ -5,6 +5,7 @@ call. Two such pools and ours would fight for the cores, so all large products
 use SciPy's, which the factorizations need anyway.
 """
 
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -84,9 +85,14 @@ def upper_cholesky(upper: Array) -> Array | None:
     return upper
 
 
+@cache
+def _substitutions(dtype: Any) -> Any:
+    return get_blas_funcs(("trsv", "trsm"), dtype=dtype)
+
+
 def back_substitute(upper: Array, X: Array, *, transposed: bool = False) -> Array:
     """Return R⁻¹x, or R⁻ᵀx, for each row x of X, in the type of R."""
-    trsv, trsm = get_blas_funcs(("trsv", "trsm"), (upper,))
+    trsv, trsm = _substitutions(upper.dtype)
     if len(X) == 1:  # wakes no threads
         return trsv(upper, X[0], trans=int(transposed))[None]
     if not X.size:

@@ -45,7 +45,11 @@ def turn(Y: Array, momenta: Array, X: Array) -> None:
 
 def add_multiples(Y: Array, X: Array, factors: Array) -> None:
     """Add a multiple of x to each row y."""
-    _combined(Y, 1.0, X, factors)
+    if Y.size > tuning.SMALL_VECTORS:
+        return _combined(Y, 1.0, X, factors)
+    with np.errstate(all="ignore"):
+        Y += factors[:, None] * X
+    return None
 
 
 @kernel

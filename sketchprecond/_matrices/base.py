@@ -15,6 +15,7 @@ from .._kernels.threads import in_parallel, slices
 from .._types import Array
 from .costs import Costs
 from .entries import SparseEntries
+from .rows import row_dots
 from .tiles import sum_over_tiles
 
 Result = TypeVar("Result")
@@ -53,6 +54,8 @@ class Matrix(ABC):
     epsilon = EPS
     #: Whether there are entries to read, as opposed to products alone.
     has_entries = True
+    #: False for a root of which only the Gram matrix is known.
+    has_rows = True
     is_sparse = False
     #: Whether it stands for a complex matrix of half the size. See `complex`.
     is_complex = False
@@ -67,6 +70,16 @@ class Matrix(ABC):
     def is_dense(self) -> bool:
         """Whether all entries are stored."""
         return self.has_entries and not self.is_sparse
+
+    @property
+    def is_readable(self) -> bool:
+        """Whether the entries are in this process, as `block` needs them."""
+        return self.has_entries and self.is_local
+
+    @property
+    def bytes_to_read(self) -> float:
+        """The memory that it takes to have the entries, beyond the matrix's own."""
+        return 0.0 if self.has_entries else 8.0 * self.shape[0] * self.shape[1]
 
     @property
     def parts(self) -> int:
@@ -114,16 +127,29 @@ class Matrix(ABC):
         Y = np.zeros((len(X), self.shape[0]), X.dtype)
         return Y, self.normal(X, np.ones(self.shape[0], X.dtype), Y)
 
+    def gram_product(self, X: Array) -> tuple[Array, Array]:
+        """Return AᵀA x and ‖A x‖²."""
+        fitted, product = self.there_and_back(X)
+        return product, row_dots(fitted, fitted)
+
+    def fingerprint(self) -> bytes:
+        """Return a few entries, which show most changes to whole rows or columns."""
+        return b""
+
+    def take_products(self) -> int | None:
+        """Return this thread's products with a user's operator since it last asked."""
+        return None
+
     def columns(self, columns: slice) -> Array:
         """Return a dense panel of columns."""
-        if not self.is_local or not self.has_entries:
+        if not self.is_readable:
             count = columns.stop - columns.start
             return self.apply(np.eye(count, self.shape[1], columns.start)).T
         return np.array(self.block(ALL, columns).toarray())
 
     def rows(self, indices: Array) -> Array:
         """Return some rows, as a dense array in C order."""
-        if self.is_local and self.has_entries:
+        if self.is_readable:
             return np.ascontiguousarray(self.block(indices).toarray())
         return self.apply_adjoint(1.0 * (indices[:, None] == np.arange(self.shape[0])))
 

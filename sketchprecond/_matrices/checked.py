@@ -1,6 +1,6 @@
 """A matrix whose entries have been read once, and what that pass left behind."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 from .normalised import Normalised
@@ -16,6 +16,12 @@ class Checked:
     #: The least steps that CG would take on the diagonal, and the ν at which a sample
     #: of rows has shown that.
     forecast: tuple[float, float] = 0.0, 0.0
+
+    #: That of the matrix, as it was checked.
+    fingerprint: bytes = field(init=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "fingerprint", self.scaled.matrix.fingerprint())
 
     @cached_property
     def T(self) -> "Checked":

@@ -87,6 +87,9 @@ class Complex(Matrix):
             gram=(8 if self._is_adjoint else 2) * costs.gram,
         )
 
+    def fingerprint(self) -> bytes:
+        return self._pairs.fingerprint()
+
     def additions(self, vectors: int) -> float:
         return self._stored.additions(2 * vectors)
 
@@ -254,6 +257,7 @@ def realified(matrix: Matrix) -> Matrix:
     )
     paired = from_operator(operator, "A")
     paired.original = getattr(matrix, "original", operator)
+    paired.take_products = matrix.take_products  # type: ignore[method-assign,assignment]
     return paired
 
 

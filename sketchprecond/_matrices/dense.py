@@ -21,6 +21,7 @@ from . import mixing
 from .base import ALL, MAX_TILED_COLUMNS, TILE_ENTRIES, Matrix, Rows, weigh
 from .costs import Costs, dense_costs
 from .narrow import narrow_gram, normal_by_strips
+from .rows import row_dots
 from .sparse import compressed
 from .stored import Stored
 from .tiles import sum_over_tiles
@@ -69,6 +70,14 @@ class Dense(Stored):
         )
         # Dask delivers unaligned buffers; the kernels' loads do not mind.
         self._is_native = flags.forc and array.dtype == self.dtype and shift is None
+
+    def fingerprint(self) -> bytes:
+        stored = self._array if self._by_rows else self._array.T
+        height, width = stored.shape
+        return (
+            stored[height // 2].tobytes()
+            + stored[:: 1 + height // 512, width // 2].tobytes()
+        )
 
     def _run_height(self, vectors: int) -> int:
         height = max(_MIN_RUN_HEIGHT, _RUN_ENTRIES // self._stored_shape[1])
@@ -265,7 +274,10 @@ class Small(Dense):
     """An array that NumPy multiplies before a kernel could be loaded."""
 
     def _operand(self, dtype: Any) -> Array:
-        return self.toarray(np.result_type(self.dtype, dtype))
+        is_ready = self._is_native and dtype == self.dtype
+        return (
+            self._array if is_ready else self.toarray(np.result_type(self.dtype, dtype))
+        )
 
     def additions(self, vectors: int) -> float:
         return self.shape[1]
@@ -279,6 +291,13 @@ class Small(Dense):
             return (Y @ self._operand(Y.dtype)).astype(Y.dtype, copy=False)
 
     normal = Matrix.normal
+
+    def gram_product(self, X: Array) -> tuple[Array, Array]:
+        with np.errstate(all="ignore"):
+            fitted = X @ (entries := self._operand(X.dtype)).T
+            return (fitted @ entries).astype(X.dtype, copy=False), row_dots(
+                fitted, fitted
+            )
 
     def gram(self, left: Array, dtype: Any = np.float64) -> Array:
         with np.errstate(all="ignore"):

@@ -1,6 +1,7 @@
 """Objects with `shape`, `matvec` and `rmatvec`."""
 
 import copy
+import threading
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -74,6 +75,7 @@ class MatrixFree(ProductsOnly):
         #: What the user passed, if the operator is a wrapper of ours.
         self.original = operator
         self._methods = "matvec", "rmatvec"
+        self._tally = threading.local()  # shared with the transpose
         rng = np.random.default_rng(0)
         x, y = (rng.standard_normal((1, size)) for size in self.shape[::-1])
         self._images = self.apply(x), self.apply_adjoint(y)
@@ -114,7 +116,11 @@ class MatrixFree(ProductsOnly):
             out[index] = self._product(x) if x[0] or x.any() else 0
         return out
 
+    def take_products(self) -> int:
+        return vars(self._tally).pop("count", 0)
+
     def _product(self, x: Array) -> Array:
+        self._tally.count = getattr(self._tally, "count", 0) + 1
         label = f"{self._name}.{self._methods[0]}"
         try:
             # A copy, since some operators write to their argument.

@@ -92,6 +92,16 @@ class Normalised:
         return float(np.sqrt(self.squared_norms.sum()))
 
     @cached_property
+    def typical_squares(self) -> Array:
+        """`squared_norms`, or their mean where each is only a rough estimate."""
+        squares = self.squared_norms
+        return (
+            squares
+            if self.matrix.has_entries
+            else np.full_like(squares, squares.mean())
+        )
+
+    @cached_property
     def norms(self) -> Array:
         """The norms of the columns of `matrix`."""
         return np.sqrt(self.squared_norms)

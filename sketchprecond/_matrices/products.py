@@ -6,49 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import qr
 
-from .. import _tuning as tuning
 from .._guarantees import EPS, NORM_MARGIN, NORM_PROBES
 from .._kernels import twofold
-from .._kernels.vectors import dots
 from .._types import Array
 from .base import Matrix
+from .rows import row_dots, row_norms
 
-# Longer products would wake the threads of NumPy's BLAS.
-_MAX_SERIAL_DOT = 8192
-
-
-def row_dots(X: Array, Y: Array, run: int = _MAX_SERIAL_DOT) -> Array:
-    """Return the product of each row of X with the same row of Y, in float64.
-
-    With `run`, contiguous rows of float64 are summed in runs, and the runs in pairs.
-    """
-    length = X.shape[1]
-    if X.strides[1] != X.itemsize or (length > _MAX_SERIAL_DOT and X.itemsize < 8):
-        return np.einsum("kd,kd->k", X, Y, dtype=np.float64)
-    if length <= run:
-        return np.vecdot(X, Y, dtype=np.float64)
-    is_plain = X.flags.c_contiguous and Y.flags.c_contiguous and Y.dtype == np.float64
-    is_large = X.size > tuning.SMALL_ENTRIES / 2
-    if run == _MAX_SERIAL_DOT and is_plain and is_large and X.shape == Y.shape:
-        return dots(X, Y)
-    runs, tail = divmod(length, run)
-    left, right = (V[:, tail:].reshape(len(V), runs, run) for V in (X, Y))
-    return np.vecdot(left, right).sum(axis=1) + np.vecdot(X[:, :tail], Y[:, :tail])
-
-
-def row_norms(X: Array) -> Array:
-    """Return the norm of each row."""
-    return np.sqrt(row_dots(X, X))
-
-
-def rough_norm(X: Array) -> float:
-    """Return the Frobenius norm of an array near unit size, by sums in its own type."""
-    return float(np.einsum("kd,kd->k", X, X).sum(dtype=np.float64)) ** 0.5
-
-
-def are_zero(X: Array) -> Array:
-    """Say for each row whether it is all zeros."""
-    return np.logical_not(X.any(axis=1))
+_NORMALS = np.random.default_rng(0).standard_normal(2048)
 
 
 class Fit(NamedTuple):
@@ -65,8 +29,7 @@ def _join_fits(first: Fit, second: Fit) -> Fit:
 
 def _fit_block(X: Array, block: Matrix, _: int, B: Array | None = None) -> Fit:
     if B is None:
-        fitted, gradient = block.there_and_back(X)
-        squares = row_dots(fitted, fitted)
+        gradient, squares = block.gram_product(X)
         return Fit(gradient, squares, squares)
     residual = B.astype(X.dtype, "C")
     gradient = block.normal(X, np.ones(block.shape[0], X.dtype), residual)
@@ -115,9 +78,11 @@ def side_by_side(first: Array, second: Array) -> Array:
     return np.concatenate([first, second], axis=-1)
 
 
-def fixed_probes(length: int) -> Array:
+def fixed_probes(length: int, count: int = NORM_PROBES) -> Array:
     """Return a few standard normal vectors, for estimates that need no user's seed."""
-    return np.random.default_rng(0).standard_normal((NORM_PROBES, length))
+    if count * length <= len(_NORMALS):  # a new generator would slow a small solve
+        return _NORMALS[: count * length].reshape(count, length).copy()
+    return np.random.default_rng(0).standard_normal((count, length))
 
 
 def has_rough_adjoint(matrix: Matrix) -> bool:

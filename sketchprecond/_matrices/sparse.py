@@ -38,6 +38,9 @@ class Sparse(Stored):
         self._entries = array.nnz
         self._by_rows = self.is_read_once = array.format == "csr"
 
+    def fingerprint(self) -> bytes:
+        return self._array.data[:: 1 + self._entries // 512].tobytes()
+
     def additions(self, vectors: int) -> float:
         return self._longest_row
 

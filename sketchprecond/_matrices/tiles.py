@@ -6,7 +6,7 @@ use NumPy's BLAS, which releases the GIL, held to one thread.
 """
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -18,16 +18,23 @@ from .._kernels.threads import (
 )
 from .._types import Array
 
-if TYPE_CHECKING:
-    from .base import Matrix
-
 _TILE_ENTRIES, _MAX_TILE_ENTRIES = 1 << 17, 1 << 21
 # Enough rows for BLAS to run at full speed.
 _MIN_TILE_HEIGHT, _ROWS_PER_VECTOR = 768, 4
 
 
+class Tiled(Protocol):
+    """A matrix whose blocks of rows can be read."""
+
+    shape: tuple[int, int]
+    dtype: np.dtype[Any]
+
+    def block(self, rows: slice) -> Any:
+        """Return some rows, as an object with `toarray`."""
+
+
 def sum_over_tiles(
-    matrix: "Matrix", task: Callable[[slice, Array], Any], dtype: Any, vectors: int
+    matrix: Tiled, task: Callable[[slice, Array], Any], dtype: Any, vectors: int
 ) -> Any:
     """Add up ``task(rows, entries)`` in float64. It does work for `vectors` vectors."""
     n, d = matrix.shape

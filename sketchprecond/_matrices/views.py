@@ -18,7 +18,7 @@ from .costs import Costs
 from .dense import Dense
 from .entries import SparseEntries
 from .narrow import narrow_gram
-from .products import row_dots
+from .rows import row_dots
 
 # NumPy's own pairwise sums start from runs of this length.
 _PAIRWISE_RUN = 128
@@ -44,6 +44,12 @@ class _View(Matrix):
     @property
     def costs(self) -> Costs:
         return self._base.costs
+
+    def fingerprint(self) -> bytes:
+        return self._base.fingerprint()
+
+    def take_products(self) -> int | None:
+        return self._base.take_products()
 
     def additions(self, vectors: int) -> float:
         return self._base.additions(vectors)

@@ -20,6 +20,7 @@ from .._planning import (
     Planner,
     copying,
 )
+from .._planning.base import log_move
 from .._preconditioners import Diagonal, Preconditioner
 from .._solvers.options import Options
 from .._solvers.outcome import Solved
@@ -101,12 +102,13 @@ class _CoupledSolver(_StepSolver):
         options: Options,
     ) -> Planner:
         past = self._past.get(dual)
-        if (
-            past
-            and past.preconditioner
-            and past.preconditioner.penalty.nu == penalty.nu
-        ):
-            return FixedPlanner(past.preconditioner, self.arithmetic)
+        if past and (kept := past.preconditioner) and kept.penalty.nu == penalty.nu:
+            is_weak = first_block(kept).is_plain or kept.origin.is_users
+            if not (is_weak and self.last_steps > tuning.HARD_STEPS):
+                return FixedPlanner(kept, self.arithmetic)
+        if options.M is not None and not past and penalty.floor:
+            blocks = [options.M] * len(self.curvature.diagonal)
+            return FixedPlanner(by_class(blocks, penalty), self.arithmetic)
         blocks, like = list[Preconditioner](), first_block(past.built) if past else None
         each = self.design.penalty(penalty.nus)
         last = np.inf
@@ -127,7 +129,7 @@ class _CoupledSolver(_StepSolver):
         """Return the rung of one class, which cannot change during the steps."""
         if like and like.origin.is_exact and ladder.matrix.is_dense:
             return ladder.exact(in_single=True)
-        planner = CostPlanner(ladder, _DEMAND).begin(like and ladder.like(like))
+        planner = CostPlanner(ladder, _DEMAND).begin(like and like.rebuilt(ladder))
         if planner.preconditioner.certifies:
             return planner.preconditioner
         if ladder.matrix.is_dense:
@@ -136,8 +138,9 @@ class _CoupledSolver(_StepSolver):
             costs, (n, d) = CostModel(ladder), ladder.matrix.shape
             needed = 16.0 * len(self.curvature.diagonal) * min(n, d) * d
             pays = costs.exact_plan().setup < self.last_steps * costs.step
-            if pays and needed < ladder.settings.budget.free / 2:
-                return ladder.exact()
+            if pays and ladder.settings.budget.fits(needed):
+                log_move(exact := ladder.exact(), "the last step took longer than that")
+                return exact
         return planner.preconditioner
 
 
@@ -158,7 +161,7 @@ class Directions:
         """Begin another fit, with the preconditioner of the last one."""
         if (penalty.L is None) != (self.penalty.L is None):
             self._last = None
-        if self._last is None or self.preconditioner.origin.label == "diagonal":
+        if self._last is None or self.preconditioner.is_plain:
             self.preconditioner = Diagonal.of(self._base.scaled, penalty)
         self.penalty, self.climbs = penalty, 0
 
@@ -240,7 +243,9 @@ class Directions:
         # For a step, the preconditioner's own measure of the error will do.
         is_certified = bounding
         if bounding and not self.penalty.floor:
-            is_certified = solver.preconditioner(problem, nus[0], _DEMAND)[0].certifies
+            is_certified = solver.preconditioner(
+                problem, problem.penalty(nus), _DEMAND
+            )[0].certifies
             rtol = rtol if is_certified else _UNCERTIFIED_RTOL
         found: list[Solved] = []
         outcome = solver.solve(

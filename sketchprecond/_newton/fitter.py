@@ -10,7 +10,7 @@ import numpy as np
 from .._matrices import Matrix
 from .._matrices.centring import without_large_means
 from .._matrices.convert import weighted
-from .._operators.sketched_inverse import publish
+from .._operators.sketched_inverse import publish, unwrap
 from .._planning import copying
 from .._solvers.monitor import monitored
 from .._solvers.options import Options
@@ -50,7 +50,6 @@ class Fitted:
     intercept: Array
     outcome: Outcome
     is_separable: bool
-    misfit: float  # the weighted norm of the loss's slopes
 
     def warn(self) -> None:
         """Warn of a missed tolerance, or that there is no minimum."""
@@ -85,7 +84,11 @@ class Fitter:
         self._weights, self._exponent, self._means = weights, exponent, means
         self._weighed = replace(scaled, exponent=exponent + scaled.exponent)
         taken_off = np.ldexp(regulariser.times_units(means), -scaled.exponent)
-        self._directions = Directions(solver, self._penalty(least_nu), taken_off)
+        penalty = self._penalty(least_nu)
+        if options.M is not None:  # steps are solved in the design's own variables
+            given = unwrap(options.M, self._weighed, penalty, regulariser)
+            solver.options = replace(options, M=given)
+        self._directions = Directions(solver, penalty, taken_off)
 
     def _penalty(self, nu: float) -> Penalty:
         return self.model.regulariser.penalty(np.array([nu]), self._weighed.exponent)
@@ -130,9 +133,10 @@ class Fitter:
         rung = directions.preconditioner
         operator = partial(publish, rung, self._weighed, nu, False, model.regulariser)
         facts = monitor.history(), directions.climbs, False, rung, operator
-        outcome = Outcome(options, found.status, found.estimate, *facts)
-        misfit = float(np.ldexp(np.sqrt(squares), self._exponent))
-        return Fitted(x, intercept[:, 0], outcome, found.is_separable, misfit)
+        misfit = np.ldexp(np.sqrt([squares]), self._exponent)  # of the loss's slopes
+        outcome = Outcome(options, found.status, found.estimate, *facts, misfit)
+        outcome.design = self._problem.design
+        return Fitted(x, intercept[:, 0], outcome, found.is_separable)
 
     def path(
         self, nus: Array, intercept: Array | None = None, **changes: Any

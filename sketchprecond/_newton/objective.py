@@ -10,7 +10,8 @@ import numpy as np
 from .._guarantees import EPS, lined_up
 from .._matrices import Normalised
 from .._matrices.base import weigh
-from .._matrices.products import precise_product, row_norms
+from .._matrices.products import precise_product
+from .._matrices.rows import row_norms
 from .._systems import Batch, Penalty
 from .._types import Array
 from .curvature import Curvature

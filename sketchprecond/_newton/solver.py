@@ -1,13 +1,15 @@
 """The entry points for generalised linear models."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from .._solvers.options import Options, check_options
-from .._solvers.path import check_path
+from .._solvers.path import check_path, path_result
 from .._solvers.results import (
+    History,
     PathResult,
     RidgeResult,
     Status,
@@ -36,6 +38,7 @@ def newton_sketch(
     offset: Any = None,
     L: Any = None,
     x0: Any = None,
+    M: Any = None,
     rtol: float | None = None,
     maxiter: int | None = None,
     callback: Callable[[Array], object] | None = None,
@@ -72,6 +75,9 @@ def newton_sketch(
         As in `adaptive_ihs`.
     x0 : array_like of shape (d,) or (d, k), optional
         A starting hint, which is dropped if zero is better.
+    M : operator, optional
+        A preconditioner to start from, such as an earlier result's. With several
+        classes it serves each. A poor one only costs steps.
     rtol : float, optional
         The relative error to reach, in the norm of the Hessian at x: by default 1e-8,
         or 1e-4 for float32 A.
@@ -84,7 +90,8 @@ def newton_sketch(
     -------
     RidgeResult
         Its ``error_estimate`` is the Newton decrement over the size of x, and its
-        ``preconditioner`` is that of the last weights, of the first class.
+        ``preconditioner`` is that of the last weights, of the first class. Its
+        ``residual_norm`` is the weighted norm of the loss's slopes.
 
     Warns
     -----
@@ -102,7 +109,7 @@ def newton_sketch(
     model, shape = _checked_model(A, y, loss, power, weights, offset, L)
     start = _as_rows(x0, shape, "x0")
     show = None if callback is None else lambda X: callback(X.T.reshape(shape))
-    options = _options(model, rtol, maxiter, low_memory, progress, rng)
+    options = _options(model, rtol, maxiter, low_memory, progress, rng, M=M)
     fitted = Fitter(model, options, nu).fit(nu, start, callback=show)
     fitted.warn()
     return fitted.outcome.result(fitted.x.T.reshape(shape))
@@ -159,29 +166,16 @@ def newton_path(
     nus = check_path(nus)
     model, shape = _checked_model(A, y, loss, power, weights, offset, L)
     options = _options(model, rtol, maxiter, low_memory, progress, rng)
-    x, (estimates, misfits) = (
-        np.empty((len(nus), *shape), model.dtype),
-        np.empty((2, len(nus))),
+    fits = dict(Fitter(model, options, nus.min()).path(nus))
+    outcomes = [fitted.outcome for fitted in fits.values()]  # as they were fitted
+    if missed := [f for f in fits.values() if f.outcome.status is not Status.CONVERGED]:
+        missed[-1].warn()
+    history = History.join([outcome.history for outcome in outcomes])
+    whole = replace(
+        outcomes[-1], history=history, climbs=sum(o.climbs for o in outcomes)
     )
-    converged, steps, missed = np.empty(len(nus), bool), 0, None
-    for i, fitted in Fitter(model, options, nus.min()).path(nus):
-        outcome = fitted.outcome
-        x[i], estimates[i], misfits[i] = (
-            fitted.x.T.reshape(shape),
-            outcome.error_estimate,
-            fitted.misfit,
-        )
-        converged[i], steps = (
-            outcome.status is Status.CONVERGED,
-            steps + len(outcome.history),
-        )
-        missed = missed if converged[i] else fitted
-    if missed:
-        missed.warn()
-    size = outcome.preconditioner.origin.sketch_size
-    return PathResult(
-        nus, x, converged, estimates, misfits, steps, size, outcome.operator()
-    )
+    x = np.array([fits[i].x.T.reshape(shape) for i in range(len(nus))])
+    return path_result(nus, x, [fits[i].outcome for i in range(len(nus))], whole)
 
 
 def _checked_model(
@@ -203,10 +197,10 @@ def _checked_model(
     return model, (d, *y.shape[1:])
 
 
-def _options(model: Model, *values: Any) -> Options:
+def _options(model: Model, *values: Any, M: Any = None) -> Options:
     names = "rtol", "maxiter", "low_memory", "progress", "rng"
     settings = dict(zip(names, values, strict=True))
-    return check_options(model.matrix, model.regulariser, dual=False, **settings)
+    return check_options(model.matrix, model.regulariser, dual=False, M=M, **settings)
 
 
 def _as_rows(value: Any, shape: tuple[int, ...], name: str) -> Array | None:

@@ -7,7 +7,7 @@ import numpy as np
 from .._matrices import RankRule
 from .._matrices.linear_operator import RowOperator
 from .._planning import Budget
-from .._planning.kernel import affordable_rank, nystrom_rung
+from .._planning.gram_ladder import affordable_rank
 from .._preconditioners import ArrayForm, Origin
 from .._preconditioners.dimension import plain_dimension
 from .._preconditioners.nystrom import Nystrom
@@ -75,7 +75,7 @@ class NystromInverse(ArrayInverse):
         level = 0 if rank else NYSTROM_LEVEL * alpha
         nystrom.grow(rank or cap or affordable_rank(scaled, Budget()), level)
         self._adopt(
-            nystrom_rung(nystrom, scaled),
+            nystrom.root(),
             kernel,
             nu,
             (nystrom.remaining_trace(), nystrom.level),

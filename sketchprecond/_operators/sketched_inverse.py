@@ -152,7 +152,7 @@ class SketchedHessianInverse(ArrayInverse):
                 "array": inner.array,
                 "exponent": scaled.exponent,
                 "tolerance": inner.rank_rule.tolerance,
-                "dtype": operator_type(matrix).name,
+                "dtype": operator_type(matrix).str,
                 "nu": nu,
                 "dual": dual,
                 "sketch_size": rows,
@@ -166,11 +166,17 @@ class SketchedHessianInverse(ArrayInverse):
 
     def _restore(self, state: dict[str, Any]) -> None:
         self._description, self._exponent = {"L": None, **state}, state["exponent"]
-        origin = Origin("user", state["sketch_size"] if state["is_random"] else None)
-        rule, dtype = RankRule(state["tolerance"]), np.dtype(state["dtype"])
-        self._source = FORMS[state["form"]](state["array"], origin, rule)
+        dtype = np.dtype(state["dtype"])
         d = state["array"].shape[-1] // (1 + (dtype.kind == "c"))
         RowOperator.__init__(self, dtype, (d, d))
+
+    @cached_property
+    def _source(self) -> ArrayForm:  # type: ignore[override]
+        state = self._description
+        origin = Origin("user", state["sketch_size"] if state["is_random"] else None)
+        return FORMS[state["form"]](
+            state["array"], origin, RankRule(state["tolerance"])
+        )
 
     def _penalty(self) -> Penalty:
         L = self._description["L"]
@@ -311,6 +317,8 @@ def unwrap(
     M: Any, scaled: Normalised, penalty: Penalty, regulariser: Regulariser
 ) -> Preconditioner:
     """Return the user's M for a solver. One of ours is factored for the solver's ν."""
+    if isinstance(M, Preconditioner):  # a caller has done this already
+        return M.factored(penalty) or M.changed(penalty=penalty.distinct())
     is_ours = isinstance(M, SketchedHessianInverse)
     is_ours = is_ours and is_complex(M) == scaled.matrix.is_complex
     if is_ours and M._exponent == scaled.exponent and not regulariser.is_scaled:

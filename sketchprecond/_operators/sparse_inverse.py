@@ -101,7 +101,7 @@ class SparseHessianInverse(Inverse):
             hessian = replace(hessian, penalty=stand_in(R, Penalty.of(0)).data)
         self._restore(
             {
-                "method": inner.origin.label,
+                "method": inner.method,
                 "hessian": hessian.state(),
                 "factor": inner.elimination.state(),
                 "seed": inner.seed,

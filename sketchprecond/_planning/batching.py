@@ -6,17 +6,16 @@ from collections.abc import Iterator
 import numpy as np
 
 from .. import _tuning as tuning
-from .._matrices import Normalised
+from .._matrices import Matrix
 from .._systems import Penalty, Problem
 from .._types import Array
 from .base import Demand
 
 
-def is_small(scaled: Normalised, nu: float) -> bool:
+def is_small(matrix: Matrix) -> bool:
     """Say whether H is best factored at once, with no thought of its cost."""
-    matrix, (n, d) = scaled.matrix, scaled.matrix.shape
-    is_cheap = matrix.is_dense and matrix.is_local and n * d <= tuning.SMALL_ENTRIES
-    return is_cheap and n >= d and scaled.is_benign(nu)
+    is_few = math.prod(matrix.shape) <= tuning.SMALL_ENTRIES
+    return is_few and matrix.is_dense and matrix.is_local
 
 
 def groups(problem: Problem, nus: Array) -> Iterator[Array]:

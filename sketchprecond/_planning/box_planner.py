@@ -27,10 +27,7 @@ class Grams:
     def cost(self) -> float:
         """That of the whole, and of its factors; infinite if it would not fit."""
         matrix, d = self.scaled.matrix, self.scaled.matrix.shape[1]
-        entries = 4.0 * d * d + (not matrix.has_entries) * matrix.shape[0] * d
-        if 8 * entries > tuning.MEMORY_FLOOR and (
-            self.settings.budget.is_low or 8 * entries > self.settings.budget.free / 2
-        ):
+        if not self.settings.budget.fits(32.0 * d * d + matrix.bytes_to_read, if_low=0):
             return np.inf
         forming = matrix.costs.gram if self.whole is None else 0.0
         return forming + tuning.BOX_FACTORS * tuning.CHOLESKY * d**3
@@ -66,7 +63,7 @@ class BoxPlanner(Planner):
         self.grams, self._plain = grams, plain
         scaled, matrix = grams.scaled, grams.scaled.matrix
         ceiling = set_up_steps(matrix, maxiter) * matrix.costs.step(1)
-        self._may_form = grams.cost < ceiling or (grams.is_cheap and matrix.has_entries)
+        self._may_form = grams.cost < ceiling or (grams.is_cheap and matrix.is_dense)
         self.preconditioner = (
             Diagonal.of(scaled, penalty) if penalty.floor else plain().preconditioner
         )

@@ -1,5 +1,6 @@
 """The memory that one call may use."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,7 +10,7 @@ from .._matrices.memory import free_memory
 
 @dataclass(frozen=True)
 class Budget:
-    """It is read once, so the same seed, threads and budget give the same plan."""
+    """The free memory is read once, so a seed and a budget determine the plan."""
 
     is_low: bool = False
     may_copy: bool = True
@@ -20,13 +21,20 @@ class Budget:
         vars(left)["free"] = self.free - taken
         return left
 
+    def room(self, if_low: float = math.inf, share: float | None = None) -> float:
+        """Return the most bytes of one new array: with `low_memory`, also `if_low`."""
+        return min(
+            (share or tuning.FREE_SHARE) * self.free,
+            if_low if self.is_low else math.inf,
+        )
+
+    def fits(self, size: float, if_low: float = math.inf) -> bool:
+        """Say whether so many bytes may be taken. Small arrays always may."""
+        return size <= tuning.MEMORY_FLOOR or size <= self.room(if_low)
+
     def factor_entries(self, storage: float = 0.0) -> float:
         """Return the most entries of sparse factors, for an A of so many bytes."""
-        room = tuning.SPARSE_MEMORY_SHARE * self.free
-        if self.is_low:
-            room = min(
-                room, max(tuning.LOW_SPARSE_MEMORY * storage, tuning.MEMORY_FLOOR)
-            )
+        room = self.room(max(tuning.LOW_SPARSE_MEMORY * storage, tuning.MEMORY_FLOOR))
         return min(room / tuning.FACTOR_BYTES, 2**30)
 
     @cached_property

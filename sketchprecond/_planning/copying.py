@@ -57,11 +57,8 @@ def round_error(error: float, rows: float, nu: float) -> float:
 
 def _is_allowed(matrix: Matrix, budget: Budget) -> bool:
     # A copy of float32 would save too little for its memory.
-    return (
-        budget.may_copy
-        and matrix.dtype == np.float64
-        and 2 * math.prod(matrix.shape) < tuning.COPY_MEMORY_SHARE * budget.free
-    )
+    is_wanted = budget.may_copy and matrix.dtype == np.float64
+    return is_wanted and budget.fits(2 * math.prod(matrix.shape))
 
 
 def _written(matrix: Matrix) -> WorkingCopy | None:

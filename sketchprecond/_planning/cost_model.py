@@ -64,8 +64,11 @@ class CostModel:
             step = min(
                 step, self.batches * (costs.latency + tuning.FUSED_PRODUCT * costs.read)
             )
-        has_entries = self._matrix.has_entries
-        steps = tuning.DIRECT_STEPS if has_entries else tuning.OPERATOR_DIRECT_STEPS
+        steps = (
+            tuning.DIRECT_STEPS
+            if self._matrix.has_entries
+            else tuning.OPERATOR_DIRECT_STEPS
+        )
         return self.exact_plan().setup < steps * step
 
     def shifted_step(self, targets: int, columns: int) -> float:
@@ -182,6 +185,7 @@ class CostModel:
         """What an exact Hessian in float32 would save, net of refining on it."""
         ladder, matrix = self._ladder, self._matrix
         is_plain = matrix.is_dense and matrix.is_local and not matrix.is_complex
+        is_plain &= matrix.has_rows
         may_round = ladder.settings.is_for_one_solve and len(ladder.penalty) == 1
         if not (is_plain and may_round and matrix.dtype == np.float64):
             return 0.0

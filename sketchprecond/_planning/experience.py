@@ -45,7 +45,7 @@ class Experience:
         old, new = (
             np.ones(rows) if w is None else w for w in (self.built_for, weights)
         )
-        is_dear = built.origin.label != "diagonal" and built.witness is None
+        is_dear = not built.is_plain and built.certifier is None
         has_moved = not np.abs(new - old).sum() < tuning.STALE_WEIGHTS * old.sum()
         if has_moved or built.is_singular or not (may_keep and is_dear):
             return type(self)(built, self.built_for, None)

@@ -9,7 +9,7 @@ from .. import _tuning as tuning
 from .._guarantees import SINGLE_EPS, Distortion, sketch_stretch
 from .._kernels.threads import with_serial_blas
 from .._matrices import Matrix, Normalised
-from .._matrices.memory import GIB, total_memory
+from .._matrices.memory import GIB
 from .._matrices.working_copy import WorkingCopy
 from .._preconditioners import (
     ArrayForm,
@@ -20,7 +20,6 @@ from .._preconditioners import (
     exact_hessian,
 )
 from .._preconditioners.calibration import calibrate
-from .._preconditioners.rank import keeps_rank
 from .._preconditioners.sparse import (
     SparseFactor,
     SparseHessian,
@@ -58,25 +57,33 @@ class Ladder:
         self.most_rows = 0
 
         (n, d), cap = matrix.shape, settings.cap
+        exact = 8.0 * d * (2 * min(n, d) if matrix.has_entries else n + d)
         #: The rows of the user's own matrix. A complex row counts once.
         self.rows = n // matrix.parts
-        budget = min(max(matrix.costs.storage, GIB), total_memory() / 2)
-        if 16.0 * min(n, d) * d > tuning.MEMORY_FLOOR:
-            budget = min(budget, max(settings.budget.free / 2, tuning.MEMORY_FLOOR))
-        exact_rows = 2 * min(n, d) if matrix.has_entries else n + d
+        budget = self._room(exact)
         #: Whether S = I is allowed, and the largest size of any other sketch.
-        self.allows_exact = (
-            8.0 * exact_rows * d <= budget if cap is None else cap >= self.rows
-        )
+        self.allows_exact = exact <= budget if cap is None else cap >= self.rows
         self.max_size = min(cap or self.rows_within(budget), self.rows - 1)
         if not penalty.has_entries and 32.0 * d * d > budget:  # LᵀL cannot be formed
             self.allows_exact, self.max_size = False, 0
+
+    def _room(self, exact: float) -> float:
+        """Return the most bytes of a dense preconditioner, given the exact one's."""
+        limit, budget = max(self.matrix.costs.storage, GIB), self.settings.budget
+        if budget.fits(exact):
+            return limit
+        return min(limit, max(budget.room(), tuning.MEMORY_FLOOR))
+
+    @property
+    def rng(self) -> np.random.Generator:
+        """The source of new random numbers."""
+        return self.settings.rng
 
     @property
     def allows_sparse(self) -> bool:
         """Whether H can be formed as a sparse array, should it prove sparse."""
         L = self.penalty.L.matrix if self.penalty.L else self.matrix
-        is_readable = self.matrix.is_local and L.is_local and L.has_entries
+        is_readable = self.matrix.is_readable and L.is_readable
         return self.matrix.is_sparse and is_readable and self.settings.cap is None
 
     @property
@@ -117,8 +124,7 @@ class Ladder:
 
     def diagonal(self, *, is_constant: bool = False) -> ArrayForm:
         """Return the bottom rung."""
-        # An operator's norms are rough. At ν = 0, scaling would spoil the shortest x.
-        is_constant |= not self.matrix.has_entries or self.penalty.nu == 0
+        is_constant |= self.penalty.nu == 0  # or scaling would spoil the shortest x
         return Diagonal.of(self.scaled, self.penalty, is_constant=is_constant)
 
     def probed(
@@ -143,7 +149,7 @@ class Ladder:
         self, method: str, hessian: SparseHessian | None, *, probing: bool = True
     ) -> SparseFactor | None:
         """Return a sparse factor, if it fits and, with `probing`, can certify."""
-        if not hessian or (method == "approximate_cholesky" and not hessian.laplacian):
+        if not hessian:
             return None
         facts = self.scaled, self.penalty, self.sparse_limit, self.settings.rng
         return sparse_factor(hessian, method, *facts, probing=probing)
@@ -198,47 +204,13 @@ class Ladder:
             m = min(m, limit)
             if m < 1:
                 return None
-            rung = self.usable(self.sketched(m, reserve=reserve, rank=rank))
-            if rung or (m == limit and not self.allows_exact):
-                return rung
+            sketch = self.sketched(m, reserve=reserve, rank=rank)
+            if sketch.keeps_rank(self.scaled):
+                return sketch
+            if m == limit and not self.allows_exact:
+                return None
             m *= 2
         return self.exact()
-
-    def usable(self, rung: ArrayForm | None) -> ArrayForm | None:
-        """Return the rung, unless it is a sketch that lost rank which A has."""
-        if rung and rung.origin.sketch_size:
-            return rung if keeps_rank(rung.factorization, self.scaled) else None
-        return rung
-
-    def like(self, rung: Preconditioner) -> Preconditioner | None:
-        """Build a rung of the kind and size that suited other weights."""
-        if isinstance(rung, SparseFactor):
-            if rung.origin.label == "low_rank":
-                rank = rung.hessian.data.heavy.shape[0]
-                return self.low_rank(rank) if self.is_benign else None
-            has_L = rung.hessian.penalty is not None
-            is_same = rung.source is self.scaled and has_L == bool(self.penalty.L)
-            method = rung.origin.label
-            hessian = rung.hessian if is_same else self.sparse_hessian(method)
-            return self.sparse(method, hessian)
-        if rung.drawn_rows:
-            return self.at_least(rung.drawn_rows)
-        return self.exact() if rung.origin.is_exact else None
-
-    def carry_over(self, rung: Preconditioner) -> Preconditioner | None:
-        """Factor the rung of other values of ν for these, if it can serve."""
-        if isinstance(rung, Diagonal):
-            return rung.probed_for(self.penalty)
-        if not isinstance(rung, ArrayForm):
-            return self.like(rung)
-        size, distortion = rung.origin.sketch_size, rung.distortion
-        is_too_small = self.is_singular and size and size < 2 * self.matrix.shape[1]
-        is_cut = size and len(rung.array) < size  # by calibration, for its own ν
-        is_too_rough = distortion.rounding > tuning.MAX_COPY_ERROR * self.penalty.floor
-        is_sound = (size or rung.origin.is_exact) and rung.certifies
-        if is_too_small or is_cut or is_too_rough or not is_sound:
-            return None
-        return self.usable(rung.factored(self.penalty))
 
     def root(self, m: int, reserve: int = 0) -> Root:
         """Return a sketch of m rows that is not factored."""

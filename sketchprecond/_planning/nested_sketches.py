@@ -9,7 +9,7 @@ from .. import _tuning as tuning
 from .._guarantees import EPS, GRAM_LIMIT, SINGLE_EPS
 from .._matrices import Matrix, Normalised
 from .._matrices.complex import complex_linear
-from .._matrices.products import rough_norm
+from .._matrices.rows import rough_norm
 from .._matrices.working_copy import WorkingCopy
 from .._sketches import KINDS, SharedSignSketch, Sketch
 from .._systems import Penalty

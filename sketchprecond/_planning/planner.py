@@ -4,17 +4,18 @@ It gathers what the steps have shown, and a `Chooser` decides.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 
 from .. import _tuning as tuning
-from .._preconditioners import Diagonal, Preconditioner, exact_hessian
+from .._preconditioners import Preconditioner, exact_hessian
 from .._systems import Arithmetic, Iterate
 from .base import Demand, Planner, StepRate, Steps, expected_gain, log_move, probe_gain
-from .candidates import ExactCandidate, Need
-from .choice import UNLIMITED, Allowance
+from .candidates import Candidate, ExactCandidate, Need
+from .choice import UNLIMITED, Allowance, Plan
 from .chooser import Chooser
 from .cost_model import CostModel, set_up_steps
 from .experience import Experience
@@ -25,13 +26,18 @@ from .rivalry import Rivalry
 class CostPlanner(Planner):
     """Plans with a cost model, surveys, and the rate that the steps show."""
 
+    _kinds: ClassVar[Sequence[type[Candidate]] | None] = None  # all
+
     def __init__(
         self, ladder: Ladder, demand: Demand, past: Experience | None = None
     ) -> None:
         self._ladder, self._demand = ladder, demand
         self._costs = CostModel(ladder, demand.columns, demand.width)
         self._chooser = Chooser(
-            ladder, findings=past.findings if past else None, ceiling=self._ceiling()
+            ladder,
+            self._kinds,
+            findings=past.findings if past else None,
+            ceiling=self._ceiling(),
         )
         self._dimension = past.dimension if past else 0.0
         self._rivalry: Rivalry | None = None
@@ -65,10 +71,10 @@ class CostPlanner(Planner):
         """Choose the first preconditioner: `first`, if there is one that can serve."""
         ladder, costs, need = self._ladder, self._costs, Need(self._demand.gap)
         has_floor = ladder.penalty.floor > 0
-        if first is not None and first.origin.label == "user":
+        if first is not None and first.origin.is_users:
             if has_floor:
                 self._rivalry = Rivalry(ladder.diagonal())
-            elif first.witness is None:
+            elif first.certifier is None:
                 first = self._probed(first) or self._stronger(need)
         elif first is None and ladder.settings.is_required:
             first = self._stronger(need)
@@ -79,7 +85,7 @@ class CostPlanner(Planner):
         if first is None and (steps := self._demand.plain_steps) > tuning.HARD_STEPS:
             trial = tuning.TRIAL_STEPS * costs.step  # it would only confirm the sample
             first = self._stronger(need, self._allowance(steps * costs.step, trial))
-        is_plain = first is None or (has_floor and first.origin.label == "diagonal")
+        is_plain = first is None or (has_floor and first.is_plain)
         if is_plain and self._shifting_pays():
             first, self._steps = None, Steps.MULTI_SHIFT
         is_constant = self._steps is Steps.MULTI_SHIFT
@@ -159,10 +165,8 @@ class CostPlanner(Planner):
         demand, ladder = self._demand, self._ladder
         if demand.columns == demand.targets or not demand.may_shift:
             return False
-        diagonal = ladder.scaled.squared_norms + ladder.penalty.alpha
-        spread = (
-            diagonal.max() / np.median(diagonal) if ladder.matrix.has_entries else 1
-        )
+        diagonal = ladder.scaled.typical_squares + ladder.penalty.alpha
+        spread = diagonal.max() / np.median(diagonal)
         shifted = self._costs.shifted_step(demand.targets, demand.columns)
         # On average a column takes part in half of the steps.
         saving = 0.5 * self._costs.step / shifted
@@ -193,13 +197,13 @@ class CostPlanner(Planner):
             return True
         if (
             self._rivalry
-            and current.origin.label == "user"
+            and current.origin.is_users
             and not self._costs.is_direct_cheap
         ):
             self.preconditioner, self._rivalry = self._rivalry.waiting, None
             return True
         if current.origin.is_exact:
-            is_rough = current.dtype != np.float64
+            is_rough = current.dtype != np.float64 and ladder.matrix.has_rows
             return is_rough and self._move_to(
                 exact_hessian(ladder.scaled, ladder.penalty)
             )
@@ -247,12 +251,12 @@ class CostPlanner(Planner):
     def _least_dimension(self, rates: list[StepRate], gain: float) -> float:
         """Bound the effective dimension from below, by how the steps have gone."""
         current, ladder = self.preconditioner, self._ladder
-        if not isinstance(current, Diagonal) or ladder.matrix.is_dense:
+        if not current.is_plain or ladder.matrix.is_dense:
             # A sketch of m rows cuts the squared error by about d_e / m in a step.
             return current.drawn_rows * math.exp(-2 * gain)
         # It is at least the stable rank. The shortest step shows the largest
         # eigenvalue.
-        diagonal = current.array + ladder.penalty.alpha
+        diagonal = ladder.diagonal().array + ladder.penalty.alpha
         trace = np.sum(ladder.scaled.squared_norms / diagonal, where=diagonal > 0)
         return 0.5 * float(trace) * min(1.0, *(rate.length for rate in rates))
 
@@ -271,6 +275,10 @@ class CostPlanner(Planner):
         costs: CostModel | None = None,
     ) -> Preconditioner | None:
         stronger = self._chooser.stronger(need, costs or self._costs, allowance)
-        if stronger and self._chooser.plan and not self._chooser.plan.steps_on_copy:
-            self.drop_copy()
+        if stronger and self._chooser.plan:
+            self._after_move(self._chooser.plan)
         return stronger
+
+    def _after_move(self, plan: Plan) -> None:
+        if not plan.steps_on_copy:
+            self.drop_copy()

@@ -11,7 +11,7 @@ from .choice import Allowance
 from .chooser import Chooser
 from .cost_model import CostModel
 from .ladder import Ladder
-from .trial import trial_steps
+from .trial import Trial
 
 
 def sparse_standalone(ladder: Ladder, method: str) -> SparseFactor:
@@ -63,10 +63,9 @@ def _fastest(ladder: Ladder) -> SparseFactor | None:
     """Return the best by the planner's prices, unless the diagonal beats them all."""
     if not ladder.allows_sparse:
         return None
-    costs, steps = (
-        CostModel(ladder),
-        trial_steps(ladder, Scaling(ladder.scaled.squared_norms, ladder.penalty)),
-    )
+    diagonal = Scaling(ladder.scaled.squared_norms, ladder.penalty)
+    steps = Trial(ladder, diagonal).steps_after(tuning.STANDALONE_TRIAL_STEPS)
+    costs = CostModel(ladder)
     need = Need(tuning.PROBE_GAP, ladder.diagonal(), 0, steps, must_certify=False)
     chooser = Chooser(ladder, [SparseCandidate, LowRankCandidate])
     found = chooser.stronger(need, costs, Allowance(steps * costs.step))

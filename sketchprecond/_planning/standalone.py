@@ -1,18 +1,18 @@
 """The size of a preconditioner that must suit any solver, with no steps to go by."""
 
 import math
-from functools import cache
 
 import numpy as np
 
 from .. import _tuning as tuning
 from .._matrices import Dense
-from .._matrices.products import fit, fixed_probes, row_dots
+from .._matrices.products import fit, fixed_probes
+from .._matrices.rows import row_dots
 from .._preconditioners import ArrayForm, Diagonal
 from .cost_model import CostModel, divisors, twice
 from .ladder import Ladder
 from .pilot import DimensionCurve
-from .trial import trial_steps
+from .trial import Trial
 
 
 def standalone(ladder: Ladder) -> ArrayForm:
@@ -23,13 +23,10 @@ def standalone(ladder: Ladder) -> ArrayForm:
     if ladder.allows_exact and math.prod(ladder.matrix.shape) <= tuning.TINY_ENTRIES:
         return ladder.exact()
     costs, (n, d) = CostModel(ladder), ladder.matrix.shape
-    diagonal = Diagonal.of(
-        ladder.scaled, ladder.penalty, is_constant=not ladder.matrix.has_entries
-    )
+    diagonal = Diagonal.of(ladder.scaled, ladder.penalty)
 
-    @cache
-    def plain_steps() -> float:
-        return trial_steps(ladder, diagonal.factorization)
+    def steps(each: ArrayForm, trial: int = tuning.STANDALONE_TRIAL_STEPS) -> float:
+        return Trial(ladder, each.factorization).steps_after(trial)
 
     may_be_plain = (
         ladder.penalty.nu > 0
@@ -37,14 +34,17 @@ def standalone(ladder: Ladder) -> ArrayForm:
     if may_be_plain and costs.exact_plan().setup > tuning.SMALL_COST / 10:
         m = min(int(tuning.ROWS_PER_DIMENSION * _least_dimension(ladder)) + 1, n)
         setup = costs.sketch_plan(max(min(m, ladder.max_size), 1), 0, 0, None).setup
-        if setup > max(tuning.SMALL_COST / 10, plain_steps() * costs.step):
+        if setup > max(tuning.SMALL_COST / 10, steps(diagonal) * costs.step):
             return diagonal
     sketch = _sized(ladder)
     is_capped = not ladder.allows_exact and sketch.drawn_rows == ladder.max_size < 2 * d
     if not (may_be_plain and is_capped):
         return sketch
-    steps = trial_steps(ladder, sketch.factorization)
-    return sketch if steps < tuning.CLIMB_MARGIN * plain_steps() else diagonal
+    # Both start well, so it takes a longer trial to tell them apart.
+    own, plain = (
+        steps(each, 6 * tuning.STANDALONE_TRIAL_STEPS) for each in (sketch, diagonal)
+    )
+    return sketch if 2 * own < plain else diagonal
 
 
 def _least_dimension(ladder: Ladder) -> float:

@@ -5,7 +5,8 @@ import numpy as np
 from .. import _tuning as tuning
 from .._guarantees import EPS
 from .._matrices import Normalised
-from .._matrices.products import fixed_probes, gram_root, precise_product, row_dots
+from .._matrices.products import fixed_probes, gram_root, precise_product
+from .._matrices.rows import row_dots
 from .._preconditioners import Origin, Root, exact_hessian
 from .._preconditioners.factorizations import Factorization, Triangular, amplification
 from .._preconditioners.whitening import Whitened

@@ -12,13 +12,14 @@ from .. import _tuning as tuning
 from .._kernels.threads import slices
 from .._matrices import Matrix, as_matrix
 from .._matrices.base import TILE_ENTRIES
-from .._matrices.memory import total_memory
-from .._matrices.products import fit, fixed_probes, row_dots
+from .._matrices.products import fixed_probes
+from .._matrices.rows import row_dots
 from .._planning import Chooser, CostModel, Ladder
 from .._planning.candidates import Need, SparseCandidate
 from .._planning.choice import Allowance
-from .._preconditioners import ArrayForm, Preconditioner, exact_hessian
+from .._preconditioners import Preconditioner, exact_hessian
 from .._preconditioners.factorizations import Factorization
+from .._preconditioners.lanczos import hessian_product
 from .._solvers.solver import Solver
 from .._systems import Problem
 from .._types import Array
@@ -55,16 +56,13 @@ class Posterior:
         self._solver, self._nu, self.design = solver, nu, solver.design
         self._scaled, self._penalty = solver.scaled, solver.design.penalty(nu)
         self._rng = rng or solver.options.sketch.rng
+        self._product = hessian_product(self._scaled.matrix, self._penalty)
 
     @cached_property
     def _ladder(self) -> Ladder:
         settings = self._solver.options.sketch
         settings = replace(settings, may_round=False, is_for_one_solve=False)
         return Ladder(self._scaled, self._penalty, settings)
-
-    def _product(self, V: Array) -> Array:
-        gradient = fit(self._scaled.matrix, V).gradient
-        return self._penalty.add_product(V, np.ascontiguousarray(gradient))
 
     # The forms vᴴH⁻¹v
 
@@ -169,10 +167,11 @@ class Posterior:
         """Say whether a dense factor of H fits, and beats so many solves."""
         (n, d), count = self.design.shape, max(count, 1)
         costs = CostModel(self._ladder, count, min(count, 64))
-        entries = d * (4 * min(n, d) + (not self._scaled.matrix.has_entries) * n)
+        size = 32.0 * d * min(n, d) + self._scaled.matrix.bytes_to_read
         solving = max(tuning.SMALL_COST, tuning.SPARSE_FOLD_STEPS * costs.exact_step)
         return (
-            8.0 * entries < 0.75 * total_memory() and costs.exact_plan().total < solving
+            self._ladder.settings.budget.fits(size)
+            and costs.exact_plan().total < solving
         )
 
     def _factor(self, must_invert: bool) -> Factorization:
@@ -261,5 +260,4 @@ class Posterior:
         found = solver.solve(
             problem, np.zeros(1, int), nus, id, rtol=1e-6
         ).preconditioner
-        is_single = isinstance(found, ArrayForm) and found.dtype != np.float64
-        return found.surely_factored(self._penalty) if is_single else found  # type: ignore[attr-defined]
+        return found.in_double()

@@ -13,10 +13,9 @@ import numpy as np
 from .. import _tuning as tuning
 from .._kernels.threads import slices, with_serial_blas
 from .._matrices import Matrix, Normalised, Scaled
-from .._matrices.products import row_dots
+from .._matrices.rows import row_dots
 from .._planning import SketchSettings
-from .._planning.kernel import affordable_rank, nystrom_rung
-from .._preconditioners import ArrayForm
+from .._planning.gram_ladder import affordable_rank
 from .._preconditioners.factorizations import Factorization
 from .._preconditioners.nystrom import Nystrom
 from .._solvers.kernel import KernelSolver
@@ -72,7 +71,7 @@ class Process:
             )
         if not nystrom.is_below:
             return None
-        rung = nystrom_rung(nystrom, scaled).surely_factored(Penalty.of(self._nu))
+        rung = nystrom.root().surely_factored(Penalty.of(self._nu))
         return rung.factorization, nystrom.remaining_trace()
 
     def log_determinant(self, atol: float) -> float:
@@ -84,7 +83,6 @@ class Process:
         solver, rng, n = self._solver, self._settings.rng, len(roots)
         result, _ = solver.solve_targets(rng.standard_normal(n), np.array([self._nu]))
         rung = result.preconditioner
-        assert isinstance(rung, ArrayForm)
         K, value = solver.scaled.matrix, rung.factorization.log_determinant()
         if not rung.origin.is_exact:
             product = lambda V: rung.penalty.add_product(V, K.apply(V))  # noqa: E731

@@ -5,16 +5,13 @@ better the preconditioner, the smaller its variance (Wenger and others, 2022).
 """
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
-from .._matrices.products import row_dots
 from .._preconditioners.factorizations import Factorization
+from .._preconditioners.lanczos import Lanczos, Product, whitened
 from .._types import Array
-
-Product = Callable[[Array], Array]
 
 # The spread of so many samples is believed, and the first so many say what all cost.
 _LEAST_SAMPLES, BLOCK = 24, 8
@@ -34,7 +31,8 @@ class SampledTrace:
         d: int,
         rng: np.random.Generator,
     ) -> None:
-        self._product, self._stand_in, self._d, self._rng = product, stand_in, d, rng
+        self._product = whitened(product, stand_in)
+        self._stand_in, self._d, self._rng = stand_in, d, rng
         self._samples, self.steps = np.empty(0), 0
 
     @property
@@ -52,29 +50,15 @@ class SampledTrace:
 
     def draw(self, atol: float, count: int = BLOCK) -> None:
         """Add so many samples."""
-        R = self._rng.choice([-1.0, 1.0], (count, self._d))
-        search, squares = R.copy(), row_dots(R, R)
-        lengths, momenta = list[Array](), list[Array]()
-        enough = min(_BIAS * min(atol, 10), 1e-6 * self._d)
-        while (is_open := squares > enough).any():
-            if len(lengths) == _MAX_STEPS:
+        run = Lanczos(self._product, self._rng.choice([-1.0, 1.0], (count, self._d)))
+        while run.step(min(_BIAS * min(atol, 10), 1e-6 * self._d)):
+            if len(run.lengths) == _MAX_STEPS:
                 raise np.linalg.LinAlgError(
                     "H is too nearly singular for its determinant."
                 )
-            root = np.ascontiguousarray(self._stand_in.root(search))
-            image = np.ascontiguousarray(
-                self._stand_in.root_adjoint(self._product(root))
-            )
-            length = np.where(is_open, squares / row_dots(search, image), 0)
-            R -= length[:, None] * image
-            squares, before = row_dots(R, R), squares
-            momentum = np.where(is_open, squares / before, 0)
-            search = R + momentum[:, None] * search
-            lengths.append(length)
-            momenta.append(momentum)
-        found = map(_quadrature, np.transpose(lengths), np.transpose(momenta))
-        self._samples = np.append(self._samples, self._d * np.array(list(found)))
-        self.steps = len(lengths)
+        found = [_quadrature(*run.tridiagonal(row)) for row in range(count)]
+        self._samples = np.append(self._samples, self._d * np.array(found))
+        self.steps = len(run.lengths)
 
     def log_determinant(self, atol: float) -> tuple[float, float]:
         """Draw on until the standard error is at most `atol`; return both."""
@@ -85,10 +69,7 @@ class SampledTrace:
         ), self.error
 
 
-def _quadrature(lengths: Array, momenta: Array) -> float:
-    """Return e₁ᵀlog(T)e₁, for the Lanczos matrix T of a run of CG."""
-    lengths = lengths[lengths > 0]
-    ratios = momenta[: len(lengths) - 1] / lengths[:-1]
-    diagonal = 1 / lengths + np.append(0, ratios)
-    nodes, vectors = eigh_tridiagonal(diagonal, np.sqrt(ratios / lengths[:-1]))
+def _quadrature(diagonal: Array, beside: Array) -> float:
+    """Return e₁ᵀlog(T)e₁, for a tridiagonal T."""
+    nodes, vectors = eigh_tridiagonal(diagonal, beside)
     return float(vectors[0] ** 2 @ np.log(nodes.clip(np.finfo(float).tiny)))

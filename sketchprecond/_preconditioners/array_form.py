@@ -8,13 +8,14 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from .._guarantees import NORM_MARGIN, Distortion
-from .._matrices import RankRule
+from .._matrices import Normalised, RankRule
 from .._systems import Penalty
-from .._tuning import MAX_SEPARATE_NUS
+from .._tuning import MAX_COPY_ERROR, MAX_SEPARATE_NUS
 from .._types import Array
-from .base import Origin, Preconditioner
+from .base import Builder, Origin, Preconditioner
 from .dimension import plain_dimension, sketched_dimension
 from .factorizations import Factorization, Separate, amplification
+from .rank import keeps_rank
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +31,7 @@ class ArrayForm(Preconditioner, ABC):
     distortion: Distortion = field(default_factory=Distortion)
     penalty: Penalty = field(default_factory=lambda: Penalty(np.empty(0)))
     factorization: Factorization = field(default_factory=lambda: Separate({}))
-    witness: Preconditioner | None = None
+    certifier: Preconditioner | None = None
 
     @abstractmethod
     def _factor(self, penalty: Penalty) -> Factorization | None:
@@ -62,13 +63,45 @@ class ArrayForm(Preconditioner, ABC):
             factorization = factor(penalty)
         if factorization is None:
             return None
-        return replace(self, penalty=penalty, factorization=factorization, witness=None)
+        return replace(
+            self, penalty=penalty, factorization=factorization, certifier=None
+        )
 
     def surely_factored(self, penalty: Penalty) -> "ArrayForm":
         """Factor in float64, as well as can be done without A."""
         factored = self.factored(penalty)
         assert factored is not None
         return factored
+
+    def in_double(self) -> Preconditioner:
+        return self if self.dtype == np.float64 else self.surely_factored(self.penalty)
+
+    def rebuilt(self, builder: Builder) -> Preconditioner | None:
+        if self.drawn_rows:
+            return builder.at_least(self.drawn_rows)
+        return builder.exact() if self.origin.is_exact else None
+
+    def carried_over(self, builder: Builder) -> Preconditioner | None:
+        size, scaled, penalty = self.origin.sketch_size, builder.scaled, builder.penalty
+        is_singular = scaled.is_singular(penalty.nu)
+        is_too_small = is_singular and size and size < 2 * scaled.matrix.shape[1]
+        is_cut = size and len(self.array) < size  # by calibration, for its own ν
+        is_too_rough = self.distortion.rounding > MAX_COPY_ERROR * penalty.floor
+        is_sound = (size or self.origin.is_exact) and self.certifies
+        if is_too_small or is_cut or is_too_rough or not is_sound:
+            return None
+        factored = self.factored(penalty)
+        return factored if factored and factored.keeps_rank(scaled) else None
+
+    def keeps_rank(self, scaled: Normalised) -> bool:
+        """Say whether it is not a sketch that has lost rank which F has."""
+        return not self.origin.sketch_size or keeps_rank(self.factorization, scaled)
+
+    @property
+    def rank(self) -> int | None:
+        if self.penalty.nu or self.is_plain or not self.certifies:
+            return None
+        return self.array.shape[-1] - self.factorization.nullity
 
     def in_units(self, units: Array) -> Self:
         """Return the stand-in, not yet factored, for the columns over `units`."""

@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, ClassVar, Protocol, Self
 
 import numpy as np
 
 from .._guarantees import FACTOR_SLACK, Distortion
 from .._matrices import Normalised
-from .._matrices.products import row_dots, row_norms
+from .._matrices.rows import row_dots, row_norms
 from .._systems import Penalty
 from .._types import Array
 from .factorizations import Factorization
@@ -25,6 +25,32 @@ class Origin:
     #: The user's M, which the result hands back.
     given: Any = None
 
+    @property
+    def is_users(self) -> bool:
+        """Whether it comes from the user's own M or sketch."""
+        return self.label == "user"
+
+
+class Builder(Protocol):
+    """A matrix and its penalty, for which a preconditioner is to be built again."""
+
+    scaled: Normalised
+    penalty: Penalty
+
+    @property
+    def rng(self) -> np.random.Generator:
+        """The source of new random numbers."""
+
+    @property
+    def sparse_limit(self) -> float:
+        """The most entries of a sparse H, or of its factors."""
+
+    def exact(self) -> "Preconditioner":
+        """Return the dense factor of H."""
+
+    def at_least(self, m: int) -> "Preconditioner | None":
+        """Return a sketch of at least m rows."""
+
 
 def _by_floor(G: Array, penalty: Penalty) -> Array:
     return row_norms(G) / penalty.floors if penalty.floor else np.full(len(G), np.inf)
@@ -33,8 +59,8 @@ def _by_floor(G: Array, penalty: Penalty) -> Array:
 class Preconditioner:
     """A stand-in H_S for H. Each kind is a frozen dataclass with these fields.
 
-    How it is stored is the business of its `factorization`, which solves and has the
-    root. Its `distortion` says what it certifies. `Factored` is all that a kind needs.
+    Its `factorization` solves, and has the root and the determinant.
+    Its `distortion` says what it certifies. `Factored` is all that a kind needs.
     """
 
     origin: Origin
@@ -42,8 +68,32 @@ class Preconditioner:
     penalty: Penalty
     factorization: Factorization
     distortion: Distortion
-    #: Another one that bounds errors in its place.
-    witness: "Preconditioner | None"
+    #: Another preconditioner that bounds errors in its place.
+    certifier: "Preconditioner | None"
+    #: Whether it is the diagonal, which costs nothing to build.
+    is_plain: ClassVar[bool] = False
+
+    def rebuilt(self, builder: Builder) -> "Preconditioner | None":
+        """Build this kind and size for another matrix. None leaves it to a plan."""
+        return None
+
+    def carried_over(self, builder: Builder) -> "Preconditioner | None":
+        """Return one for other ν of the same matrix, with as little work as it can."""
+        return self.rebuilt(builder)
+
+    def in_double(self) -> "Preconditioner":
+        """Return it factored in float64."""
+        return self
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether it factors H itself, but for rounding or a tiny shift."""
+        return self.origin.is_exact
+
+    @property
+    def rank(self) -> int | None:
+        """The numerical rank of F, if it has found that."""
+        return None
 
     def changed(self, **fields: Any) -> Self:
         """Return a copy with other fields."""
@@ -86,7 +136,7 @@ class Preconditioner:
     @property
     def drawn_rows(self) -> int:
         """The rows of sketch that we drew for it, which a stronger one must exceed."""
-        return 0 if self.origin.label == "user" else self.origin.sketch_size or 0
+        return 0 if self.origin.is_users else self.origin.sketch_size or 0
 
     @property
     def entries(self) -> int:
@@ -101,8 +151,8 @@ class Preconditioner:
         self, G: Array, penalty: Penalty, decrements: Array | None = None
     ) -> Array:
         """Bound √(gᵀH⁻¹g): by the penalty, and if possible by ½gᵀH_S⁻¹g."""
-        if self.witness is not None:
-            return self.witness.error_bound(G, penalty)
+        if self.certifier is not None:
+            return self.certifier.error_bound(G, penalty)
         if not self.certifies:
             return _by_floor(G, penalty)
         gamma = self.distortion.at(penalty.floors) * self.factorization.slack
@@ -148,4 +198,4 @@ class Factored(Preconditioner):
     penalty: Penalty
     factorization: Factorization
     distortion: Distortion = field(default_factory=Distortion)
-    witness: Preconditioner | None = None
+    certifier: Preconditioner | None = None

@@ -14,7 +14,8 @@ from .._guarantees import EPS
 from .._kernels.blas import back_substitute, matmul, upper_cholesky, upper_gram
 from .._kernels.threads import in_parallel_with_blas, thread_count
 from .._matrices import Dense, Matrix
-from .._matrices.products import gram, row_dots
+from .._matrices.products import gram
+from .._matrices.rows import row_dots
 from .._sketches import SparseSignSketch
 from .._tuning import MAX_CORRECTION
 from .._types import Array

@@ -14,7 +14,7 @@ from .._tuning import MAX_PROBE_REUSE, SCALED_SHARE
 from .._types import Array
 from . import probe
 from .array_form import ArrayForm
-from .base import Origin, Preconditioner
+from .base import Builder, Origin, Preconditioner
 from .dimension import plain_dimension
 from .factorizations import Scaling
 
@@ -27,14 +27,14 @@ _ROUGHNESS = 1e8
 class Diagonal(ArrayForm):
     """Holds the squared column norms of F. It certifies only once it is probed."""
 
-    form = "diagonal"
+    form, is_plain = "diagonal", True
 
     @classmethod
     def of(
         cls, scaled: Normalised, penalty: Penalty, *, is_constant: bool = False
     ) -> Self:
         """Return the factored diagonal, or a multiple of the identity."""
-        squares = scaled.squared_norms
+        squares = scaled.typical_squares
         n, d = scaled.matrix.shape
         if is_constant:
             squares = np.full_like(squares, squares.mean())
@@ -63,9 +63,9 @@ class Diagonal(ArrayForm):
         """
         rung = cls.of(scaled, penalty)
         if not scaled.matrix.has_entries:  # a tiny column must not pass for a null one
-            mean = rung.array.mean()
-            is_tiny = (rung.array > 0) & (rung.array < mean / _ROUGHNESS)
-            squares = np.where(is_tiny, rung.array, mean)
+            rough = scaled.squared_norms
+            is_tiny = (rough > 0) & (rough < rung.array / _ROUGHNESS)
+            squares = np.where(is_tiny, rough, rung.array)
             rung = replace(rung, array=squares, factorization=Scaling(squares, penalty))
         diagonal, probes = (rung.array + penalty.diagonal())[0], []
         if given is not None:
@@ -88,10 +88,14 @@ class Diagonal(ArrayForm):
                 return None
             distortion = replace(distortion, stretch=growth * distortion.stretch)
         rung = replace(rung, distortion=distortion)
-        return given.changed(witness=rung) if given and winner == 0 else rung
+        return given.changed(certifier=rung) if given and winner == 0 else rung
 
-    def probed_for(self, penalty: Penalty) -> Self | None:
+    def rebuilt(self, builder: Builder) -> None:
+        return None  # a planner starts from the diagonal anyway
+
+    def carried_over(self, builder: Builder) -> Self | None:
         """Return it for another ν, if the probe's finding still says enough there."""
+        penalty = builder.penalty
         if not (self.certifies and self.penalty.nu and penalty.nu) or penalty.floor:
             return None
         # H and the diagonal each change by at most this factor, and the same way.

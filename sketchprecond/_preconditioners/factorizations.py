@@ -11,7 +11,8 @@ import numpy as np
 from .._guarantees import FACTOR_SLACK
 from .._kernels.blas import back_substitute
 from .._matrices import Dense, Matrix
-from .._matrices.products import fixed_probes, row_dots
+from .._matrices.products import fixed_probes
+from .._matrices.rows import row_dots
 from .._systems import Penalty
 from .._types import Array
 

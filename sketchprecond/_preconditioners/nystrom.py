@@ -15,6 +15,8 @@ from .._matrices.products import fixed_probes
 from .._systems.kernel import INDEFINITE, indefinite_level
 from .._tuning import MAX_PIVOT_BLOCK, MIN_PIVOT_BLOCK
 from .._types import Array
+from .base import Origin
+from .root import Root
 
 _KRYLOV_STEPS = 24
 
@@ -49,7 +51,7 @@ class Nystrom:
         #: nothing.
         self.is_below = True
         self._matrix = scaled.matrix
-        self._rng = rng
+        self._rng, self._rank_rule = rng, scaled.rank_rule
         self._level = indefinite_level(scaled)
         self._noise = 8 * max(
             scaled.matrix.epsilon, float(np.finfo(scaled.matrix.dtype).eps)
@@ -67,6 +69,11 @@ class Nystrom:
     def rows(self) -> Array:
         """R."""
         return self._rows[: self.rank]
+
+    def root(self) -> Root:
+        """Return the preconditioner of the rows so far, not yet factored."""
+        rows = self.rows if self.rank else np.zeros((1, self._rows.shape[1]))
+        return Root(rows, Origin("nystrom", self.rank), self._rank_rule)
 
     def _clipped(self, values: Array) -> Array:
         """Clip Rayleigh quotients of K - RᵀR. Negative ones call for a look at K."""

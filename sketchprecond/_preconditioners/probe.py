@@ -12,7 +12,8 @@ import numpy as np
 from .._guarantees import NORM_MARGIN, PROBE_SHARE, RESCALINGS, Distortion
 from .._kernels.vectors import add_multiples, turn
 from .._matrices import Normalised
-from .._matrices.products import fit, row_dots, row_norms
+from .._matrices.products import fit
+from .._matrices.rows import row_dots, row_norms
 from .._systems import Penalty
 from .._types import Array
 from .factorizations import Factorization

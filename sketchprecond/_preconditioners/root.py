@@ -10,7 +10,8 @@ from .._guarantees import EPS, GRAM_LIMIT, QR_LIMIT, SVD_LIMIT
 from .._kernels.blas import matmul, upper_gram
 from .._matrices import Dense
 from .._matrices.memory import require_memory, total_memory
-from .._matrices.products import gram, rough_norm, squared_norms, stacked_r
+from .._matrices.products import gram, squared_norms, stacked_r
+from .._matrices.rows import rough_norm
 from .._systems import Penalty
 from .._tuning import ROUGH_LIMIT, SERIAL_FACTOR
 from .._types import Array

@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from .._matrices.products import row_dots
+from .._matrices.rows import row_dots
 from .._persistence import Persistent
 from .._solvers import RidgeResult
 from .._solvers.data import check_call

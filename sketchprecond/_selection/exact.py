@@ -1,6 +1,6 @@
 """Smoothers for every ν, from one eigendecomposition."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import partial
 from typing import Any
 
@@ -12,8 +12,8 @@ from .._guarantees import EPS
 from .._kernels.blas import matmul, upper_cholesky, upper_gram
 from .._kernels.threads import slices
 from .._matrices import Matrix
-from .._matrices.memory import total_memory
 from .._matrices.products import fit, gram, gram_root, side_by_side, stacked_r
+from .._planning import Budget
 from .._preconditioners import Origin, Root
 from .._preconditioners.factorizations import Triangular
 from .._preconditioners.symmetric import eigenpairs, resolves
@@ -59,11 +59,10 @@ def _row_spectrum(problem: Problem, nus: Array) -> Spectrum | None:
     return _by_gram(problem.scaled.matrix.T, problem.penalty(nus), known)
 
 
-def exact_fits(problem: Problem) -> bool:
+def exact_fits(problem: Problem, budget: Budget) -> bool:
     """Say whether the decomposition fits in memory."""
-    (n, d), has_entries = problem.shape, problem.scaled.matrix.has_entries
-    entries = 4 * (n if is_wide(problem) else d) ** 2 + (0 if has_entries else n * d)
-    return 8.0 * entries < 0.75 * total_memory()
+    order = problem.shape[0 if is_wide(problem) else 1]
+    return budget.fits(32.0 * order**2 + problem.scaled.matrix.bytes_to_read)
 
 
 def exact_cost(problem: Problem, with_leverages: bool = False) -> float:
@@ -228,8 +227,9 @@ class TallSmoother(Smoother):
 
 def _leverages(V: Array, inverses: Array, block: Matrix, _: int) -> Array:
     n, d = block.shape
-    parts = slices(n, max(1024, (1 << 21) // d) if block.has_entries else n)
-    tiles = (block.block(rows) if block.has_entries else block for rows in parts)
+    tiles: Iterable[Matrix] = [block]
+    if block.is_readable:
+        tiles = map(block.block, slices(n, max(1024, (1 << 21) // d)))
     return np.hstack(
         [matmul(inverses, np.square(tile.apply(V.T), dtype=float)) for tile in tiles]
     )

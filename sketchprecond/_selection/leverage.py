@@ -14,7 +14,8 @@ from .._kernels import twofold
 from .._kernels.blas import matmul
 from .._kernels.threads import slices
 from .._matrices.base import TILE_ENTRIES
-from .._matrices.products import precise_product, row_dots, row_norms
+from .._matrices.products import precise_product
+from .._matrices.rows import row_dots, row_norms
 from .._systems import Penalty, Problem
 from .._types import Array
 

@@ -19,7 +19,11 @@ def best_smoother(
     with_leverages: bool,
 ) -> Smoother:
     """Return the exact smoother, unless it cannot fit or an estimate is far cheaper."""
-    exact = exact_cost(problem, with_leverages) if exact_fits(problem) else math.inf
+    exact = (
+        exact_cost(problem, with_leverages)
+        if exact_fits(problem, solver.options.sketch.budget)
+        else math.inf
+    )
     if exact < tuning.SMALL_COST:
         return exact_smoother(problem, nus)
     if problem.scaled.matrix.is_dense and problem.regulariser.is_standard:

@@ -8,7 +8,7 @@ import numpy as np
 
 from .. import _tuning as tuning
 from .._kernels.threads import slices
-from .._matrices.products import row_dots, row_norms
+from .._matrices.rows import row_dots, row_norms
 from .._planning import Ladder
 from .._posterior import Sampler
 from .._preconditioners import Root

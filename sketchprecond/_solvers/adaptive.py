@@ -4,6 +4,8 @@ import math
 from collections.abc import Callable
 from typing import Any, Literal
 
+import numpy as np
+
 from .._types import Array
 from .._validation import check_callback, check_non_negative
 from .data import check_call
@@ -133,12 +135,13 @@ def adaptive_ihs(
     >>> result.converged
     True
     """
-    wishes = weights, L, prior, sketch_size, max_sketch_size, rho, eta, dual, x0, M
-    is_bare = all(wish is None for wish in (*wishes, bounds, rtol, maxiter, callback))
-    is_bare &= type(sketch) is str and (method, sketch) == ("cg", "auto")
-    is_seeded = rng is None or (type(rng) is int and rng >= 0)
-    is_bare &= is_seeded and low_memory is False and progress is False
-    if is_bare and (result := solve_small(A, b, nu)):
+    wishes = L, prior, bounds, sketch_size, max_sketch_size, rho, eta, dual, M, callback
+    is_plain = all(wish is None for wish in (*wishes, x0)) and progress is False
+    is_plain &= type(sketch) is str and (method, sketch) == ("cg", "auto")
+    is_plain &= maxiter is None or (type(maxiter) is int and maxiter > 0)
+    is_seeded = type(rng) is np.random.Generator or (type(rng) is int and rng >= 0)
+    is_plain &= (rng is None or is_seeded) and type(low_memory) is bool
+    if is_plain and (result := solve_small(A, b, nu, weights, rtol)):
         return result
     nus = check_non_negative(nu, "nu")
     check_callback(callback)

@@ -8,7 +8,7 @@ import numpy as np
 
 from .. import _tuning as tuning
 from .._matrices import Normalised, Scaled
-from .._matrices.products import row_norms
+from .._matrices.rows import row_norms
 from .._planning import CostPlanner, Demand, Ladder, Planner
 from .._planning.box_planner import BoxPlanner, Grams
 from .._preconditioners import Preconditioner
@@ -105,7 +105,7 @@ class BoundedSolve:
         planner = BoxPlanner(
             self.grams, column.penalty, self.plain_planner, self.options.maxiter
         )
-        options = replace(self.options, may_polish=False, needs_residuals=True)
+        options = replace(self.options, may_polish=False)
         status = loop.run(system, planner, best, options, self.monitor, None)
         self.preconditioner = planner.preconditioner
         return best, status

@@ -4,7 +4,7 @@ import numpy as np
 
 from .. import _tuning as tuning
 from .._kernels.vectors import add_multiples, turn
-from .._matrices.products import row_dots
+from .._matrices.rows import row_dots
 from .._planning import Planner
 from .._planning.box_planner import BoxPlanner
 from .._preconditioners import Diagonal
@@ -29,10 +29,8 @@ class _BoxRule(StepRule):
 
     def __init__(self, system: System, planner: Planner, iterate: Iterate) -> None:
         assert isinstance(system, Boxed)
-        self.box, penalty, matrix = system.box, system.penalty(iterate), system.matrix
-        diagonal = Diagonal.of(
-            system.scaled, penalty, is_constant=not matrix.has_entries
-        )
+        self.box, penalty = system.box, system.penalty(iterate)
+        diagonal = Diagonal.of(system.scaled, penalty)
         self._scales = diagonal.solve(np.ones(iterate.x.shape), penalty)
         super().__init__(system, planner, iterate)
 

@@ -12,7 +12,7 @@ from .._systems.model import check_model
 from .._types import Array
 from .._validation import check_vectors, float_type, is_complex
 from .options import Options, check_options
-from .outcome import Outcome
+from .outcome import Outcome, Solved
 from .solver import Solver
 
 
@@ -94,12 +94,15 @@ class Targets:
         problem, k = self.problem(solver), self.b.shape[1]
         X = np.zeros((problem.shape[1], k), problem.dtype)
 
-        def store(indices: Array, rows: Array) -> None:
-            X[:, indices] = rows.T
+        residual_norms = np.empty(k)
+
+        def store(solved: Solved) -> None:
+            X[:, solved.indices] = solved.x.T
+            residual_norms[solved.indices] = solved.residual_norm
 
         def show(indices: Array, rows: Array) -> None:
             assert callback is not None
-            store(indices, rows)
+            X[:, indices] = rows.T
             callback(
                 self.decoded(X.copy() if self.box is None else self.box.clip(X.T).T)
             )
@@ -108,11 +111,12 @@ class Targets:
             problem,
             np.arange(k),
             np.repeat(nus, k // np.size(nus)),
-            lambda solved: store(solved.indices, solved.x),
+            store,
             starts=self.starts,
             callback=None if callback is None else show,
             **changes,
         )
+        outcome.residual_norm = self.coding.norms(residual_norms)
         return outcome, self.decoded(X)
 
 

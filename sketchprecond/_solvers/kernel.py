@@ -8,7 +8,8 @@ import numpy as np
 
 from .._matrices import Checked, Matrix
 from .._operators import NystromInverse
-from .._planning import Demand, Planner
+from .._planning import Demand, Planner, batching
+from .._planning.gram_ladder import GramLadder
 from .._planning.kernel import KernelPlanner
 from .._preconditioners import ArrayForm, Preconditioner
 from .._preconditioners.nystrom import Nystrom
@@ -163,14 +164,17 @@ class KernelSolver(Solver):
     ) -> None:
         self._kernel = kernel = KernelMatrix.of(matrix, weights, nu, copy)
         units = None if weights is None else np.sqrt(weights)
-        options = replace(options, may_polish=False, needs_residuals=True)
+        options = replace(options, may_polish=False)
         super().__init__(
             Design(Checked(kernel.scaled), weights, Regulariser(units)), options
         )
         alpha = np.ldexp(min(nu, 1e150) ** 2, -kernel.scaled.exponent)
-        self._nystrom = Nystrom(
-            kernel.scaled, kernel.diagonal(), alpha, options.sketch.rng
-        )
+        diagonal, n = kernel.diagonal(), matrix.shape[0]
+        self._nystrom = Nystrom(kernel.scaled, diagonal, alpha, options.sketch.rng)
+        typical = np.full(
+            n, kernel.scaled.frobenius_norm / n
+        )  # at least that, on average
+        self._diagonal = typical if diagonal is None else diagonal.clip(0)
 
     def targets(self, b: Array) -> Targets:
         """Return the user's b in the solver's terms."""
@@ -210,8 +214,12 @@ class KernelSolver(Solver):
         first = first if first and first.serves(penalty) else None
         if first is None and options.M is not None:
             first = users_operator(options.M, self.scaled, penalty, Regulariser(), 1)
-        facts = demand.columns, self._kernel.rough, first, options.sketch.budget
-        return KernelPlanner(self.scaled, penalty, self._nystrom, *facts)
+        facts = self._diagonal, penalty, options.sketch, self._nystrom
+        gap = batching.gap(problem, penalty, options.rtol, dual=False)
+        demand = demand._replace(gap=gap, maxiter=options.maxiter)
+        return KernelPlanner(
+            GramLadder(self.scaled, *facts), demand, self._kernel.rough
+        ).begin(first)
 
     def published(self, preconditioner: Preconditioner, nu: float, dual: bool) -> Any:
         if not isinstance(preconditioner, ArrayForm):

@@ -78,9 +78,7 @@ def run(
         run(errors, fixed, found, loose, Monitor(_ERROR_RTOL, steps), None)
         return np.where(found.estimate < 1, found.size / (1 - found.estimate), np.inf)
 
-    test = StoppingTest(
-        system, best, options.rtol, options.may_polish, options.needs_residuals
-    )
+    test = StoppingTest(system, best, options.rtol, options.may_polish)
     iterate = test.start(test.missed, start, planner)
     while True:
         if len(iterate) and not monitor.interruption:

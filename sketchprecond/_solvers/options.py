@@ -39,7 +39,6 @@ class Options:
     rtol: float
     maxiter: float
     progress: bool
-    needs_residuals: bool = False
     #: Whether steps on an exact factor may go beyond `rtol`.
     may_polish: bool = True
     #: False for an inner solve, where an estimate of the error will do.

@@ -1,15 +1,26 @@
 """What a solve hands back to its entry point."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from .._preconditioners import Preconditioner
-from .._systems import Design
+from .._systems import Design, Problem
 from .._types import Array
 from .._validation import warn
 from .options import Options
 from .results import History, RidgeResult, Status, explain
+
+
+class Columns(NamedTuple):
+    """Pairs of a target and a ν of the user's, to be solved together."""
+
+    problem: Problem
+    indices: Array  # among all that the caller asked for
+    targets: Array
+    nus: Array
 
 
 class Solved(NamedTuple):
@@ -21,9 +32,12 @@ class Solved(NamedTuple):
     size: Array
     residual_norm: Array
     steps: int
+    status: Status  # of the whole batch
+    preconditioner: Preconditioner
+    is_dual: bool
 
 
-@dataclass(frozen=True)
+@dataclass
 class Outcome:
     """How a whole solve went."""
 
@@ -35,7 +49,18 @@ class Outcome:
     is_dual: bool
     preconditioner: Preconditioner  # the last
     operator: Callable[[], Any]  # returns it for the user
+    #: For each of the user's targets, once an entry point has gathered them.
+    residual_norm: Array = field(default_factory=lambda: np.empty(0))
     design: Design | None = None
+
+    def rank_by(self, preconditioner: Preconditioner) -> int | None:
+        """Return the numerical rank of the user's A, if a preconditioner shows it."""
+        rank = preconditioner.rank
+        return (
+            None
+            if rank is None or not self.design
+            else rank // self.design.scaled.matrix.parts
+        )
 
     def allowing_for(self, estimate: float) -> "Outcome":
         """Count an error that the caller's own rounding has raised."""
@@ -64,18 +89,29 @@ class Outcome:
             message += " With dual=None the solver may finish in the primal form."
         warn(message, options.terms.category)
 
+    def shared_fields(self) -> dict[str, Any]:
+        """Return the fields that a path has once, and not for each ν."""
+        matrix = self.design and self.design.scaled.matrix
+        return {
+            "iterations": len(self.history),
+            "rejections": self.climbs,
+            "sketch_size": self.preconditioner.origin.sketch_size or 0,
+            "preconditioner": self.operator(),
+            "products": matrix.take_products() if matrix else None,
+        }
+
     def result(self, x: Array) -> RidgeResult:
         """Return the public result."""
+        norms = self.residual_norm
         return RidgeResult(
             x=x,
             error_estimate=self.error_estimate,
             converged=self.status is Status.CONVERGED,
             status=self.status,
-            iterations=len(self.history),
-            rejections=self.climbs,
+            residual_norm=float(norms[0]) if norms.shape != x.shape[1:] else norms,
+            rank=self.rank_by(self.preconditioner),
             dual=self.is_dual,
-            sketch_size=self.preconditioner.origin.sketch_size,
             preconditioner_kind=self.preconditioner.origin.label,
-            preconditioner=self.operator(),
             history=self.history,
+            **self.shared_fields(),
         )

@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._matrices.products import row_dots
+from .._matrices.rows import row_dots
 from .._planning import Planner
 from .._systems import Iterate, Move, System
 from .._types import Array

@@ -1,5 +1,6 @@
 """Regularisation paths."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,8 +8,8 @@ import numpy as np
 from .._types import Array
 from .._validation import check_non_negative
 from .data import Targets, check_call
-from .outcome import Solved
-from .results import PathResult
+from .outcome import Outcome, Solved
+from .results import PathResult, Status, worst_status
 from .solver import Solver
 
 
@@ -107,30 +108,54 @@ def solve_path(solver: Solver, data: Targets, nus: Array) -> PathResult:
     targets, levels = np.divmod(np.arange(k * len(distinct)), len(distinct))
     x = np.empty((len(nus), d, k), problem.dtype)
     estimates, residual_norms = np.empty((2, len(distinct), k))
+    batches: dict[int, list[Solved]] = {level: [] for level in range(len(distinct))}
 
     def store(solved: Solved) -> None:
         level, target = levels[solved.indices], targets[solved.indices]
         x[firsts[level], :, target] = solved.x
         estimates[level, target] = solved.estimate
         residual_norms[level, target] = solved.residual_norm
+        for each in set(level):
+            batches[each].append(solved._replace(x=x[:0]))
 
-    outcome = solver.solve(
-        problem, targets, distinct[levels], store, needs_residuals=True
-    )
+    outcome = solver.solve(problem, targets, distinct[levels], store)
     outcome.warn()
     for position, first in enumerate(firsts[copies]):
         x[position] = x[first]
-    if data.coding.columns > 1:
-        residual_norms = np.hypot(residual_norms[:, 0::2], residual_norms[:, 1::2])
-    error_estimate = estimates.max(axis=1)[copies]
-    target_axis = 0 if len(data.x_shape) == 1 else slice(None)
+    outcomes = []
+    for level in copies:
+        estimate, last = float(estimates[level].max()), batches[level][-1]
+        status = worst_status(batch.status for batch in batches[level])
+        outcomes.append(
+            replace(
+                outcome,
+                status=Status.CONVERGED if estimate <= solver.options.rtol else status,
+                error_estimate=estimate,
+                is_dual=last.is_dual,
+                preconditioner=last.preconditioner,
+                residual_norm=data.coding.norms(residual_norms[level]),
+            )
+        )
+    return path_result(nus, data.decoded(x), outcomes, outcome)
+
+
+def path_result(
+    nus: Array, x: Array, each: list[Outcome], whole: Outcome
+) -> PathResult:
+    """Return the public result, from the outcome at each ν and that of them all."""
+    norms = np.array([outcome.residual_norm for outcome in each])
     return PathResult(
         nus=nus,
-        x=data.decoded(x),
-        converged=error_estimate <= solver.options.rtol,
-        error_estimate=error_estimate,
-        residual_norm=residual_norms[copies, target_axis],
-        iterations=len(outcome.history),
-        sketch_size=outcome.preconditioner.origin.sketch_size,
-        preconditioner=outcome.operator(),
+        x=x,
+        error_estimate=np.array([outcome.error_estimate for outcome in each]),
+        converged=np.array([outcome.status is Status.CONVERGED for outcome in each]),
+        status=np.array([outcome.status for outcome in each]),
+        residual_norm=norms[:, 0] if norms.shape[1:] != x.shape[2:] else norms,
+        rank=np.array([whole.rank_by(one.preconditioner) for one in each], object),
+        dual=np.array([outcome.is_dual for outcome in each]),
+        preconditioner_kind=np.array(
+            [one.preconditioner.origin.label for one in each], object
+        ),
+        history=whole.history,
+        **whole.shared_fields(),
     )

@@ -2,7 +2,7 @@
 
 import enum
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -102,9 +102,29 @@ class History:
     def __len__(self) -> int:
         return len(self.decrement)
 
+    @classmethod
+    def join(cls, parts: Iterable["History"]) -> "History":
+        """Return the steps of several solves, one after another."""
+        columns = zip(*(vars(part).values() for part in parts), strict=True)
+        return cls(*map(np.concatenate, columns))
+
+
+class _Result(Persistent):
+    """Pickles its fields. Those that are newer than a pickle are None in it."""
+
+    def _state(self) -> dict[str, Any]:
+        history = vars(self)["history"]
+        return {**vars(self), "history": history if history is None else vars(history)}
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        vars(self).update({f.name: None for f in fields(self)}, **state)  # type: ignore[arg-type]
+        if history := state.get("history"):
+            vars(self)["history"] = History(**history)
+        vars(self)["sketch_size"] = state["sketch_size"] or 0  # None up to format 2
+
 
 @dataclass(frozen=True, eq=False, repr=False)
-class RidgeResult(Persistent):
+class RidgeResult(_Result):
     """The outcome of `adaptive_ihs`, `newton_sketch` or `kernel_ridge`.
 
     Attributes
@@ -118,14 +138,21 @@ class RidgeResult(Persistent):
         Whether ``error_estimate <= rtol``.
     status : Status
         Why the solve ended.
+    residual_norm : float or ndarray of shape (k,)
+        The weighted ‖Ax - b‖ of each target.
+    rank : int or None
+        The numerical rank of A, if a factorization at ν = 0 has found it.
     iterations : int
         The number of accepted steps.
+    products : int or None
+        For an operator, the vectors that went through A or Aᴴ, set-up and certificate
+        included. A `RidgeSolver` counts its own set-up in its first solve.
     rejections : int
         How often the preconditioner was replaced by a stronger one.
     dual : bool
         Whether the solve ended in the dual form.
-    sketch_size : int or None
-        The final m, or None if the last preconditioner was no sketch.
+    sketch_size : int
+        The final m, or 0 if the last preconditioner was no sketch.
     preconditioner_kind : str
         ``"diagonal"``, ``"sparse_sign"``, ``"srht"``, ``"gaussian"``, ``"exact"``,
         ``"nystrom"``, ``"user"``, or a `method` of `SparseHessianInverse`. Unless
@@ -149,19 +176,16 @@ class RidgeResult(Persistent):
     error_estimate: float
     converged: bool
     status: Status
+    residual_norm: Any
+    rank: int | None
     iterations: int
+    products: int | None
     rejections: int
     dual: bool
-    sketch_size: int | None
+    sketch_size: int
     preconditioner_kind: str
     preconditioner: Any
     history: History
-
-    def _state(self) -> dict[str, Any]:
-        return {**vars(self), "history": vars(self.history)}
-
-    def _restore(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, history=History(**state["history"]))
 
     def __repr__(self) -> str:
         return (
@@ -173,7 +197,7 @@ class RidgeResult(Persistent):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class PathResult(Persistent):
+class PathResult(_Result):
     """The outcome of a path. Arrays follow the order of `nus`.
 
     Attributes
@@ -182,19 +206,14 @@ class PathResult(Persistent):
         The values of ν.
     x : ndarray of shape (p, d) or (p, d, k)
         The solutions.
-    converged : ndarray of shape (p,)
-        Whether ``error_estimate <= rtol``.
-    error_estimate : ndarray of shape (p,)
-        Bounds on the relative errors; the worst over the targets.
+    error_estimate, converged, status, rank, dual, preconditioner_kind : ndarray
+        Those of a `RidgeResult`, for each ν.
     residual_norm : ndarray of shape (p,) or (p, k)
         The weighted ‖Ax - b‖.
-    iterations : int
-        The number of steps, each for all unfinished ν together.
-    sketch_size : int or None
-        The final m, or None if the last preconditioner was no sketch.
-    preconditioner : scipy.sparse.linalg.LinearOperator
-        The last preconditioner: your own `M`, a `SketchedHessianInverse` or a
-        `SparseHessianInverse`, at the smallest ν.
+    iterations, products, rejections, history
+        Those of the whole path, since a step serves all unfinished ν together.
+    sketch_size, preconditioner
+        The last ones, at the smallest ν.
 
     Examples
     --------
@@ -205,18 +224,19 @@ class PathResult(Persistent):
 
     nus: Array
     x: Array
-    converged: Array
     error_estimate: Array
+    converged: Array
+    status: Array
     residual_norm: Array
+    rank: Array
     iterations: int
-    sketch_size: int | None
+    products: int | None
+    rejections: int
+    dual: Array
+    sketch_size: int
+    preconditioner_kind: Array
     preconditioner: Any
-
-    def _state(self) -> dict[str, Any]:
-        return vars(self)
-
-    def _restore(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+    history: History
 
     def __repr__(self) -> str:
         return (

@@ -11,9 +11,9 @@ from typing import Any, Self
 
 import numpy as np
 
+from .. import _tuning as tuning
 from .._kernels.threads import slices
 from .._matrices import Matrix, Normalised
-from .._matrices.base import weigh
 from .._operators.sketched_inverse import publish, unwrap
 from .._planning import (
     CostPlanner,
@@ -25,6 +25,7 @@ from .._planning import (
     batching,
     copying,
 )
+from .._planning.base import log_move
 from .._planning.box_planner import Grams
 from .._preconditioners import Diagonal, Preconditioner, exact_hessian
 from .._preconditioners.users import users_sketch
@@ -42,11 +43,11 @@ from .._systems import (
 from .._types import Array
 from . import loop
 from .bounded import BoundedSolve
-from .first_round import first_round
+from .direct import CertifiedFactor
 from .monitor import Monitor, monitored
 from .options import Options
-from .outcome import Outcome, Solved
-from .results import History, Status, worst_status
+from .outcome import Columns, Outcome, Solved
+from .results import Status, worst_status
 from .solutions import Solutions
 from .stopping import StoppingTest
 
@@ -71,6 +72,7 @@ class Solver:
         self.design, self.options = design, options
         self._past: dict[bool, Experience] = {}  # keyed by whether the form is dual
         self._grams: Grams | None = None  # for solves with bounds
+        self._certified: CertifiedFactor | None = None
         self._published: tuple[Preconditioner | None, float, Any] = None, 0.0, None
 
     @classmethod
@@ -119,7 +121,7 @@ class Solver:
     def reweighted(self, design: Design) -> Self:
         """Return the solver of A under other weights, with what still serves."""
         other, n, weights = self.fork(), design.shape[0], design.weights
-        other.design, other._grams = design, None
+        other.design, other._grams, other._certified = design, None, None
         is_alike = design.scaled.exponent == self.scaled.exponent
         other._past = {
             dual: past.reweighted(weights, n, may_keep=is_alike and not dual)
@@ -155,74 +157,119 @@ class Solver:
         `changes` replace fields of the options.
         """
         options = replace(self.options, **changes) if changes else self.options
-        is_single = len(targets) == 1 and callback is None and self._may_skip_loop
-        if is_single and (starts is None or self._past):  # a start would save nothing
-            facts = problem, targets[0], float(nus[0]), options
-            if outcome := self._solve_at_once(*facts, deliver):
-                return outcome
         statuses, worst, climbs = [], 0.0, 0
         with monitored(options.progress, options.rtol, options.maxiter) as monitor:
             # A callback sees all columns at each step, so they go side by side.
-            for members, demand in self._groups(
-                problem, targets, nus, callback is not None
-            ):
+            groups = self._groups(problem, targets, nus, callback is not None)
+            for members, demand in groups:
                 planners: dict[bool, Planner] = {}
+                penalty, direct = problem.penalty(nus[members]).distinct(), None
                 plan = partial(
-                    self._plan_once, planners, problem, nus[members], demand, options
+                    self._plan_once, planners, problem, penalty, demand, options
                 )
+                if self._may_skip_loop and callback is None:
+                    facts = problem, penalty, demand, options, starts is not None
+                    direct = self._certified_factor(*facts)
                 for part in slices(len(members), demand.width):
                     indices = members[part]
                     monitor.begin_batch(callback and partial(_show, callback, indices))
+                    columns = Columns(problem, indices, targets[indices], nus[indices])
                     # Overflow and 0/0 end up as a failed stopping test.
                     with np.errstate(all="ignore"):
-                        batch = problem.batch(targets[indices], nus[indices])
-                        start = starts
-                        if starts is not None:
-                            start = batch.from_user(starts[batch.targets])
-                        solve = (
-                            self._solve_batch
-                            if batch.box is None
-                            else self._solve_in_box
+                        found = (
+                            direct.solved(columns, options.rtol, monitor)
+                            if direct
+                            else None
                         )
-                        best, status, last, dual = solve(
-                            batch, plan, options, start, monitor
+                        solved = found or self._by_loop(
+                            columns, plan, options, starts, monitor
                         )
-                        size = np.ldexp(best.size, batch.exponents)
-                        misfit = np.ldexp(best.residual_norm, batch.exponents)
-                        x = batch.to_user(best.x)
-                    statuses.append(status)
-                    worst = max(worst, float(best.estimate.max()))
-                    deliver(
-                        Solved(indices, x, best.estimate, size, misfit, monitor.steps)
-                    )
+                    statuses.append(solved.status)
+                    worst = max(worst, float(solved.estimate.max()))
+                    deliver(solved)
                 for form, planner in planners.items():
                     self._remember(form, planner, monitor.steps)
                     climbs += planner.climbs
-
-        status = worst_status(statuses)
+        last, dual = solved.preconditioner, solved.is_dual
         operator = partial(self.published, last, float(nus[members].min()), dual)
-        return Outcome(
-            options,
-            status,
-            worst,
-            monitor.history(),
-            climbs,
-            dual,
-            last,
-            operator,
-            self.design,
+        summary = worst_status(statuses), worst, monitor.history(), climbs, dual, last
+        return Outcome(options, *summary, operator, design=self.design)
+
+    def _by_loop(
+        self,
+        columns: Columns,
+        plan: Callable[[bool], Planner],
+        options: Options,
+        starts: Array | None,
+        monitor: Monitor,
+    ) -> Solved:
+        batch = columns.problem.batch(columns.targets, columns.nus)
+        start = None if starts is None else batch.from_user(starts[batch.targets])
+        solve = self._solve_batch if batch.box is None else self._solve_in_box
+        best, status, last, dual = solve(batch, plan, options, start, monitor)
+        size, misfit = np.ldexp([best.size, best.residual_norm], batch.exponents)
+        numbers = batch.to_user(best.x), best.estimate, size, misfit, monitor.steps
+        return Solved(columns.indices, *numbers, status, last, dual)
+
+    def _certified_factor(
+        self,
+        problem: Problem,
+        penalty: Penalty,
+        demand: Demand,
+        options: Options,
+        is_warm: bool,
+    ) -> CertifiedFactor | None:
+        """Return the exact factor, if it is at hand or is sure to be built."""
+        is_plain = (
+            problem.box is None and problem.dtype == np.float64 and len(penalty) == 1
         )
+        if not (
+            is_plain and options.maxiter and options.rtol and options.constants is None
+        ):
+            return None
+        dual = self._forms(problem, penalty, options)[0].is_dual
+        past, scaled = self._past.get(dual), self.scaled.T if dual else self.scaled
+        factor = past.preconditioner if past else None
+        if not (factor and factor.serves(penalty)):
+            if is_warm:  # the start may be the answer
+                return None
+            with np.errstate(all="ignore"):
+                if (
+                    not past
+                    and options.leaves_choice
+                    and batching.is_small(scaled.matrix)
+                ):
+                    factor = exact_hessian(scaled, penalty)
+                    log_move(factor, "the problem is small")
+                    self._past[dual] = Experience(factor, self.design.weights, factor)
+                elif (
+                    demand.columns >= tuning.MIN_SHARING_TARGETS
+                    and scaled.matrix.is_dense
+                ):
+                    factor = self.preconditioner(problem, penalty, demand, options)[0]
+                else:
+                    return None
+        if (known := self._certified) is None or known.factor is not factor:
+            if not CertifiedFactor.suits(scaled, factor):
+                return None
+            with np.errstate(all="ignore"):
+                self._certified = known = CertifiedFactor(scaled, factor, dual)
+        return known
 
     def preconditioner(
-        self, problem: Problem, nu: float, demand: Demand
+        self,
+        problem: Problem,
+        penalty: Penalty,
+        demand: Demand,
+        options: Options | None = None,
     ) -> tuple[Preconditioner, bool]:
         """Return the one that a solve would start from, and whether it is dual."""
-        penalty = problem.penalty(np.array([nu]))
-        dual = self._forms(problem, penalty, self.options)[0].is_dual
+        options = options or self.options
+        dual = self._forms(problem, penalty, options)[0].is_dual
         past = self._past.get(dual)
         if not (past and past.preconditioner and past.preconditioner.serves(penalty)):
             with np.errstate(all="ignore"):
-                planner = self._planner(dual, problem, penalty, demand, self.options)
+                planner = self._planner(dual, problem, penalty, demand, options)
             self._remember(dual, planner, 0)
             return planner.preconditioner, dual
         return past.preconditioner, dual
@@ -237,50 +284,6 @@ class Solver:
             )
             self._published = preconditioner, nu, operator
         return operator
-
-    def _solve_at_once(
-        self,
-        problem: Problem,
-        target: int,
-        nu: float,
-        options: Options,
-        deliver: Callable[[Solved], object],
-    ) -> Outcome | None:
-        """Try `first_round`, if the exact factor is at hand or the matrix is small."""
-        regulariser, scaled = problem.regulariser, self.scaled
-        is_plain = regulariser.is_standard and not (
-            regulariser.is_scaled or scaled.exponent
-        )
-        is_plain &= (
-            problem.priors is problem.box is None and problem.dtype == np.float64
-        )
-        is_free = options.maxiter and not options.progress and options.constants is None
-        is_primal = not options.dual or problem.forces is not None
-        if not (is_plain and is_free and is_primal and nu > 0):
-            return None
-        if not self._past and options.leaves_choice and batching.is_small(scaled, nu):
-            built = exact_hessian(scaled, Penalty.of(nu))
-            self._past[False] = Experience(built, self.design.weights, built)
-        factor = self._past[False].preconditioner if False in self._past else None
-        if not (factor and factor.origin.is_exact and factor.dtype == np.float64):
-            return None
-        if factor.penalty.only_nu != nu:
-            return None
-        with np.errstate(all="ignore"):
-            B = problem.targets[target : target + 1].astype(float)
-            B = B if problem.weights is None else weigh(B, problem.design.root_weights)
-            forces = problem.forces
-            forces = (
-                None if forces is None else forces[target : target + 1].astype(float)
-            )
-            if (found := first_round(scaled, factor, B, forces, options.rtol)) is None:
-                return None
-        x, *numbers = found
-        estimate, decrement, size, misfit = np.array(numbers)[:, None]
-        deliver(Solved(np.zeros(1, int), x, estimate, size, misfit, 1))
-        history = History(decrement, estimate, np.zeros(1, int))
-        facts = history, 0, False, factor, partial(self.published, factor, nu, False)
-        return Outcome(options, Status.CONVERGED, found.estimate, *facts)
 
     def _groups(
         self, problem: Problem, targets: Array, nus: Array, at_once: bool
@@ -359,13 +362,12 @@ class Solver:
         self,
         planners: dict[bool, Planner],
         problem: Problem,
-        nus: Array,
+        penalty: Penalty,
         demand: Demand,
         options: Options,
         dual: bool,
     ) -> Planner:
         if dual not in planners:
-            penalty = problem.penalty(nus).distinct()
             planners[dual] = self._planner(dual, problem, penalty, demand, options)
         return planners[dual]
 
@@ -391,7 +393,7 @@ class Solver:
             checked.scaled, penalty, settings, checked.copy if uses_copy else None
         )
         if past and not earlier:
-            first = ladder.carry_over(first) if first else ladder.like(past.built)
+            first = first.carried_over(ladder) if first else past.built.rebuilt(ladder)
         # The user's own suits one form only. The paper's method cannot certify it at 0.
         may_use = dual == options.dual and (penalty.nu > 0 or options.constants is None)
         if first is None and may_use:

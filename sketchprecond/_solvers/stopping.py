@@ -23,8 +23,6 @@ _NOISE_SHARE = 0.5
 _CHEAP_ENTRIES = 100_000
 # Within this factor of the rounding floor, no stronger preconditioner helps.
 _NEAR_FLOOR = 100
-# From this many columns on, it pays to certify them together.
-_MIN_MIXED = 32
 # No steps aim below this, and an error is measured only if its bound is below that.
 _LEAST_GOAL, _MAX_MEASURED = 1e-14, 1e-3
 # Starts beyond this could overflow when squared.
@@ -45,15 +43,11 @@ class StoppingTest:
         best: Solutions,
         rtol: float,
         may_polish: bool = False,
-        needs_residuals: bool = True,
     ) -> None:
         self.system, self.best, self.rtol = system, best, rtol
         problem, penalty = system.batch.problem, system.batch.penalty
         self._may_polish = may_polish and not penalty.floor
         self._may_polish &= not penalty.nus.any() or problem.has_few_rows
-        self._may_mix = (
-            not needs_residuals and len(system.batch.penalty.distinct()) == 1
-        )
         k = len(best.x)
         self._bound, self._floor = np.full(k, np.inf), np.zeros(k)
         #: Where steps aim. It is below rtol if a large, easy part would hide the rest.
@@ -114,10 +108,7 @@ class StoppingTest:
         columns = iterate.columns
         is_comparable = preconditioner is self._bounds_are_from
         before = self._bound[columns] if is_comparable else np.inf
-        found = self._examine_together(iterate, preconditioner)
-        iterate = self._judge(
-            found or self._examine(iterate, preconditioner), preconditioner
-        )
+        iterate = self._judge(self._examine(iterate, preconditioner), preconditioner)
         # No error can be small beside a fit of zero.
         if len(unfitted := columns[self.best.estimate[columns] == 1]):
             self.best.estimate[unfitted[self.system.batch.fits_zero(unfitted)]] = 0
@@ -149,24 +140,6 @@ class StoppingTest:
                 found.bound = np.fmin(found.bound, sizes(errors))
                 self._judge(found, preconditioner)
         return not len(self.missed)
-
-    def _examine_together(
-        self, iterate: Iterate, preconditioner: Preconditioner
-    ) -> Evidence | None:
-        """Certify many columns at once, after a first direct step that leaves room."""
-        is_first = not self.has_judged and preconditioner.origin.is_exact
-        is_direct = is_first and not iterate.gradient.any()
-        has_room = preconditioner.dtype == self.system.batch.problem.dtype == np.float64
-        if not (
-            self._may_mix and is_direct and has_room and len(iterate) >= _MIN_MIXED
-        ):
-            return None
-        found = self.system.examine_together(iterate, preconditioner, self.rtol)
-        return (
-            found
-            if found and np.all(found.bound < _AIM * self.rtol * found.size)
-            else None
-        )
 
     def _leaks(self, preconditioner: Preconditioner) -> bool:
         """Say whether steps add null vectors to an x that must be the shortest."""

@@ -24,7 +24,8 @@ from .._guarantees import (
 )
 from .._kernels.vectors import add_multiples
 from .._matrices import Matrix
-from .._matrices.products import fit, row_dots, row_norms
+from .._matrices.products import fit
+from .._matrices.rows import row_dots, row_norms
 from .._types import Array
 from .penalty import Penalty
 from .problem import Batch
@@ -255,12 +256,6 @@ class System(ABC):
         error_norm: ErrorNorm,
     ) -> Array:
         """Bound the error by the updated gradient, and raise `least_size`."""
-
-    def examine_together(
-        self, iterate: Iterate, error_norm: ErrorNorm, rtol: float
-    ) -> Evidence | None:
-        """Examine many columns after their first direct step, at the cost of a few."""
-        return None
 
     def of_errors(self, iterate: Iterate) -> "System | None":
         """Return the system He = g for the errors of an examined iterate, if any."""

@@ -13,7 +13,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._matrices.products import are_zero, row_dots, row_norms
+from .._matrices.rows import are_zero, row_dots, row_norms
 from .._types import Array
 from .base import Arithmetic, ErrorNorm, Evidence, Iterate
 from .penalty import Penalty

@@ -34,6 +34,12 @@ class Coding:
             return array[..., 0::2, :] + 1j * array[..., 1::2, :]
         return array[..., 0::2] + 1j * array[..., 1::2] if self.columns > 1 else array
 
+    def norms(self, norms: Array) -> Array:
+        """Join the norms, along the last axis, of each of the user's columns."""
+        return (
+            np.hypot(norms[..., 0::2], norms[..., 1::2]) if self.columns > 1 else norms
+        )
+
     def add_up(self, values: Any) -> Array:
         """Add up the values, along the last axis, of each of the user's columns."""
         return np.reshape(values, (*np.shape(values)[:-1], -1, self.columns)).sum(

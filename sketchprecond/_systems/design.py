@@ -137,6 +137,10 @@ class Design:
             checked = replace(checked, scaled=replace(self.scaled, exponent=0))
         return Design(checked, None, Regulariser(R=R and replace(R, exponent=0)))
 
+    def seems_changed(self) -> bool:
+        """Say, by a few entries, whether the user has since written to A."""
+        return self.scaled.matrix.fingerprint() != self.checked.fingerprint
+
     def has_changed(self) -> bool:
         """Say, for one pass, whether the user has since written to the entries of A."""
         if not self.scaled.matrix.has_entries:  # an operator's norms are rough

@@ -13,14 +13,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._guarantees import EPS, lined_up
-from .._matrices.products import (
-    adjoint_defect,
-    are_zero,
-    has_rough_adjoint,
-    precise_product,
-    row_dots,
-    row_norms,
-)
+from .._matrices.products import adjoint_defect, has_rough_adjoint, precise_product
+from .._matrices.rows import are_zero, row_dots, row_norms
 from .._types import Array
 from .base import (
     Arithmetic,

@@ -10,7 +10,8 @@ import numpy as np
 
 from .._guarantees import EPS, INDEFINITE_SHARE
 from .._matrices import Normalised
-from .._matrices.products import are_zero, precise_product, row_dots, row_norms
+from .._matrices.products import precise_product
+from .._matrices.rows import are_zero, row_dots, row_norms
 from .._types import Array
 from .base import (
     Arithmetic,

@@ -9,7 +9,7 @@ import numpy as np
 from .._guarantees import INDEFINITE_SHARE, SINGLE_EPS
 from .._kernels.threads import slices
 from .._matrices import Matrix, Normalised, Scaled, as_matrix
-from .._matrices.products import row_norms
+from .._matrices.rows import row_norms
 from .._types import Array
 from .._validation import check_shape, float_type, is_sparse
 from .base import Arithmetic
@@ -85,7 +85,7 @@ class KernelMatrix:
     def diagonal(self) -> Array | None:
         """Return the diagonal, if rows can be read."""
         K = self.scaled.matrix
-        return diagonal_of(K) if K.has_entries and K.is_local else None
+        return diagonal_of(K) if K.is_readable else None
 
 
 def diagonal_of(K: Matrix) -> Array:

@@ -10,7 +10,8 @@ from .._guarantees import EPS, lined_up
 from .._kernels import twofold
 from .._kernels.vectors import add_multiples
 from .._matrices import Normalised
-from .._matrices.products import fit, gram, gram_root, precise_fit, row_dots
+from .._matrices.products import fit, gram, gram_root, precise_fit
+from .._matrices.rows import row_dots
 from .._types import Array
 
 
@@ -25,7 +26,9 @@ class Penalty:
     @classmethod
     def of(cls, nu: float) -> Self:
         """Return the penalty with one ν."""
-        return cls(np.array([nu], np.float64))
+        penalty = cls(np.array([nu], np.float64))
+        vars(penalty).update(nu=float(nu), floor=float(nu))  # for small solves
+        return penalty
 
     def __getitem__(self, rows: Any) -> Self:
         return replace(self, nus=self.nus[rows])
@@ -61,7 +64,7 @@ class Penalty:
     @property
     def alpha(self) -> float:
         """The smallest ν²."""
-        return float(self.alphas.min())
+        return self.nu * self.nu
 
     @property
     def has_entries(self) -> bool:
@@ -82,8 +85,7 @@ class Penalty:
 
     def add_product(self, V: Array, out: Array) -> Array:
         """Add the penalty's Hessian times each row of V to `out`, and return that."""
-        alphas = self.alphas if len(self) == len(V) else self.alphas.repeat(len(V))
-        add_multiples(out, V, alphas)
+        add_multiples(out, V, self.alphas)
         return out
 
     def add_curvature(self, V: Array, out: Array) -> Array:
@@ -109,7 +111,7 @@ class Penalty:
 
     def add_to(self, upper: Array) -> None:
         """Add the Hessian at the smallest ν to a dense matrix."""
-        upper[np.diag_indices(len(upper))] += self.alpha
+        np.einsum("jj->j", upper)[:] += self.alpha
 
     def root(self, d: int) -> Array:
         """Return a dense root of that Hessian, with at most d rows."""
@@ -135,10 +137,7 @@ class GeneralPenalty(Penalty):
         return self.L.matrix.has_entries
 
     def diagonal(self) -> Array:
-        squares = self.L.squared_norms
-        if not self.L.matrix.has_entries:  # an operator's norms are rough
-            squares = np.full_like(squares, squares.mean())
-        return np.outer(self.alphas, squares)
+        return np.outer(self.alphas, self.L.typical_squares)
 
     def squares(self, V: Array) -> Array:
         images = self.L.matrix.apply(V)

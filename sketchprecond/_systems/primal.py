@@ -5,29 +5,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._guarantees import (
-    EPS,
-    FACTOR_SLACK,
-    MIXTURE_MARGIN,
-    MIXTURES,
-    NORM_PROBES,
-    RESCALINGS,
-    lined_up,
-)
+from .._guarantees import EPS, NORM_PROBES, RESCALINGS, lined_up
 from .._kernels import twofold
-from .._kernels.blas import matmul
-from .._matrices import Dense
 from .._matrices.products import (
     Fit,
     adjoint_defect,
-    are_zero,
     fit,
     fixed_probes,
     has_rough_adjoint,
     precise_fit,
-    row_dots,
-    row_norms,
 )
+from .._matrices.rows import are_zero, row_dots, row_norms
 from .._types import Array
 from .base import Arithmetic, ErrorNorm, Evidence, Iterate, System, measured_noise
 from .penalty import Penalty
@@ -195,41 +183,6 @@ class Primal(System):
         if forces is not None:
             total = twofold.add(total, twofold.widen(forces), -scale)
         return found._replace(gradient=total[0])
-
-    def examine_together(
-        self, iterate: Iterate, error_norm: ErrorNorm, rtol: float
-    ) -> Evidence | None:
-        # Errors are linear in (x, b), so Gaussian mixtures show their Frobenius norm.
-        batch, columns, k = self.batch, iterate.columns, len(iterate)
-        if batch.priors is not None or batch.forces is not None:
-            return None
-        B = batch.rows(columns)
-        iterate.x[:] = batch.rounded(iterate.x, columns)
-        size = np.sqrt(iterate.descent / FACTOR_SLACK)  # the descent is xᵀH_S x
-        weights = np.random.default_rng(0).standard_normal((MIXTURES, k)) / size
-        mixed_targets = Dense(B).apply_adjoint(weights)
-        penalty = batch.penalty[columns[:MIXTURES]]
-        mixed = Primal(Batch.of(batch.problem, mixed_targets, penalty))
-        mixture = mixed.blank(np.arange(MIXTURES))
-        mixture.x[:] = matmul(weights, iterate.x)
-        found = mixed.examine(mixture, error_norm, rtol)
-        mixing = (
-            EPS
-            * k**0.5
-            * np.linalg.norm((self.spread(iterate) + batch.norms[columns]) / size)
-        )
-        typical = np.sqrt(np.mean((found.bound + found.noise + mixing) ** 2))
-        bound, zeros = MIXTURE_MARGIN * typical * size, np.zeros(k)
-        return Evidence(
-            iterate,
-            bound,
-            zeros,
-            zeros,
-            size,
-            size * (size - bound),
-            zeros + np.nan,
-            zeros > 0,
-        )
 
     def _amplified(
         self, errors: Array, penalty: Penalty, error_norm: ErrorNorm, harmless: Array

@@ -14,7 +14,8 @@ from .._guarantees import DATA_ULPS, EPS, UNDERFLOW
 from .._kernels import twofold
 from .._kernels.jit import frozen
 from .._matrices import Normalised
-from .._matrices.products import are_zero, precise_product, row_norms
+from .._matrices.products import precise_product
+from .._matrices.rows import are_zero, row_norms
 from .._types import Array
 from .box import Box
 from .design import Design
@@ -75,14 +76,35 @@ class Problem:
         """Return the penalty for the user's values of ν."""
         return self.design.penalty(nus)
 
+    def _picked(self, targets: Array) -> Array | slice:
+        """Return an index for some targets, which copies nothing if they are a run."""
+        is_run = len(targets) == 1 or np.all(np.diff(targets) == 1)
+        return slice(targets[0], targets[-1] + 1) if is_run else targets
+
+    def rows(self, targets: Array) -> tuple[Array | None, Array | None, Array | None]:
+        """Return some weighted targets, forces and priors, for the design's F."""
+        design, picked = self.design, self._picked(targets)
+        B, forces, priors = self.targets[picked], self.forces, self.priors
+        if forces is not None:  # they change as gradients do
+            forces = design.to_user(np.ascontiguousarray(forces[picked], np.float64))
+        if priors is not None:
+            priors = design.from_user(priors[picked])
+        if forces is not None and not B.any():
+            return None, forces, priors
+        is_weighted = self.weights is not None
+        return (
+            design.weighted(B.T) if is_weighted else B.astype(float, copy=False),
+            forces,
+            priors,
+        )
+
     def batch(self, targets: Array, nus: Array) -> "Batch":
         """Return columns that are solved together."""
         batch = self._without_box(targets, nus)
         return batch if self.box is None else batch.with_box(self.box)
 
     def _without_box(self, targets: Array, nus: Array) -> "Batch":
-        is_run = np.all(np.diff(targets) == 1)
-        B = self.targets[slice(targets[0], targets[-1] + 1) if is_run else targets]
+        B = self.targets[self._picked(targets)]
         B, exponents = B.astype(np.float64, copy=False), np.zeros(len(B), int)
         if self.forces is not None and not B.any():
             # The forces alone set the scale.

@@ -96,7 +96,7 @@ class KernelModel(MultiOutputMixin, RegressorMixin, Estimator):
         budget, n = check_budget(self.low_memory), X.shape[0]
         if self.kernel == "precomputed":
             return as_symmetric(X), None, budget
-        room = KERNEL_MEMORY_SHARE * budget.free * budget.may_copy
+        room = budget.room(if_low=0, share=KERNEL_MEMORY_SHARE)
         matrix, copy = SymmetricTiles.within(
             room, partial(self._entries, X), n, room > 0
         )

@@ -3,6 +3,7 @@
 from .base import Candidate, Need
 from .exact import ExactCandidate
 from .low_rank import LowRankCandidate
+from .nystrom import NystromCandidate
 from .sketch import SketchCandidate
 from .sparse import SparseCandidate
 
@@ -19,6 +20,7 @@ __all__ = [
     "ExactCandidate",
     "LowRankCandidate",
     "Need",
+    "NystromCandidate",
     "SketchCandidate",
     "SparseCandidate",
 ]

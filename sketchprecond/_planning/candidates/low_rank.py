@@ -17,7 +17,7 @@ class LowRankCandidate(Candidate):
 
     def plans(self) -> list[Plan]:
         ladder, costs, need = self.ladder, self.costs, self.need
-        is_plain = need.current and need.current.origin.label == "diagonal"
+        is_plain = need.current and need.current.is_plain and ladder.matrix.has_rows
         if not (ladder.allows_sparse and ladder.is_benign and is_plain and need.steps):
             return []
         if self.finding is None:

@@ -3,7 +3,7 @@
 from ... import _tuning as tuning
 from ..._matrices import Matrix
 from ..._preconditioners import Preconditioner
-from ..._preconditioners.sparse import SparseHessian, bands, needs_probe
+from ..._preconditioners.sparse import SparseFactor, SparseHessian, bands, needs_probe
 from ..choice import Plan
 from .base import Candidate
 
@@ -15,12 +15,13 @@ class SparseCandidate(Candidate):
     finding: SparseHessian | bool | None
 
     def plans(self) -> list[Plan]:
-        label = self.need.current and self.need.current.origin.label
-        if not self.ladder.allows_sparse or label in ("cholesky", "exact"):
+        current = self.need.current
+        if not self.ladder.allows_sparse or (current and current.is_complete):
             return []
         if self.finding is None:
             return [self._guess()]
-        return [plan for plan in self._priced() if plan.details != label]
+        in_use = isinstance(current, SparseFactor) and current.method
+        return [plan for plan in self._priced() if plan.details != in_use]
 
     @property
     def _parts(self) -> list[Matrix]:

@@ -6,14 +6,15 @@ import numpy as np
 
 from ..._guarantees import FLOOR_SHARE, PROBE_SHARE, SHIFT_RANGE, SHIFTS, Distortion
 from ..._matrices import Normalised
-from ..._matrices.products import row_norms
+from ..._matrices.rows import row_norms
 from ..._systems import Penalty
 from ..._types import Array
 from .. import probe
-from ..base import Factored, Origin
+from ..base import Builder, Factored, Origin, Preconditioner
 from ..factorizations import Factorization, Separate
 from .factorizations import Elimination, Shift, Shifted
 from .hessian import SparseHessian
+from .low_rank import stand_in
 
 # One factor serves the values of ν up to this many times its own.
 _BAND = 3.0
@@ -25,7 +26,7 @@ _MAX_RATE, _SHIFT_ROUNDS = 0.2, 5
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SparseFactor(Factored):
-    """Its label is the method."""
+    """A sparse triangular factor of H, or of a stand-in for it."""
 
     hessian: SparseHessian
     #: The factor of the sparse part, at the least ν.
@@ -33,6 +34,31 @@ class SparseFactor(Factored):
     seed: int
     #: The matrix that `hessian` was formed from.
     source: Normalised
+
+    @property
+    def method(self) -> str:
+        """One of the `METHODS`."""
+        return self.origin.label
+
+    @property
+    def is_complete(self) -> bool:
+        return self.method == "cholesky"
+
+    def rebuilt(self, builder: Builder) -> Preconditioner | None:
+        scaled, penalty, limit = builder.scaled, builder.penalty, builder.sparse_limit
+        hessian: SparseHessian | None = self.hessian
+        is_stand_in = self.method == "low_rank"
+        if is_stand_in:
+            if not scaled.is_benign(penalty.floor):
+                return None
+            hessian = stand_in(scaled, penalty, self.hessian.data.heavy.shape[0])
+        elif self.source is not scaled or bool(self.hessian.penalty) != bool(penalty.L):
+            L = penalty.L and penalty.L.matrix
+            hessian = SparseHessian.of(scaled.matrix, L, limit, self.method)
+        facts = self.method, scaled, penalty, limit, builder.rng
+        return (
+            sparse_factor(hessian, *facts, probing=not is_stand_in) if hessian else None
+        )
 
     @property
     def entries(self) -> int:
@@ -73,6 +99,8 @@ def sparse_factor(
     probing: bool,
 ) -> SparseFactor | None:
     """Factor for some distinct ν in `limit` entries. With `probing`, it certifies."""
+    if method == "approximate_cholesky" and not hessian.laplacian:
+        return None
     seed, served = int(rng.integers(1 << 63)), bands(penalty.nus)
     nus, each, stretch, first = np.unique(served), {}, 0.0, None
     for nu in nus:

@@ -10,7 +10,7 @@ from ..._kernels import elimination
 from ..._kernels.jit import frozen
 from ..._kernels.sparse import Compressed
 from ..._kernels.threads import in_parallel
-from ..._matrices.products import row_dots
+from ..._matrices.rows import row_dots
 from ..._matrices.sparse import compressed
 from ..._types import Array
 from ..factorizations import Factorization

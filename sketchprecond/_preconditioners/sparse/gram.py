@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from ..._kernels.threads import in_parallel, slices
 from ..._matrices.costs import long_rows
 from ..._matrices.entries import SparseEntries
-from ..._matrices.products import row_dots
+from ..._matrices.rows import row_dots
 from ..._matrices.sparse import Sparse
 from ..._types import Array
 

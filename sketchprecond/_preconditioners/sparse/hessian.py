@@ -9,7 +9,8 @@ import scipy.sparse as sp
 
 from ..._guarantees import EPS, SHIFT_RANGE, SHIFTS
 from ..._matrices import Matrix, RankRule
-from ..._matrices.products import gram, row_dots
+from ..._matrices.products import gram
+from ..._matrices.rows import row_dots
 from ..._matrices.sparse import Sparse
 from ..._systems import Penalty
 from ..._types import Array

@@ -15,14 +15,6 @@ from .gram import SparseGram
 from .hessian import SparseHessian
 
 
-def _squares(scaled: Normalised) -> Array:
-    """Return the squared column norms, or for an operator their mean."""
-    squares = scaled.squared_norms
-    return (
-        squares if scaled.matrix.has_entries else np.full_like(squares, squares.mean())
-    )
-
-
 def _diagonal(squares: Array, heavy: sp.csr_array | None = None) -> SparseGram:
     heavy = sp.csr_array((0, len(squares))) if heavy is None else heavy
     return SparseGram(sp.diags_array(squares, format="csr"), heavy)
@@ -44,7 +36,10 @@ def stand_in(
     scaled: Normalised, penalty: Penalty, rows: int = 0, columns: int = 0
 ) -> SparseHessian:
     """Keep so many rows, or columns, and the diagonal of all else."""
-    squares, L = _squares(scaled), penalty.L and _diagonal(_squares(penalty.L))
+    squares, L = (
+        scaled.typical_squares,
+        penalty.L and _diagonal(penalty.L.typical_squares),
+    )
     if rows:
         heavy = _rows(scaled, _heaviest(scaled.T, rows))
         # One share for all does better than what each column has left.

@@ -16,7 +16,7 @@ import numpy as np
 
 from ..._guarantees import EPS
 from ..._matrices import Normalised
-from ..._matrices.products import row_dots
+from ..._matrices.rows import row_dots
 from ..._systems import Design
 from ..._types import Array
 from .free import without_free_part

@@ -8,7 +8,8 @@ from scipy.linalg import eigh, get_lapack_funcs
 from ..._guarantees import EPS
 from ..._kernels.blas import matmul, upper_cholesky
 from ..._matrices import Dense, Normalised, Scaled
-from ..._matrices.products import gram, row_dots
+from ..._matrices.products import gram
+from ..._matrices.rows import row_dots
 from ..._preconditioners.factorizations import Triangular
 from ..._types import Array
 from .base import Likelihood, Observations, State

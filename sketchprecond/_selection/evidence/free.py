@@ -14,7 +14,8 @@ from ..._guarantees import DATA_ULPS, EPS, NORM_PROBES
 from ..._kernels.blas import matmul
 from ..._matrices import Dense, Matrix, Normalised, Scaled, as_matrix
 from ..._matrices.linear_operator import MatrixOperator
-from ..._matrices.products import row_norms, squared_norms
+from ..._matrices.products import squared_norms
+from ..._matrices.rows import row_norms
 from ..._matrices.views import Centred
 from ..._solvers import adaptive_ihs
 from ..._types import Array

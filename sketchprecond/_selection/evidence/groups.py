@@ -54,7 +54,7 @@ class Groups:
             )
         else:
             Normalised.of(matrix := as_matrix(L, "L"), name="L")  # raises on NaN
-            if matrix.has_entries and matrix.is_local:
+            if matrix.is_readable:
                 L = matrix.sparse_entries().array.astype(np.float64)
             else:
                 L = MatrixOperator(matrix)

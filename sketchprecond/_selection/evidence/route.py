@@ -40,7 +40,7 @@ def with_likelihood(
 def _forms(data: Observations, options: Options) -> Iterator[Likelihood]:
     scaled, groups = data.scaled, data.groups
     matrix, (n, d) = scaled.matrix, scaled.matrix.shape
-    costs, free = matrix.costs, options.sketch.budget.free
+    costs, budget = matrix.costs, options.sketch.budget
     sampling = max(
         tuning.SMALL_COST,
         tuning.EVIDENCE_SOLVES
@@ -48,9 +48,9 @@ def _forms(data: Observations, options: Options) -> Iterator[Likelihood]:
         * (tuning.SAMPLING_STEPS if matrix.is_dense else tuning.FOLD_STEPS),
     )
 
-    def is_affordable(forming: float, size: int, more: float = 0) -> bool:
+    def is_affordable(forming: float, size: int) -> bool:
         cost = forming + tuning.EVIDENCE_FACTORS * tuning.CHOLESKY * size**3
-        return cost < sampling and 8.0 * (5 * size**2 + more) < 0.75 * free
+        return cost < sampling and budget.fits(40.0 * size**2 + matrix.bytes_to_read)
 
     is_identity = groups.scales is not None and bool(np.all(groups.scales == 1))
     cut = int(
@@ -58,7 +58,7 @@ def _forms(data: Observations, options: Options) -> Iterator[Likelihood]:
     )
     if is_identity and d > max(2 * cut, 1000):
         forming = groups.count * (matrix.T.costs.gram + tuning.EIGENVECTORS * n**3)
-        if is_affordable(forming, cut, (not matrix.has_entries) * n * d):
+        if is_affordable(forming, cut):
             yield ProjectedLikelihood(data, None)
     is_large = (
         costs.gram + tuning.EVIDENCE_FACTORS * tuning.CHOLESKY * d**3
@@ -71,9 +71,7 @@ def _forms(data: Observations, options: Options) -> Iterator[Likelihood]:
         and (bases := _bases(scaled, groups, options))
     ):
         yield ProjectedLikelihood(data, bases)
-    if None not in groups.spectra and is_affordable(
-        costs.gram, d, (not matrix.has_entries) * n * d
-    ):
+    if None not in groups.spectra and is_affordable(costs.gram, d):
         yield ExactLikelihood(data)
     yield SampledLikelihood(data, options)
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._matrices.products import row_dots, row_norms
+from ..._matrices.rows import row_dots, row_norms
 from ..._posterior import Posterior
 from ..._solvers.data import Targets
 from ..._solvers.options import Options
@@ -57,7 +57,9 @@ class SampledLikelihood(Likelihood):
             b, Coding(), (d, b.shape[1]), np.dtype(float), None, starts, forces
         )
         outcome, X = targets.solve(solver, nu, rtol=rtol)
-        if outcome.preconditioner.origin.label not in ("diagonal", "user"):
+        if not (
+            outcome.preconditioner.is_plain or outcome.preconditioner.origin.is_users
+        ):
             self._options = replace(self._options, M=outcome.operator())
         return X.T
 

@@ -1,0 +1,65 @@
+"""The preconditioners on offer for a matrix that is given as H or K, with no A."""
+
+from .. import _tuning as tuning
+from .._guarantees import Distortion
+from .._matrices import Normalised
+from .._matrices.products import gram
+from .._matrices.unknown_root import UnknownRoot
+from .._preconditioners import ArrayForm, Gram, Origin
+from .._preconditioners.nystrom import Nystrom
+from .._preconditioners.symmetric import cholesky
+from .._systems import Penalty
+from .._systems.kernel import INDEFINITE, indefinite_level
+from .._types import Array
+from .base import SketchSettings
+from .budget import Budget
+from .ladder import Ladder
+
+
+class GramLadder(Ladder):
+    """It has no sketches, and a Nyström approximation in their place."""
+
+    def __init__(
+        self,
+        given: Normalised,
+        diagonal: Array,
+        penalty: Penalty,
+        settings: SketchSettings,
+        nystrom: Nystrom,
+    ) -> None:
+        self.given, self.nystrom = given, nystrom
+        root = Normalised(UnknownRoot(given.matrix, diagonal), 0, diagonal)
+        super().__init__(root, penalty, settings)
+        self.max_size, self.max_rank = 0, affordable_rank(given, settings.budget)
+
+    def _room(self, exact: float) -> float:
+        return _memory(self.given, self.settings.budget)
+
+    def exact(self, *, in_single: bool = False) -> ArrayForm:
+        """Factor the matrix itself, which must not be indefinite beyond the penalty."""
+        upper, rule = gram(self.matrix), self.scaled.rank_rule
+        whole = Gram(upper, Origin("exact", is_exact=True), rule, Distortion())
+        if factored := whole.factored(self.penalty):
+            return factored
+        least = Penalty.of((indefinite_level(self.given) + self.penalty.alpha) ** 0.5)
+        if cholesky(upper.copy("F"), least) is None:
+            raise ValueError(INDEFINITE)
+        return whole.surely_factored(self.penalty)
+
+    def low_rank_part(self, rank: int, level: float = 0.0) -> ArrayForm:
+        """Grow the Nyström approximation to a rank, or a level of eigenvalues in ν²."""
+        self.nystrom.grow(min(rank, self.max_rank), level * self.penalty.alpha)
+        return self.nystrom.root().surely_factored(self.penalty)
+
+
+def _memory(given: Normalised, budget: Budget) -> float:
+    """Return the bytes that a preconditioner may take."""
+    return budget.room(
+        max(2.0 * given.matrix.shape[0] ** 2, tuning.KERNEL_MEMORY_FLOOR)
+    )
+
+
+def affordable_rank(given: Normalised, budget: Budget) -> int:
+    """Return the largest rank of a Nyström approximation that fits while it grows."""
+    n, memory = given.matrix.shape[0], _memory(given, budget)
+    return max(1, int(min(n, tuning.NYSTROM_MEMORY_SHARE * memory / (8 * n))))
