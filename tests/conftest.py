@@ -12,8 +12,6 @@ import scipy.linalg  # noqa: F401  (loads its BLAS)
 from hypothesis import settings
 from threadpoolctl import ThreadpoolController
 
-from sketchprecond import _tuning
-
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -39,12 +37,11 @@ def _one_thread_unless_threads_are_tested(request):
 
 
 @pytest.fixture(autouse=True)
-def _kernels_at_any_size(request, monkeypatch):
+def _kernels_at_any_size(request, force):
     """Where kernels are tested, small arrays must not be left to NumPy."""
     folder, name = request.path.parent.name, request.path.stem
     if folder in ("kernels", "matrices", "sketches") or name == "test_embedding":
-        monkeypatch.setattr(_tuning, "SMALL_ENTRIES", 0)
-        monkeypatch.setattr(_tuning, "SMALL_VECTORS", 0)
+        force("compiled kernels")
 
 
 @pytest.fixture

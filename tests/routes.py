@@ -8,7 +8,21 @@ import sys
 from sketchprecond import _tuning
 
 ROUTES = {
+    "compiled kernels": {"SMALL_ENTRIES": 0, "SMALL_VECTORS": 0},
+    "working copy": {"MIN_COPY_ENTRIES": 0},
+    "probe": {"PROBE_STEPS": 0, "PROBE_OUTLAY": 1e3},
+    "no exact factor": {"CHOLESKY": 1e9},
+    "sampled scores": {"SMALL_COST": 0, "EXACT_PREMIUM": 0, "SPARSE_FOLD_STEPS": 0},
     "sampled evidence": {"SMALL_COST": 0, "EVIDENCE_SOLVES": 0},
+    "no memory to spare": {"MEMORY_FLOOR": 0, "FREE_SHARE": 1e-9},
+    "dense Hessian": {},
+    "working set": {
+        "BOX_DIRECT_STEPS": 0,
+        "MIN_WORKING_SET": 3,
+        "WORKING_SHARE": 0.9,
+        "FULL_SET": 2,
+    },
+    "projected CG": {"WORKING_SHARE": 0, "BOX_FACTORS": float("inf")},
 }
 
 

@@ -52,6 +52,7 @@ def test_tuned_constants_only_choose_among_preconditioners():
     choices = {
         *("MAX_PIVOT_BLOCK", "MIN_PIVOT_BLOCK", "MAX_CORRECTION", "SERIAL_FACTOR"),
         *("ROUGH_LIMIT", "SCALED_SHARE", "MAX_SEPARATE_NUS", "MAX_PROBE_REUSE"),
+        "MAX_COPY_ERROR",
     }
     for path in (ROOT / "sketchprecond" / "_preconditioners").rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):

@@ -12,8 +12,6 @@ from sklearn.model_selection import (
     cross_val_predict,
 )
 
-from sketchprecond import _tuning
-from sketchprecond._selection import exact
 from sketchprecond.estimators import SketchedRidgeClassifierCV, SketchedRidgeCV
 
 X, LABELS = load_digits(return_X_y=True)
@@ -102,8 +100,8 @@ def test_binary_labels_get_their_true_leave_one_out_accuracy():
     assert model.best_score_ == np.mean(predicted == y) < 1
 
 
-def test_a_gram_matrix_that_cannot_fit_says_to_use_folds(monkeypatch):
-    monkeypatch.setattr(exact, "total_memory", lambda: 1000)
+def test_a_gram_matrix_that_cannot_fit_says_to_use_folds(force):
+    force("no memory to spare")
     with pytest.raises(MemoryError, match="Use folds"):
         SketchedRidgeCV(cv=None, store_cv_results=True).fit(X, LABELS)
 
@@ -115,9 +113,9 @@ def test_a_gram_matrix_that_cannot_fit_says_to_use_folds(monkeypatch):
 )
 @pytest.mark.parametrize("fit_intercept", [False, True])
 def test_folds_match_ridge_cv_by_either_route(
-    n, is_direct, cv, fit_intercept, monkeypatch, rng
+    n, is_direct, cv, fit_intercept, force, rng
 ):
-    monkeypatch.setattr(_tuning, "FOLD_STEPS", 1e9 * is_direct)
+    force(FOLD_STEPS=1e9 * is_direct)
     data = X[:n], np.column_stack([LABELS[:n], LABELS[:n] % 3]), 0.1 + rng.random(n)
     assert_same_search(
         *(

@@ -7,7 +7,6 @@ from scipy.sparse.linalg import cg
 from sketchprecond import (
     RidgeHessian,
     SketchedHessianInverse,
-    _tuning,
     adaptive_ihs,
     ridge_path,
 )
@@ -15,7 +14,7 @@ from sketchprecond._matrices import Dense, centre
 from sketchprecond._matrices.convert import weighted
 from sketchprecond._matrices.products import fit
 from sketchprecond._matrices.working_copy import WorkingCopy
-from sketchprecond._planning import budget, copying, samples
+from sketchprecond._planning import copying, samples
 from sketchprecond.estimators import SketchedRidge
 from tests.helpers import decaying_problem, true_error
 
@@ -23,13 +22,10 @@ A, B = decaying_problem(2000, 700, 0.97, targets=(4,))
 
 
 @pytest.fixture(autouse=True)
-def copies(monkeypatch):
+def copies(monkeypatch, force):
     """Let small matrices be copied, and list those that are."""
     made, written = [], copying._written
-    monkeypatch.setattr(_tuning, "MIN_COPY_ENTRIES", 0)
-    monkeypatch.setattr(_tuning, "DIRECT_STEPS", 0)
-    monkeypatch.setattr(_tuning, "MAX_ROUND_ERROR", 0.03)
-    monkeypatch.setattr(_tuning, "EXACT_DISCOUNT", 100)
+    force("working copy", DIRECT_STEPS=0, MAX_ROUND_ERROR=0.03, EXACT_DISCOUNT=100)
     monkeypatch.setattr(copying, "_written", lambda m: made.append(m) or written(m))
     return made
 
@@ -123,7 +119,7 @@ def test_a_copy_that_is_too_rough_is_given_up(monkeypatch):
     assert true_error(A, B[:, 0], 0.1, result.x) <= 1e-8
 
 
-def test_when_no_copy_is_made(copies, monkeypatch, rng):
+def test_when_no_copy_is_made(copies, force, rng):
     b = B[:, 0]
     adaptive_ihs(rng.random(A.shape), b, 30, rng=0)
     adaptive_ihs(A, b, 1e-7, rng=0)
@@ -131,7 +127,7 @@ def test_when_no_copy_is_made(copies, monkeypatch, rng):
     adaptive_ihs(A, b, 0.1, method="polyak", rng=0)
     SketchedRidge(0.01, low_memory=True).fit(A, b)
     SketchedHessianInverse(A, 0.1, sketch_size=300)
-    monkeypatch.setattr(budget, "free_memory", lambda: A.nbytes / 4)
+    force("no memory to spare")
     adaptive_ihs(A, b, 0.1, rng=0)
     assert not copies
 

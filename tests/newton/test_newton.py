@@ -8,7 +8,7 @@ from scipy.special import expit
 from sklearn import datasets, linear_model
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from sketchprecond import ConvergenceWarning, Status, _tuning, newton_sketch
+from sketchprecond import ConvergenceWarning, Status, newton_sketch
 from sketchprecond._planning import samples
 from sketchprecond.estimators import (
     SketchedLogisticRegression,
@@ -86,8 +86,8 @@ def test_sparse_classes_leave_a_diagonal_that_fails_them(rng):
 
 
 @pytest.mark.parametrize("low_memory", [False, True])
-def test_a_large_problem_sketches(low_memory, monkeypatch, rng):
-    monkeypatch.setattr(_tuning, "MIN_COPY_ENTRIES", 0)
+def test_a_large_problem_sketches(low_memory, force, rng):
+    force("working copy")
     X, signal = decaying_problem(3000, 800, 0.95)
     X, y = 30 * X, rng.random(3000) < expit(30 * signal)
     result = newton_sketch(X, y, 0.3, low_memory=low_memory, rng=0)
@@ -208,8 +208,10 @@ def test_conformance(estimator, check):
     check(estimator)
 
 
-def test_rounding_common_to_all_classes_does_not_hold_up_a_tight_fit(monkeypatch):
-    monkeypatch.setattr(_tuning, "MIN_COPY_ENTRIES", 0)
+def test_rounding_common_to_all_classes_does_not_hold_up_a_tight_fit(
+    monkeypatch, force
+):
+    force("working copy")
     monkeypatch.setattr(samples, "forecast", lambda *_: samples.Forecast(True))
     X, y = datasets.load_digits(return_X_y=True)
     result = newton_sketch(X / 16, np.eye(10)[y], 1, loss="multinomial", rtol=1e-11)

@@ -8,7 +8,7 @@ from scipy.optimize import linprog
 from scipy.special import expit
 from sklearn import linear_model
 
-from sketchprecond import ConvergenceWarning, _tuning, newton_sketch
+from sketchprecond import ConvergenceWarning, newton_sketch
 from sketchprecond.estimators import (
     SketchedLogisticRegression,
     SketchedPoissonRegressor,
@@ -41,8 +41,8 @@ def test_a_column_of_years(store):
 @pytest.mark.parametrize("classes", [2, 3])
 @pytest.mark.parametrize("store", ["dense", "csr"])
 @pytest.mark.parametrize("factors", [None, [2, 0.5, 1], [0, 1, 1]])
-def test_means_change_only_the_intercept(classes, store, factors, rng, monkeypatch):
-    monkeypatch.setattr(_tuning, "MIN_COPY_ENTRIES", 0)
+def test_means_change_only_the_intercept(classes, store, factors, rng, force):
+    force("working copy")
     X = rng.integers(-9, 9, (200, 3)) * [1.0, 1e3, 1]
     y, weights = rng.integers(classes, size=200), rng.integers(3, size=200)
     plain, shifted = (

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from sketchprecond import _tuning, adaptive_ihs
+from sketchprecond import adaptive_ihs
 from sketchprecond._planning import budget
 from sketchprecond._planning.choice import Allowance, Move, Plan, choose
 from tests.helpers import decaying_problem
@@ -34,8 +34,8 @@ def test_the_next_move(plans, move):
     assert choose(plans, ALLOWANCE) == move
 
 
-def test_a_seed_and_a_budget_fix_every_bit(monkeypatch):
-    monkeypatch.setattr(_tuning, "MIN_COPY_ENTRIES", 0)
+def test_a_seed_and_a_budget_fix_every_bit(monkeypatch, force):
+    force("working copy", MEMORY_FLOOR=4e6)
     A, b = decaying_problem(4000, 1000, 0.97)
 
     def solved(*readings):

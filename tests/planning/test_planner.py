@@ -9,9 +9,9 @@ from sketchprecond import RidgeHessian, adaptive_ihs
 from sketchprecond._matrices import Normalised, as_matrix
 from sketchprecond._planning import Ladder, SketchSettings
 from sketchprecond._sketches import SharedSignSketch
-from sketchprecond._solvers import running_estimate
 from sketchprecond._systems import Penalty
 from tests.helpers import decaying_problem, hessian, true_error, with_spectrum
+from tests.routes import set_constants
 
 
 def test_an_easy_problem_never_leaves_the_diagonal(rng):
@@ -20,7 +20,7 @@ def test_an_easy_problem_never_leaves_the_diagonal(rng):
         rng.standard_normal(6000),
     )
     result = adaptive_ihs(A, b, 1, rng=0)
-    assert (result.preconditioner_kind, result.sketch_size) == ("diagonal", None)
+    assert (result.preconditioner_kind, result.sketch_size) == ("diagonal", 0)
     assert true_error(A, b, 1, result.x) <= 1e-8
 
 
@@ -93,7 +93,7 @@ def test_a_calibrated_sketch_takes_its_last_step_for_free(wide, monkeypatch):
         assert true_error(A, b, 1e-4, result.x) <= result.error_estimate <= 1e-8
         np.testing.assert_allclose(seen[-1], result.x, 0, 1e-12 * abs(result.x).max())
         with monkeypatch.context() as patch:
-            patch.setattr(running_estimate, "UNIT_STEP_RATE", 0)
+            set_constants(patch, {"UNIT_STEP_RATE": 0})
             saved.append(
                 adaptive_ihs(A, b, 1e-4, rng=seed).iterations - result.iterations
             )

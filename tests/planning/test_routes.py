@@ -8,9 +8,8 @@ import pytest
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, lsqr
 
-from sketchprecond import ConvergenceWarning, Status, _tuning, adaptive_ihs, ridge_path
+from sketchprecond import ConvergenceWarning, Status, adaptive_ihs, ridge_path
 from sketchprecond._matrices import Dense
-from sketchprecond._preconditioners import diagonal
 from tests.helpers import STORAGES, decaying_problem, true_error, with_spectrum
 
 
@@ -88,8 +87,8 @@ def test_memory_is_a_few_vectors_for_each_target(rng):
 
 @pytest.mark.parametrize("storage", ["csr", "csc", "operator"])
 @pytest.mark.parametrize("kind", ["full", "repeated", "wide", "scaled"])
-def test_least_squares_by_iteration(storage, kind, monkeypatch, rng):
-    monkeypatch.setattr(_tuning, "PROBE_STEPS", 0)
+def test_least_squares_by_iteration(storage, kind, force, rng):
+    force(PROBE_STEPS=0)
     A = scattered(600, 100, 5, rng).toarray() * rng.uniform(0.5, 2, 100)
     if kind == "repeated":
         A[:, :5], A[:, 9] = 3 * A[:, -5:], 0
@@ -144,8 +143,8 @@ def test_least_squares_too_large_to_factor(rng):
     )
 
 
-def test_least_squares_with_no_certificate_warns(monkeypatch, rng):
-    monkeypatch.setattr(_tuning, "MAX_PROBE_STEPS", 3)
+def test_least_squares_with_no_certificate_warns(monkeypatch, force, rng):
+    force(MAX_PROBE_STEPS=3)
     monkeypatch.setattr("sketchprecond._preconditioners.probe._STEPS_PER_DIGIT", 0)
     A, b = scattered(120_000, 30_000, 6, rng), rng.standard_normal(120_000)
     with pytest.warns(ConvergenceWarning):
@@ -177,21 +176,21 @@ def test_the_callback_is_called_once_for_each_iteration(nu):
 
 
 @pytest.mark.parametrize(("decay", "is_hard"), [(0.9, True), (1.0, False)])
-def test_a_sample_that_looks_hard_saves_the_trial(decay, is_hard, monkeypatch):
-    monkeypatch.setattr(_tuning, "MIN_COPY_ENTRIES", 0)
+def test_a_sample_that_looks_hard_saves_the_trial(decay, is_hard, force):
+    force("working copy")
     A, b = decaying_problem(3000, 900, decay)
     result = adaptive_ihs(A, b, 1e-3, rng=0)
     assert (result.history.sketch_size[0] > 0) == is_hard
     assert true_error(A, b, 1e-3, result.x) <= 1e-8
 
 
-def test_the_diagonal_of_a_wide_matrix_keeps_its_cluster(monkeypatch, rng):
+def test_the_diagonal_of_a_wide_matrix_keeps_its_cluster(force, rng):
     n, d, odds = 1500, 20_000, 1 / (np.arange(20_000) + 5)
     places = np.arange(n).repeat(30), rng.choice(d, 30 * n, p=odds / odds.sum())
     A = sp.csr_array((rng.exponential(size=30 * n), places), shape=(n, d))
     b, options = rng.standard_normal(n), {"dual": False, "max_sketch_size": 1}
     floored = adaptive_ihs(A, b, 1, **options)
-    monkeypatch.setattr(diagonal, "SCALED_SHARE", (d - 1) / n)
+    force(SCALED_SHARE=(d - 1) / n)
     plain = adaptive_ihs(A, b, 1, **options)
     assert floored.iterations < 0.8 * plain.iterations
     best = A.T @ np.linalg.solve((A @ A.T).toarray() + np.eye(n), b)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from sketchprecond import ConvergenceWarning, _tuning, choose_nu, posterior_variance
+from sketchprecond import ConvergenceWarning, choose_nu, posterior_variance
 from sketchprecond.estimators import SketchedRidgeCV
 from tests.helpers import STORAGES
 from tests.tables import exact, solved
@@ -16,9 +16,8 @@ pytestmark = pytest.mark.filterwarnings("ignore:The best nu")
 
 
 @pytest.fixture
-def _sampling(monkeypatch):
-    for name in "SMALL_COST", "EXACT_PREMIUM", "SPARSE_FOLD_STEPS":
-        monkeypatch.setattr(_tuning, name, 0)
+def _sampling(force):
+    force("sampled scores")
 
 
 def residuals_and_complements(A, b, nu, L, weights=None):
@@ -77,8 +76,8 @@ def test_scores_near_interpolation(criterion, case, rng):
     np.testing.assert_allclose(choice.scores, expected, rtol=1e-5)
 
 
-def test_repeated_rows_of_a_very_wide_matrix(rng, monkeypatch):
-    monkeypatch.setattr(_tuning, "MAX_WIDE_SINGULAR", 0)
+def test_repeated_rows_of_a_very_wide_matrix(rng, force):
+    force(MAX_WIDE_SINGULAR=0)
     A, b = rng.integers(-9, 9, (6, 12))[[0, 1, 2, 3, 1, 5]], rng.integers(-9, 9, 6)
     r, rest = residuals_and_complements(A, b, 1e-8, np.eye(12))
     score = choose_nu(A, b, [1e-8], criterion="loo").scores[0]

@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
 
-from sketchprecond import GaussianSketch, _tuning, choose_nu, posterior_variance
+from sketchprecond import GaussianSketch, choose_nu, posterior_variance
 from sketchprecond._selection.projected import ProjectedSmoother
 from sketchprecond._selection.sampled import SampledSmoother
 from sketchprecond._solvers.data import check_call
@@ -18,10 +18,8 @@ pytestmark = pytest.mark.filterwarnings("ignore:The best nu")
 
 
 @pytest.fixture
-def _sampling(monkeypatch):
-    monkeypatch.setattr(_tuning, "SMALL_COST", 0)
-    monkeypatch.setattr(_tuning, "EXACT_PREMIUM", 0)
-    monkeypatch.setattr(_tuning, "SPARSE_FOLD_STEPS", 0)
+def _sampling(force):
+    force("sampled scores")
 
 
 def inverse(A, nu, L):
@@ -185,7 +183,7 @@ def test_a_sketch_that_missed_a_direction_gives_no_projection():
     assert ProjectedSmoother.from_sketch(problem, blind, NUS) is None
 
 
-def test_leverages_of_a_wide_dense_matrix_are_exact(monkeypatch, rng):
-    monkeypatch.setattr(_tuning, "SMALL_COST", 0)
+def test_leverages_of_a_wide_dense_matrix_are_exact(force, rng):
+    force(SMALL_COST=0)
     A = rng.standard_normal((300, 1000))
     assert choose_nu(A, A[:, 0], NUS, criterion="loo", rng=0).is_exact

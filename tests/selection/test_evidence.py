@@ -8,7 +8,7 @@ from scipy.optimize import minimize
 from sklearn.linear_model import BayesianRidge
 from statsmodels.regression.mixed_linear_model import MixedLM
 
-from sketchprecond import ConvergenceWarning, _tuning, choose_nu, choose_penalties
+from sketchprecond import ConvergenceWarning, choose_nu, choose_penalties
 from sketchprecond._selection.evidence import search
 from sketchprecond.estimators import SketchedBayesianRidge
 from sketchprecond.plot import plot_choice
@@ -158,7 +158,7 @@ def test_targets_share_the_penalties():
 
 
 @pytest.mark.parametrize("kind", ["effects", "dense", "low rank", "idle"])
-def test_estimates_are_near_the_exact_choice(kind, monkeypatch):
+def test_estimates_are_near_the_exact_choice(kind, force):
     rng = np.random.default_rng(0)
     A, b, groups = grouped(2000, [3, 300, 300, 6], [5, 0.3, 0.05, kind != "idle"])
     groups = groups - 1
@@ -170,8 +170,7 @@ def test_estimates_are_near_the_exact_choice(kind, monkeypatch):
     elif kind == "low rank":
         (A, b), groups = decaying_problem(2000, 500, 0.7), None
     exact = choose_penalties(A, b, groups)
-    monkeypatch.setattr(_tuning, "SMALL_COST", 0)
-    monkeypatch.setattr(_tuning, "EVIDENCE_SOLVES", 0)
+    force("sampled evidence")
     found = choose_penalties(A, b, groups, rng=0)
     assert not found.is_exact
     np.testing.assert_allclose(1 / found.nus, 1 / exact.nus, rtol=0.05, atol=0.01)

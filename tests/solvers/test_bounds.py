@@ -12,11 +12,9 @@ from sklearn.model_selection import GridSearchCV
 from sketchprecond import (
     ConvergenceWarning,
     RidgeSolver,
-    _tuning,
     adaptive_ihs,
     ridge_path,
 )
-from sketchprecond._planning.box_planner import Grams
 from sketchprecond.estimators import SketchedRidge, SketchedRidgeCV
 from tests.helpers import STORAGES, decaying_problem
 from tests.sparse_problems import grid, panel
@@ -26,15 +24,8 @@ norm = np.linalg.norm
 
 
 @pytest.fixture(params=["dense Hessian", "working set", "projected CG"])
-def route(request, monkeypatch):
-    if request.param != "dense Hessian":
-        monkeypatch.setattr(_tuning, "BOX_DIRECT_STEPS", 0)
-        monkeypatch.setattr(_tuning, "MIN_WORKING_SET", 3)
-        monkeypatch.setattr(_tuning, "WORKING_SHARE", 0.9)
-        monkeypatch.setattr(_tuning, "FULL_SET", 2)
-    if request.param == "projected CG":
-        monkeypatch.setattr(_tuning, "WORKING_SHARE", 0)
-        monkeypatch.setattr(Grams, "cost", np.inf)
+def route(request, force):
+    force(request.param)
     return request.param
 
 
@@ -165,8 +156,8 @@ def test_a_start_is_projected_and_callbacks_see_feasible_points(route):
 
 
 @pytest.mark.parametrize("maxiter", [0, 1, 4])
-def test_an_unfinished_solve_is_feasible_and_honest(monkeypatch, maxiter):
-    monkeypatch.setattr(Grams, "cost", np.inf)
+def test_an_unfinished_solve_is_feasible_and_honest(force, maxiter):
+    force("projected CG")
     A, b = decaying_problem(80, 20, 0.8)
     with pytest.warns(ConvergenceWarning, match="maxiter"):
         result = adaptive_ihs(A, b, 0.01, bounds=(0.1, 1), maxiter=maxiter)

@@ -6,7 +6,7 @@ import scipy.sparse as sp
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, Matern, WhiteKernel
 
-from sketchprecond import RidgeSolver, _tuning
+from sketchprecond import RidgeSolver
 from sketchprecond._planning import Ladder
 from sketchprecond._posterior import Process
 from sketchprecond.estimators import SketchedKernelRidge
@@ -77,11 +77,11 @@ def test_the_standard_error_covers_the_truth(kind, monkeypatch):
 @pytest.mark.parametrize(
     "kernel", [RBF(2), 3 * Matern(4, nu=2.5), RBF(2) + WhiteKernel(0.1)], ids=str
 )
-def test_a_gaussian_process(kernel, route, rng, monkeypatch):
+def test_a_gaussian_process(kernel, route, rng, monkeypatch, force):
     if route != "bracket":
         monkeypatch.setattr(Process, "_bracket", lambda *_: None)
     if route == "iterative":
-        monkeypatch.setattr(_tuning, "CHOLESKY", 1e9)
+        force(CHOLESKY=1e9)
     X, new = rng.standard_normal((700, 2)), 2 * rng.standard_normal((90, 2))
     Y, weights = (
         np.sin(X) + 0.1 * rng.standard_normal(X.shape),

@@ -9,7 +9,6 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator, cg
 from sketchprecond import (
     ConvergenceWarning,
     SketchedHessianInverse,
-    _tuning,
     adaptive_ihs,
     newton_sketch,
     posterior_variance,
@@ -20,9 +19,8 @@ from tests.systems.test_penalties import difference, error
 
 
 @pytest.fixture
-def _probing(monkeypatch):
-    monkeypatch.setattr(_tuning, "PROBE_STEPS", 0)
-    monkeypatch.setattr(_tuning, "PROBE_OUTLAY", 1e3)
+def _probing(force):
+    force("probe")
 
 
 @pytest.mark.usefixtures("_probing")

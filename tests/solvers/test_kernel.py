@@ -14,7 +14,7 @@ from sklearn.metrics.pairwise import rbf_kernel
 from sklearn.utils.estimator_checks import parametrize_with_checks
 from threadpoolctl import threadpool_limits
 
-from sketchprecond import NystromInverse, SketchedHessianInverse, _tuning, kernel_ridge
+from sketchprecond import NystromInverse, SketchedHessianInverse, kernel_ridge
 from sketchprecond._planning import budget
 from sketchprecond.estimators import SketchedKernelRidge
 from tests.helpers import as_array
@@ -76,8 +76,8 @@ def test_an_exactly_low_rank(store, rank):
 @pytest.mark.parametrize("store", STORES)
 @pytest.mark.parametrize("is_direct", [False, True])
 @pytest.mark.parametrize("nu", [1e-2, 1, 1e3])
-def test_solves_are_certified(store, is_direct, nu, monkeypatch, rng):
-    monkeypatch.setattr(_tuning, "KERNEL_DIRECT_STEPS", 1e9 * is_direct)
+def test_solves_are_certified(store, is_direct, nu, force, rng):
+    force(KERNEL_DIRECT_STEPS=1e9) if is_direct else force("no exact factor")
     weights = rng.integers(0, 3, 700)
     result = kernel_ridge(STORES[store](K), Y, nu, weights=weights, rng=0)
     assert (result.preconditioner_kind == "exact") == is_direct
@@ -123,9 +123,9 @@ def test_matches_kernel_ridge(kernel, rng):
 
 
 @pytest.mark.parametrize("memory", [0, 3e6, 7e6])
-def test_a_kernel_that_does_not_fit_is_still_certified(memory, monkeypatch):
+def test_a_kernel_that_does_not_fit_is_still_certified(memory, monkeypatch, force):
     monkeypatch.setattr(budget, "free_memory", lambda: memory + 3e6 * (not memory))
-    monkeypatch.setattr(_tuning, "KERNEL_DIRECT_STEPS", 0)
+    force(KERNEL_DIRECT_STEPS=0)
     model = SketchedKernelRidge(
         0.01, kernel="rbf", gamma=5, low_memory=not memory, random_state=0
     ).fit(sp.csr_array(X), Y)

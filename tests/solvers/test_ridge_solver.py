@@ -16,7 +16,6 @@ from sketchprecond import (
     RidgeHessian,
     RidgeSolver,
     Status,
-    _tuning,
     adaptive_ihs,
 )
 from tests.helpers import as_array, decaying_problem, hessian, true_error, with_spectrum
@@ -89,7 +88,7 @@ def test_right_hand_sides_of_any_size(size, scale, store):
 @pytest.mark.parametrize("nu", [1e-9, 1e-4, 1e-2, 10])
 @pytest.mark.parametrize("rtol", [1e-4, 1e-8, 1e-12])
 @pytest.mark.filterwarnings("ignore::sketchprecond.ConvergenceWarning")
-def test_a_warm_direct_solve_claims_no_more_than_the_loop(store, nu, rtol, rng):
+def test_a_warm_direct_solve_agrees_with_the_loop(store, nu, rtol, rng):
     A, b = decaying_problem(200, 20, 0.5)
     weights, g = rng.integers(3, size=200), rng.standard_normal(20)
     solver = RidgeSolver(STORES[store](A), nu, weights=weights)
@@ -97,7 +96,9 @@ def test_a_warm_direct_solve_claims_no_more_than_the_loop(store, nu, rtol, rng):
     for solve, side in (solver.solve, b), (solver.solve_normal, g):
         quick, looped = (solve(side, rtol=rtol, callback=f) for f in (None, len))
         assert quick.converged == looped.converged
-        assert quick.error_estimate >= 0.5 * looped.error_estimate
+        assert quick.residual_norm == pytest.approx(
+            looped.residual_norm, rel=max(rtol, 1e-6)
+        )
         wrong = np.sqrt((quick.x - looped.x) @ hessian(A, nu) @ (quick.x - looped.x))
         assert wrong <= rtol * np.sqrt(looped.x @ hessian(A, nu) @ looped.x)
 
@@ -192,10 +193,9 @@ def test_shift_invert():
 
 @pytest.mark.parametrize("store", STORES)
 @pytest.mark.parametrize("is_probed", [False, True])
-def test_a_g_outside_the_range(store, is_probed, monkeypatch, rng):
+def test_a_g_outside_the_range(store, is_probed, force, rng):
     if is_probed:
-        monkeypatch.setattr(_tuning, "PROBE_STEPS", 0)
-        monkeypatch.setattr(_tuning, "PROBE_OUTLAY", 1e3)
+        force("probe")
     A = rng.standard_normal((50, 5))[:, [0, 1, 2, 3, 4, 0]]
     solver, g = RidgeSolver(STORES[store](A), 0), A.T @ rng.standard_normal(50)
     expected = np.linalg.pinv(A.T @ A) @ g

@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 from scipy.sparse.linalg import LinearOperator
 
-from sketchprecond import _tuning, adaptive_ihs
+from sketchprecond import adaptive_ihs
 from sketchprecond._kernels import twofold
-from sketchprecond._solvers.small import solve_small
 from tests.helpers import as_array, decaying_problem, hessian, run_python, true_error
 
 
@@ -46,7 +45,7 @@ def test_the_short_cut_agrees_with_the_general_route(scale, nu):
 
 def test_its_preconditioner_is_the_inverse():
     A, b = decaying_problem(200, 20)
-    M = solve_small(A, b, 0.1).preconditioner
+    M = adaptive_ihs(A, b, 0.1).preconditioner
     for nu in 0.1, 2:
         product = as_array(M.with_nu(nu)) @ hessian(A, nu)
         np.testing.assert_allclose(product, np.eye(20), atol=1e-10)
@@ -66,7 +65,7 @@ def test_it_leaves_errors_to_the_checks(bad):
         adaptive_ihs(A, b, -1.0)
 
 
-def test_twofold_sums_by_numpy_match_the_kernels(rng, monkeypatch):
+def test_twofold_sums_by_numpy_match_the_kernels(rng, force):
     a, y = rng.standard_normal((301, 7)) * 1e290, rng.standard_normal((2, 3, 301))
     y[1] *= 1e-17
     by_kernel = np.zeros((2, 3, 7))
@@ -74,7 +73,7 @@ def test_twofold_sums_by_numpy_match_the_kernels(rng, monkeypatch):
     found = twofold.small_adjoint(a, y)
     assert np.abs(twofold.add(found, by_kernel, -1.0)[0]).max() < 1e262
     scaled = twofold.scale(y, 0.3)
-    monkeypatch.setattr(_tuning, "SMALL_VECTORS", 0)
+    force(SMALL_VECTORS=0)
     assert np.abs(twofold.add(scaled, y, -0.3)[0]).max() < 1e-31
 
 

@@ -12,7 +12,6 @@ from sketchprecond import (
     ConvergenceWarning,
     RidgeSolver,
     SparseHessianInverse,
-    _tuning,
     adaptive_ihs,
     choose_nu,
     newton_sketch,
@@ -32,11 +31,10 @@ pytestmark = pytest.mark.filterwarnings("error")
 
 
 @pytest.fixture(params=["cholesky", "approximate_cholesky"])
-def method(request, monkeypatch):
+def method(request, monkeypatch, force):
     """Make small problems take the route of large ones, and list what is built."""
     monkeypatch.setattr(chooser, "CANDIDATES", [SparseCandidate, LowRankCandidate])
-    for name in "DIRECT_STEPS", "SPARSE_OVERHEAD":
-        monkeypatch.setattr(_tuning, name, 0)
+    force(DIRECT_STEPS=0, SPARSE_OVERHEAD=0)
     plans, hessian = SparseCandidate._priced, Ladder.sparse_hessian
     monkeypatch.setattr(
         SparseCandidate,
@@ -209,12 +207,11 @@ def test_multinomial_regression(method):
     assert np.abs(X.T @ slopes + model.coef_.T / 30).max() < 1e-6
 
 
-def test_sampled_scores_and_variances(method, built, monkeypatch):
+def test_sampled_scores_and_variances(method, built, force):
     A = grid(25, 25, spread=1)
     b, nus = A @ np.cos(np.arange(625) / 9) + target(0 * A), [0.01, 0.7, 10]
     exact, variances = choose_nu(A, b, nus), posterior_variance(A, 0.01)
-    for name in "SMALL_COST", "EXACT_PREMIUM":
-        monkeypatch.setattr(_tuning, name, 0)
+    force(SMALL_COST=0, EXACT_PREMIUM=0)
     built.clear()
     sampled = choose_nu(A, b, nus, rng=0)
     assert method in built
@@ -260,7 +257,7 @@ def test_the_default_choice(kind, make, nu):
     assert np.linalg.norm(gradient) < 1e-7 * np.linalg.norm(A.T @ b)
 
 
-def test_a_small_budget_falls_back(monkeypatch):
+def test_a_small_budget_falls_back(monkeypatch, force):
     A = grid(60, 60)
     for free, kind in (
         (1e9, "cholesky"),
@@ -268,13 +265,13 @@ def test_a_small_budget_falls_back(monkeypatch):
         (1e5, "diagonal"),
     ):
         monkeypatch.setattr(budget, "free_memory", lambda free=free: free)
-        monkeypatch.setattr(_tuning, "APPROXIMATE_STEPS", 6)
+        force(APPROXIMATE_STEPS=6)
         result = adaptive_ihs(A, target(A, 3), 1e-3, rng=0)
         assert (result.converged, result.preconditioner_kind) == (True, kind)
 
 
-def test_low_memory_keeps_factors_near_the_size_of_a(monkeypatch):
-    monkeypatch.setattr(_tuning, "MEMORY_FLOOR", 0)
+def test_low_memory_keeps_factors_near_the_size_of_a(force):
+    force(MEMORY_FLOOR=0)
     A = grid(60, 60, order=2)
     for low_memory in False, True:
         result = adaptive_ihs(A, target(A), 0.01, low_memory=low_memory, rng=0)
