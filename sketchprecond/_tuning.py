@@ -43,17 +43,16 @@ SIGN_COLUMN, GAUSSIAN_ENTRY = 5000.0, 800.0
 HADAMARD_ENTRY = 300.0
 #: Writing an entry of a sketch, and reading one to cut a smaller sketch from it.
 SKETCH_ENTRY, CUT_ENTRY = 72.0, 54.0
-#: Factorizations of size p, in units of p³, and Cholesky's overhead in units of p².
-CHOLESKY, EIGENVALUES, EIGENVECTORS, CHOLESKY_OVERHEAD = 0.45, 5.0, 12.0, 400.0
+#: Factorizations of size p, in units of p³.
+CHOLESKY, EIGENVALUES, EIGENVECTORS = 0.45, 5.0, 12.0
 #: The sparse factor of a grid's LᵀL, in units of d^1.5.
 WHITENING = 3000.0
 #: QR, in Cholesky factorizations of the Gram matrix.
 STABLE_FACTORING = 3.0
 #: An entry of a factor in a solve: to read it, and for each vector.
 SOLVE_ENTRY, SOLVE_VECTOR = 25.0, 4.0
-#: A tie goes to the exact Hessian: it needs no pilot, and its one step is certain.
-EXACT_DISCOUNT = 0.8
-#: In float32 it takes this share less, and this many more rounds of refinement.
+#: In float32 the exact Hessian takes this share less, and this many more rounds of
+#: refinement.
 SINGLE_SAVING, SINGLE_ROUNDS = 0.45, 2.3
 
 # When to climb
@@ -64,7 +63,7 @@ SMALL_ENTRIES, SMALL_VECTORS = 1 << 16, 1 << 13
 #: With so few, even a preconditioner that stands alone is H itself.
 TINY_ENTRIES = 1 << 12
 #: A direct solve that costs fewer steps than this is not worth a second thought.
-DIRECT_STEPS, OPERATOR_DIRECT_STEPS = 17, 4
+DIRECT_STEPS, OPERATOR_DIRECT_STEPS = 20, 5
 #: Steps on the diagonal, and on a sketch, before their rate is believed.
 TRIAL_STEPS, SKETCH_TRIAL_STEPS = 2, 4
 #: There is no trial if a sample of rows predicts more steps than this.
@@ -289,4 +288,4 @@ NYSTROM_LEVEL = 1.0
 #: A solve first spends at most this many steps on it, and doubles that if CG is slow.
 NYSTROM_STEPS = 15
 #: Cholesky is taken at once if it costs fewer steps than this.
-KERNEL_DIRECT_STEPS = 80
+KERNEL_DIRECT_STEPS = 95

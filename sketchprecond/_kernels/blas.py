@@ -118,7 +118,7 @@ def _substitute_on_our_threads(L: Array, X: Array, forward: bool) -> Array:
 
 
 def upper_triangle(symmetric: Array) -> Array:
-    """Return that of a C-ordered array, in Fortran order and in the same memory."""
+    """Return the upper triangle of a C-ordered array: in Fortran order, in place."""
     for index, row in enumerate(symmetric):  # `np.tril` would build a mask and a copy
         row[index + 1 :] = 0
     return symmetric.T

@@ -18,12 +18,12 @@ class SparseEntries(NamedTuple):
 
     @classmethod
     def of(cls, array: Any) -> "SparseEntries":
-        """Return those of a dense or sparse array."""
+        """Return the entries of a dense or sparse array."""
         n, d = array.shape
         return cls(sp.csr_array(array), np.ones(n), np.ones(d))
 
     def scaled(self, rows: Array, columns: Array) -> "SparseEntries":
-        """Return those of diag(rows) A diag(columns)."""
+        """Return the entries of diag(rows) A diag(columns)."""
         shift = self.shift and (rows * self.shift[0], columns * self.shift[1])
         return SparseEntries(
             self.array, rows * self.rows, columns * self.columns, shift

@@ -97,7 +97,7 @@ class MatrixFree(ProductsOnly):
         return max(2 * mismatch, SINGLE_EPS if is_single else EPS)
 
     def commutes_with(self, function: Callable[[Array], Array]) -> bool:
-        """Say whether it does so on a random vector, to within rounding."""
+        """Say whether the operator commutes with a function, on a random vector."""
         x = np.random.default_rng(0).standard_normal((1, self.shape[1]))
         expected = function(self._images[0])  # the image of that x
         mismatch = norm(self.apply(function(x)) - expected)

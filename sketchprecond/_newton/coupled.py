@@ -51,7 +51,7 @@ class EachClass(Penalty):
 
 
 class ClassProblem(Problem):
-    """Its forces hold one class after another."""
+    """A problem whose force, and solution, hold one class after another."""
 
     def penalty(self, nus: Array) -> Penalty:
         assert self.forces is not None

@@ -82,7 +82,7 @@ class _StepSolver(Solver):
 
 
 class _CoupledSolver(_StepSolver):
-    """Solves that of several classes. Its matrix has no weights."""
+    """Solves the Newton system of several classes, on an unweighted matrix."""
 
     _problem_type = ClassProblem
     curvature: Curvature

@@ -63,7 +63,7 @@ class Fitted:
 
 
 class Fitter:
-    """Its fits share the working copy, and the preconditioner while that serves."""
+    """Fits one model many times, with one working copy and a kept preconditioner."""
 
     def __init__(self, model: Model, options: Options, least_nu: float) -> None:
         self.model, self.options, (n, d) = model, options, model.matrix.shape

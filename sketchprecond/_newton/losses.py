@@ -45,7 +45,7 @@ class Loss(ABC):
         return min(1.0, float(np.abs(self.y).max()) or 1.0)
 
     def holds_at(self, scores: Array) -> bool:
-        """Say whether it is evaluated there as it is defined."""
+        """Say whether the loss is exact at these scores, and not a safe extension."""
         return True
 
     @cached_property
@@ -101,7 +101,7 @@ def _power_ratio(a: float, t: Array) -> Array:
 
 
 def half_deviances(y: Array, scores: Array, power: float) -> Array:
-    """Return those of the Tweedie family, from scores, since a mean may underflow."""
+    """Return half the Tweedie deviances, from scores, since a mean may underflow."""
     with np.errstate(all="ignore"):
         t = scores - np.log(y)
         found = y ** (2 - power) * (

@@ -25,7 +25,7 @@ class Grams:
 
     @property
     def cost(self) -> float:
-        """That of the whole, and of its factors; infinite if it would not fit."""
+        """The cost of AᵀA and its factors; infinite if they would not fit."""
         matrix, d = self.scaled.matrix, self.scaled.matrix.shape[1]
         if not self.settings.budget.fits(32.0 * d * d + matrix.bytes_to_read, if_low=0):
             return np.inf
@@ -34,7 +34,7 @@ class Grams:
 
     @property
     def is_cheap(self) -> bool:
-        """Whether that is about the cost of a solve without bounds."""
+        """Whether AᵀA costs about as much as a solve without bounds."""
         return self.cost < tuning.BOX_DIRECT_STEPS * self.scaled.matrix.costs.step(1)
 
     def block(self, columns: Array, penalty: Penalty) -> Array:
@@ -51,7 +51,7 @@ class Grams:
 
 
 class BoxPlanner(Planner):
-    """Its preconditioner only certifies. It is that of the plain problem's planner."""
+    """Chooses steps under bounds. The plain problem's preconditioner certifies."""
 
     def __init__(
         self,

@@ -99,8 +99,7 @@ class CostModel:
         """Return the cost of the Gram matrix of m rows, and of its factor."""
         d = self._matrix.shape[1]
         side = min(m, d)
-        factor = (tuning.CHOLESKY * side + tuning.CHOLESKY_OVERHEAD) * side**2
-        return (m * d * side + factor) * self._speed(m)
+        return (m * d * side + tuning.CHOLESKY * side**3) * self._speed(m)
 
     def _whitening(self, m: int) -> float:
         """Return the cost of the factor of LᵀL, which fills in unless L is a chain."""
@@ -200,7 +199,7 @@ class CostModel:
             setup = 4.0 * n * n * d + self._factoring(n)
         else:
             setup = self._matrix.costs.gram + self._factoring(d) - 0.5 * d**3
-        return self._plan(self._costs.latency + tuning.EXACT_DISCOUNT * setup, 1, n)
+        return self._plan(self._costs.latency + setup, 1, n)
 
     def sketch_plan(
         self, m: int, gap: float, dimension: float, curve: DimensionCurve | None

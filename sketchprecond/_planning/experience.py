@@ -12,7 +12,7 @@ from .._types import Array
 
 @dataclass(frozen=True)
 class Experience:
-    """It is never changed, so threads can share it."""
+    """A preconditioner with its record. It never changes, so threads can share it."""
 
     #: The last preconditioner that was built, and the weights of the rows then.
     built: Preconditioner

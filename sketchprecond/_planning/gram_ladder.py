@@ -17,7 +17,7 @@ from .ladder import Ladder
 
 
 class GramLadder(Ladder):
-    """It has no sketches, and a Nyström approximation in their place."""
+    """A ladder with a Nyström approximation in place of sketches."""
 
     def __init__(
         self,

@@ -13,7 +13,7 @@ from .planner import CostPlanner
 
 
 class KernelPlanner(CostPlanner):
-    """It starts from a small rank, since the diagonal of a kernel shows nothing."""
+    """Starts from a small rank, since the diagonal of a kernel shows nothing."""
 
     _kinds = NystromCandidate, ExactCandidate
 

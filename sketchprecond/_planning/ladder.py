@@ -1,4 +1,7 @@
-"""The rungs on offer: the diagonal, sketches of growing size, the exact Hessian."""
+"""The preconditioners on offer: the diagonal, growing sketches, the exact Hessian.
+
+They are ever stronger and dearer, so each is called a *rung*, and a solve *climbs*.
+"""
 
 from collections.abc import Callable
 from functools import partial

@@ -74,7 +74,7 @@ class NestedSketches:
         )
 
     def clear(self) -> None:
-        """Free its memory."""
+        """Free the large sketch."""
         self._array = None
 
     def take(self, m: int, reserve: int, copy: WorkingCopy | None) -> Array:

@@ -23,7 +23,7 @@ def forecast(matrix: Matrix, penalty: Penalty, vectors: int) -> Forecast:
     """Predict a solve with a matrix that is not yet checked."""
     tall = matrix if matrix.shape[0] >= matrix.shape[1] else matrix.T
     n, d = tall.shape
-    direct = tuning.EXACT_DISCOUNT * (tall.costs.gram + tuning.CHOLESKY * d**3)
+    direct = tall.costs.gram + tuning.CHOLESKY * d**3
     if direct < tuning.DIRECT_STEPS * tall.costs.step(vectors):
         return Forecast()
     sample = sample_rows(tall, tuning.SAMPLE_ROWS)

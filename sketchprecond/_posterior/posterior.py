@@ -84,7 +84,7 @@ class Posterior:
         return forms + self.design.variance_of_mean
 
     def coefficient_variances(self, sandwich: Sandwich | None = None) -> Array:
-        """Return them with any intercept's first: infinite where H determines none."""
+        """Return diag(H⁻¹), any intercept first: infinite where undetermined."""
         design, (null, sizes) = self.design, self._null_vectors
         rows = design.coefficient_rows()
         is_known = abs(rows @ null.T).max(axis=1) <= _NULL_SHARE * (abs(rows) @ sizes)

@@ -42,7 +42,7 @@ class ArrayForm(Preconditioner, ABC):
         return self._factor(penalty)
 
     def eigenvalues(self, penalty: Penalty) -> Array:
-        """Return those of the stand-in over the penalty, with errors far below ν²."""
+        """Return the eigenvalues of the stand-in over LᵀL, to far below ν²."""
         raise NotImplementedError
 
     @property
@@ -94,7 +94,7 @@ class ArrayForm(Preconditioner, ABC):
         return factored if factored and factored.keeps_rank(scaled) else None
 
     def keeps_rank(self, scaled: Normalised) -> bool:
-        """Say whether it is not a sketch that has lost rank which F has."""
+        """Say whether the stand-in has the rank of F, which a sketch can lose."""
         return not self.origin.sketch_size or keeps_rank(self.factorization, scaled)
 
     @property

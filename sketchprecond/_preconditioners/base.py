@@ -27,7 +27,7 @@ class Origin:
 
     @property
     def is_users(self) -> bool:
-        """Whether it comes from the user's own M or sketch."""
+        """Whether the preconditioner is from the user's own M or sketch."""
         return self.label == "user"
 
 
@@ -82,12 +82,12 @@ class Preconditioner:
         return self.rebuilt(builder)
 
     def in_double(self) -> "Preconditioner":
-        """Return it factored in float64."""
+        """Return the preconditioner factored in float64."""
         return self
 
     @property
     def is_complete(self) -> bool:
-        """Whether it factors H itself, but for rounding or a tiny shift."""
+        """Whether H_S is H itself, but for rounding or a tiny shift."""
         return self.origin.is_exact
 
     @property
@@ -100,7 +100,7 @@ class Preconditioner:
         return replace(self, **fields)  # type: ignore[type-var]
 
     def serves(self, penalty: Penalty) -> bool:
-        """Say whether it is factored for exactly these distinct ν."""
+        """Say whether H_S is factored for exactly these distinct ν."""
         is_alike = (penalty.L is None) == (self.penalty.L is None)
         return is_alike and np.array_equal(penalty.nus, self.penalty.nus)
 

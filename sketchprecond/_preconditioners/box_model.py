@@ -44,7 +44,7 @@ class BoxModel:
         return s
 
     def minimiser(self) -> Array:
-        """Return it: by pivoting while that makes progress, and then by descent."""
+        """Return the minimiser: by pivoting while that helps, then by descent."""
         s = self._by_pivoting()
         if self._box.holds(s).all() and self._is_optimal(s):
             return s

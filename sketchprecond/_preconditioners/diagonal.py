@@ -94,7 +94,7 @@ class Diagonal(ArrayForm):
         return None  # a planner starts from the diagonal anyway
 
     def carried_over(self, builder: Builder) -> Self | None:
-        """Return it for another ν, if the probe's finding still says enough there."""
+        """Return the diagonal for another ν, if the probe still says enough there."""
         penalty = builder.penalty
         if not (self.certifies and self.penalty.nu and penalty.nu) or penalty.floor:
             return None

@@ -28,15 +28,15 @@ class Factorization:
     keeps_range = True
 
     def without_null_part(self, X: Array) -> Array:
-        """Take those directions off each row."""
+        """Take the null space of H off each row."""
         return X
 
     def in_range(self, G: Array) -> Array:
-        """Do that to the last digit, since a solve may magnify what is left."""
+        """Take the null part off to the last digit, since a solve magnifies it."""
         return self.without_null_part(G)
 
     def visible_part(self, G: Array) -> Array:
-        """Do it roughly, if a solve would magnify them."""
+        """Take off most of the null part, if a solve would magnify it."""
         return G
 
     def at(self, penalty: Penalty) -> "Factorization":
@@ -44,7 +44,7 @@ class Factorization:
         return self
 
     def log_determinant(self) -> float:
-        """Return that of H, at its one ν."""
+        """Return log det H, at its one ν."""
         raise NotImplementedError
 
     def root(self, X: Array) -> Array:

@@ -88,7 +88,7 @@ def _by_gram(
 
 
 def _is_sound(spectrum: Spectrum | None, problem: Problem, nus: Array) -> bool:
-    """Say whether it has eight digits, or else has lost none to scales of columns."""
+    """Say whether a spectrum has eight digits, or lost none to scales of columns."""
     if spectrum is None:
         return False
     squares, norms = spectrum[0], problem.scaled.norms

@@ -27,7 +27,7 @@ PlainSolve = Callable[[Batch, Options, Array | None], Solutions]
 
 @dataclass
 class BoundedSolve:
-    """It leaves the last preconditioner that has certified in `preconditioner`."""
+    """One batch under bounds. `preconditioner` is the last that has certified."""
 
     batch: Batch
     grams: Grams

@@ -76,7 +76,7 @@ class Targets:
         return replace(self, box=box, starts=starts)
 
     def problem(self, solver: Solver) -> Problem:
-        """Return their problem."""
+        """Return the problem of these targets on a solver's design."""
         return solver.problem(self.b, self.dtype, self.priors, self.forces, self.box)
 
     def decoded(self, X: Array) -> Array:

@@ -30,7 +30,7 @@ from .penalty import Penalty
 
 @dataclass(eq=False)
 class DualIterate(Iterate):
-    """Its `point` is the change in z since it was last examined."""
+    """The state of the dual. `point` is the change in z since the last examination."""
 
     z: Array
     image: Array  # x
@@ -43,7 +43,7 @@ class DualIterate(Iterate):
 
 
 class Dual(System):
-    """Iterates on z. Its F is Aᵀ."""
+    """The dual equations, whose unknown is z and whose F is Aᵀ."""
 
     is_dual = True
 

@@ -40,7 +40,7 @@ def indefinite_level(scaled: Normalised) -> float:
 
 @dataclass(frozen=True, eq=False)
 class KernelProblem(Problem):
-    """Its matrix is K, which scales as ν² does."""
+    """A problem whose matrix is K, which scales as ν² does."""
 
     def penalty(self, nus: Array) -> Penalty:
         return Penalty(nus * 2.0 ** (-self.scaled.exponent / 2))
@@ -55,7 +55,7 @@ class _KernelEvidence(Evidence):
 
 
 class Kernel(System):
-    """Iterates on z, which the user gets."""
+    """The kernel equations, whose unknown z is what the user gets."""
 
     def product(self, V: Array, arithmetic: Arithmetic) -> tuple[Move, Array]:
         rounded = V.astype(arithmetic.dtype, copy=False)

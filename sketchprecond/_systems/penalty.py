@@ -68,7 +68,7 @@ class Penalty:
 
     @property
     def has_entries(self) -> bool:
-        """Whether its products can be taken in twice the precision."""
+        """Whether products with L can be taken in twice the precision."""
         return True
 
     def distinct(self) -> Self:

@@ -23,7 +23,7 @@ from .problem import Batch, Problem
 
 
 class Primal(System):
-    """Iterates on x itself."""
+    """The normal equations, whose unknown is x itself."""
 
     def at_zero(self, columns: Array, arithmetic: Arithmetic) -> Iterate:
         iterate = self.blank(columns)

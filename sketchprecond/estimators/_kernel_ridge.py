@@ -181,7 +181,7 @@ class KernelModel(MultiOutputMixin, RegressorMixin, Estimator):
         return self
 
     def log_marginal_likelihood(self) -> float:
-        """Return that of a Gaussian process with this kernel, and noise variance alpha.
+        """Return the log likelihood of a Gaussian process with noise alpha.
 
         Returns
         -------

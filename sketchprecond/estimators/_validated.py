@@ -40,7 +40,7 @@ def require_defined(scores: Any, samples: int) -> None:
 
 @estimator
 class Validated(Estimator):
-    """It has a splitter and a scorer, and routes metadata to them."""
+    """An estimator with a splitter and a scorer, to which it routes metadata."""
 
     _: KW_ONLY
     cv: Any = 5

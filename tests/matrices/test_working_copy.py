@@ -25,7 +25,7 @@ A, B = decaying_problem(2000, 700, 0.97, targets=(4,))
 def copies(monkeypatch, force):
     """Let small matrices be copied, and list those that are."""
     made, written = [], copying._written
-    force("working copy", DIRECT_STEPS=0, MAX_ROUND_ERROR=0.03, EXACT_DISCOUNT=100)
+    force("working copy", DIRECT_STEPS=0, MAX_ROUND_ERROR=0.03, CHOLESKY=45)
     monkeypatch.setattr(copying, "_written", lambda m: made.append(m) or written(m))
     return made
 

@@ -7,7 +7,7 @@ from .base import Candidate
 
 
 class ExactCandidate(Candidate):
-    """It needs no survey, and its one step is certain."""
+    """The exact factor needs no survey, and its one step is certain."""
 
     def plans(self) -> list[Plan]:
         ladder, current = self.ladder, self.need.current

@@ -10,7 +10,7 @@ from .base import Candidate
 
 
 class LowRankCandidate(Candidate):
-    """Its survey ranks the rows. It needs the diagonal's steps to go by."""
+    """Offers heavy rows, given the diagonal's steps. The survey ranks the rows."""
 
     #: The share of the squared norm that the first so many rows hold.
     finding: Array | None

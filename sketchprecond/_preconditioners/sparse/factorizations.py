@@ -32,7 +32,7 @@ class Elimination(Factorization):
 
     @property
     def entries(self) -> int:
-        """Those of L."""
+        """The stored entries of L."""
         return self.rows.nnz + len(self.order)
 
     def log_determinant(self) -> float:
@@ -81,7 +81,7 @@ class FirstSteps(NamedTuple):
 
     @classmethod
     def of(cls, H: sp.csr_array, unknowns: Array) -> Self:
-        """Read them off H."""
+        """Read the steps for these unknowns off H."""
         lengths = np.diff(H.indptr)[unknowns]
         # Loops over rows of like length are foreseen by the processor.
         by_length = np.argsort(lengths.clip(max=99).astype(np.uint8), kind="stable")
@@ -151,7 +151,7 @@ class Shift(NamedTuple):
     u: Array | None
 
     def apply(self, X: Array) -> Array:
-        """Multiply each row by it."""
+        """Multiply each row by Δ."""
         if self.u is None:
             return self.diagonal * X
         return self.diagonal * X + row_dots(X, self.u[None])[:, None] * self.u
@@ -188,7 +188,7 @@ class Shifted(Factorization):
         return Z
 
     def without_null_part(self, X: Array, rtol: float = _NULL_RTOL) -> Array:
-        """Undo that map within the null space, by CG: one step for a constant Δ."""
+        """Invert `_into_null_space` there, by CG: one step for a constant Δ."""
         X = np.array(X, order="C")
         R, enough = self._into_null_space(X, rtol), rtol**2 * row_dots(X, X)
         search, squares = R.copy(), row_dots(R, R)

@@ -70,7 +70,7 @@ class SparseGram:
 
     @classmethod
     def of(cls, entries: SparseEntries, limit: float) -> Self | None:
-        """Form it, if it fits. It leaves out a shift that is no mean of the columns."""
+        """Form FᵀF, if it fits, but for a shift that is no mean of the columns."""
         (weights, long), scales = light_weights(entries), entries.columns
         if (light := weighted_gram(entries.array, weights, limit)) is None:
             return None
@@ -83,7 +83,7 @@ class SparseGram:
         return Sparse(self.light), Sparse(self.heavy)
 
     def product(self, V: Array) -> Array:
-        """Multiply each row of V by it."""
+        """Multiply each row of V by the Gram matrix."""
         light, heavy = self._matrices
         out = np.ascontiguousarray(light.apply(V))
         if heavy.shape[0]:

@@ -43,7 +43,7 @@ class SparseHessian:
     def of(
         cls, matrix: Matrix, L: Matrix | None, limit: float, method: str
     ) -> Self | None:
-        """Form it; return None if a Gram matrix has over `limit` entries."""
+        """Form H; return None if a Gram matrix has over `limit` entries."""
         parts = [part.sparse_entries() for part in (matrix, L) if part]
         grams = [SparseGram.of(entries, limit) for entries in parts]
         if (data := grams[0]) is None or grams[-1] is None:
@@ -59,7 +59,7 @@ class SparseHessian:
 
     @cached_property
     def pattern(self) -> sp.csr_array:
-        """Its sparse part's entries, for any ν."""
+        """The pattern of the sparse part of H, for any ν."""
         light = self.data.light
         return (
             light if self.penalty is None else _ones(light) + _ones(self.penalty.light)
@@ -67,7 +67,7 @@ class SparseHessian:
 
     @cached_property
     def dissection(self) -> Dissection:
-        """What its exact factor would be like."""
+        """What the exact factor of H would be like."""
         return Dissection.of(self.pattern, factor_labels(self.pattern) == MAIN)
 
     def _with_diagonal(

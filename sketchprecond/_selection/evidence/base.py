@@ -49,7 +49,7 @@ class Observations:
         return cls(scaled, B, groups, count, exponents, logs)
 
     def of_targets(self, is_kept: Array) -> Self:
-        """Return those of some targets."""
+        """Return the observations of some targets."""
         return replace(self, B=self.B[is_kept], exponents=self.exponents[is_kept])
 
 

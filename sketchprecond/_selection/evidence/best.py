@@ -77,13 +77,13 @@ class Best:
 
     @property
     def effective_dimension(self) -> Array:
-        """That of each group, with what its part of L leaves free."""
+        """The degrees of freedom of each group, with what its L leaves free."""
         groups, peak = self.groups, self.peak
         nullities = groups.totals(np.ones(len(groups.labels))) - groups.ranks
         return nullities + peak.state.dimensions * ~peak.is_idle
 
     def log_evidence(self) -> tuple[float, float]:
-        """Return its sum over the targets, and the standard error of that."""
+        """Return the log evidence of all targets, and its standard error."""
         k = int(self.is_informative.sum())
         values, error = self.likelihood.log_evidence(self.peak.state, MAX_ERROR / k)
         return float(values.sum()), k * error

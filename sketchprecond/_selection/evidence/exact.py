@@ -154,7 +154,7 @@ def _without_repeats(G: Array, is_free: Array) -> Array:
 
 
 class ProjectedLikelihood(ExactLikelihood):
-    """That of A with each group cut down to its row space, or to that of a sketch.
+    """The likelihood with each group cut down to its row space, or a sketch's.
 
     It is for L = I, where the likelihood depends on a group through A_kA_kᵀ alone.
     """
