@@ -5,12 +5,14 @@ size, plus the rounding of g. Whatever that cannot certify is left to the loop.
 """
 
 import math
-from typing import NamedTuple
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from .._guarantees import EPS, FACTOR_MARGIN, FACTOR_PROBES, FACTOR_SLACK, lined_up
-from .._matrices import Normalised
+from .._matrices import Matrix, Normalised
 from .._matrices.products import fixed_probes
 from .._matrices.rows import row_dots, row_norms
 from .._planning import batching
@@ -31,7 +33,8 @@ _MAX_ERROR = 0.01
 _POLISHED, _MAX_CONDITION = 1e-11, 50.0
 # A residual's norm is found by subtraction if that is sure to give it to this share.
 _RESIDUAL_RTOL = 1e-6
-_LONG_EPS = float(np.finfo(np.longdouble).eps)
+_LONG = np.longdouble
+_LONG_EPS = float(np.finfo(_LONG).eps)
 
 
 class Certified(NamedTuple):
@@ -48,38 +51,86 @@ class Certified(NamedTuple):
         return self.bound / (self.size - self.bound)
 
 
-class CertifiedFactor:
-    """The exact factor, for one ν, of FᵀF plus the penalty. In the dual, F is Aᵀ."""
+class CertifiedFactor(ABC):
+    """The exact factor, for one ν, of FᵀF plus the penalty."""
 
-    def __init__(
-        self, scaled: Normalised, factor: Preconditioner, is_dual: bool
-    ) -> None:
-        self.factor, self.is_dual, self._scaled = factor, is_dual, scaled
-        F, penalty, R = scaled.matrix, factor.penalty, factor.factorization
+    is_dual: ClassVar[bool]
+
+    def __init__(self, scaled: Normalised, factor: Preconditioner) -> None:
+        self.factor, self._scaled, self._penalty = factor, scaled, factor.penalty
+        (n, d), penalty = scaled.matrix.shape, factor.penalty
         self._norms = np.sqrt(scaled.squared_norms + penalty.diagonal()[0])
-        Z = fixed_probes(F.shape[1], FACTOR_PROBES)
-        V = np.ascontiguousarray(R.root(Z))
-        HV = penalty.add_product(V, np.ascontiguousarray(F.gram_product(V)[0]))
-        errors, images = (R.root_adjoint(HV) - Z).ravel(), (V * self._norms).ravel()
+        Z = fixed_probes(d, FACTOR_PROBES)
+        V = np.ascontiguousarray(factor.factorization.root(Z))
+        errors, images = self._errors(Z, V).ravel(), (V * self._norms).ravel()
         #: How much H⁻¹ magnifies an error of ‖āⱼ‖ in each entry of g.
         self._gain = math.sqrt(FACTOR_SLACK * (images @ images) / FACTOR_PROBES)
-        measured = FACTOR_MARGIN * math.sqrt(errors @ errors / FACTOR_PROBES)
-        #: η, with the rounding of the triangular solves.
-        self._error = measured + EPS * (2 + lined_up(F.shape[1])) * self._gain
-        self._error /= 1 - self._error if self._error < _MAX_ERROR else math.nan
-        self._adjoint = F.T
+        error = FACTOR_MARGIN * math.sqrt(errors @ errors / FACTOR_PROBES)
+        self._error = error / (1 - error) if error < _MAX_ERROR else math.nan
+        self._is_polished = not penalty.floor and (not penalty.nu or n <= 2 * d)
+        if self._is_polished and self._gain > _MAX_CONDITION * d**0.5:
+            self._error = math.nan
+        # On a small matrix, a refinement costs far less than the loop.
+        may_refine = batching.is_small(scaled.matrix) and penalty.L is None
+        self._attempts = [False] * (not (may_refine and self._is_polished)) + [
+            True
+        ] * may_refine
+
+    @staticmethod
+    def of(
+        scaled: Normalised, factor: Preconditioner, is_dual: bool
+    ) -> "CertifiedFactor | None":
+        """Certify a preconditioner, if it is the exact factor of stored entries."""
+        is_exact = factor.origin.is_exact and factor.dtype == np.float64
+        is_readable = scaled.matrix.is_readable and factor.penalty.has_entries
+        if not (is_exact and is_readable) or factor.is_singular:
+            return None
+        return (_DualFactor if is_dual else _PrimalFactor)(scaled, factor)
+
+    def _product(self, V: Array) -> Array:
+        product = np.ascontiguousarray(self._scaled.matrix.gram_product(V)[0])
+        return self._penalty.add_product(V, product)
+
+    @abstractmethod
+    def _errors(self, Z: Array, V: Array) -> Array:
+        """Apply the matrix whose norm is η to the rows Z, given V = R⁻¹Z."""
+
+    @abstractmethod
+    def _solve(self, B: Array | None, forces: Array | None, refines: bool) -> Certified:
+        """Solve; with `refines`, once more for residuals in extended precision."""
+
+    def solve(
+        self, B: Array | None, forces: Array | None, priors: Array | None, rtol: float
+    ) -> Certified | None:
+        """Solve for weighted targets and forces as rows, if all then meet `rtol`."""
+        if math.isnan(self._error) or (
+            priors is not None and (self.is_dual or self._penalty.L)
+        ):
+            return None
+        forces = forces if priors is None else self._penalty.alpha * priors
+        tolerance = min(rtol, _POLISHED) if self._is_polished else rtol
+        for refines in self._attempts:
+            found = self._solve(B, forces, refines)
+            wanted = found.size - found.bound
+            if priors is not None:  # the user wants x - prior
+                wanted = np.minimum(
+                    wanted, self._penalty.nu * row_norms(found.x - priors)
+                )
+            if (
+                (found.bound <= tolerance * wanted) & (abs(np.log10(wanted)) < _SAFE)
+            ).all():
+                return found
+        return None
 
     def solved(self, columns: Columns, rtol: float, monitor: Monitor) -> Solved | None:
         """Do `solve` in the user's units, unless A is seen to have changed."""
-        problem = columns.problem
-        if problem.design.seems_changed():
+        design = columns.problem.design
+        if design.seems_changed():
             return None
-        if (found := self.solve(*problem.rows(columns.targets), rtol)) is None:
+        if (found := self.solve(*columns.problem.rows(columns.targets), rtol)) is None:
             return None
-        x, estimates = problem.design.to_user(found.x), found.estimate
-        if x is not found.x and not np.allclose(
-            problem.design.from_user(x), found.x, 1e-15, 0
-        ):
+        x, estimates = design.to_user(found.x), found.estimate
+        if x is not found.x and not np.allclose(design.from_user(x), found.x, 1e-15, 0):
             return None  # x has left the range of float64
         worst = estimates.argmax()
         monitor.note(float(estimates[worst]), 0.5 * float(found.bound[worst]) ** 2, 0)
@@ -88,109 +139,96 @@ class CertifiedFactor:
             columns.indices, x, estimates, found.size, found.residual_norm, *ending
         )
 
-    @staticmethod
-    def suits(scaled: Normalised, factor: Preconditioner) -> bool:
-        """Say whether a preconditioner is of the sort that can be certified so."""
-        is_exact = factor.origin.is_exact and factor.dtype == np.float64
-        is_readable = scaled.matrix.is_readable and factor.penalty.has_entries
-        return (
-            is_exact
-            and is_readable
-            and len(factor.penalty) == 1
-            and not factor.is_singular
-        )
 
-    def solve(
-        self, B: Array | None, forces: Array | None, priors: Array | None, rtol: float
-    ) -> Certified | None:
-        """Solve for weighted targets and forces as rows, if all then meet `rtol`."""
-        penalty, is_small = self.factor.penalty, batching.is_small(self._scaled.matrix)
-        if priors is not None:
-            if self.is_dual or penalty.L:
-                return None
-            forces = penalty.alpha * priors
-        n, d = self._scaled.matrix.shape
-        is_polished = not penalty.floor and (not penalty.nu or n <= 2 * d)
-        if is_polished and self._gain > _MAX_CONDITION * d**0.5:
-            return None
-        tolerance = min(rtol, _POLISHED) if is_polished else rtol
-        solve = self._dual if self.is_dual else self._primal
-        # On a small matrix, a refinement costs far less than the loop.
-        for refines in [False] * (not (is_polished and is_small)) + [True] * is_small:
-            found = solve(B, forces, refines)
-            wanted = found.size - found.bound
-            if priors is not None:  # the user wants x - prior
-                wanted = np.minimum(wanted, penalty.nu * row_norms(found.x - priors))
-            is_met = (found.bound <= tolerance * wanted) & (
-                abs(np.log10(wanted)) < _SAFE
-            )
-            if is_met.all():
-                return found
-        return None
+class _PrimalFactor(CertifiedFactor):
+    """Here η = ‖I - R⁻ᵀHR⁻¹‖ bounds the error over the size of x."""
+
+    is_dual = False
+
+    @cached_property
+    def _adjoint(self) -> Matrix:
+        return self._scaled.matrix.T
+
+    def _errors(self, Z: Array, V: Array) -> Array:
+        return self.factor.factorization.root_adjoint(self._product(V)) - Z
+
+    def _force_noise(self, forces: Array | None) -> Array | float:
+        """Bound the error from one rounding of each force."""
+        return (
+            0.0
+            if forces is None
+            else EPS * self._gain * abs(forces / self._norms).max(axis=1)
+        )
 
     def _step(
         self, B: Array | None, forces: Array | None
     ) -> tuple[Array, Array, Array]:
-        """Return x = H⁻¹(Fᵀb + g), xᵀHx, and a bound on the error."""
-        F, G, noise = self._scaled.matrix, forces, np.zeros(1)
+        """Return x = H⁻¹(Aᵀb + g), xᵀHx, and a bound on the error."""
+        A, G, noise = self._scaled.matrix, forces, self._force_noise(forces)
         if B is not None:
-            G = F.apply_adjoint(B) if forces is None else F.apply_adjoint(B) + forces
+            G = A.apply_adjoint(B) if forces is None else A.apply_adjoint(B) + forces
             repeats = 1 + lined_up(self._adjoint.additions(len(B)))
-            noise = F.epsilon * (repeats * self._gain + 2) * row_norms(B)
+            noise = noise + A.epsilon * (repeats * self._gain + 2) * row_norms(B)
         assert G is not None
-        if forces is not None:  # a change of units may have rounded them
-            noise = noise + EPS * self._gain * np.abs(forces / self._norms).max(axis=1)
         X = np.ascontiguousarray(self.factor.factorization.solve(G))
-        squares = row_dots(X, G)
-        return X, squares, self._error * np.sqrt(squares) + noise
-
-    def _solved(
-        self, B: Array | None, forces: Array | None, refines: bool
-    ) -> tuple[Array, Array, Array]:
-        """Do `_step`, and another on residuals in extended precision."""
-        X, squares, bound = self._step(B, forces)
-        if not refines or self.factor.penalty.L:
-            return X, squares, bound
-        entries, long = self._scaled.matrix.toarray(), np.longdouble
-        R = (
-            (0 if B is None else B) - X.astype(long).dot(entries.T.astype(long))
-        ).astype(float)
-        pulls = -self.factor.penalty.alpha * X
-        change, _, bound = self._step(R, pulls if forces is None else pulls + forces)
-        # The rounding of x, of the residuals, and of weights and units.
-        inexact = 2 * self._scaled.matrix.epsilon + _LONG_EPS * X.shape[1]
-        bound += inexact * (
-            np.abs(X) @ self._norms + (0 if B is None else row_norms(B))
+        squares, substituting = (
+            row_dots(X, G),
+            EPS * (2 + lined_up(X.shape[1])) * self._gain,
         )
-        if forces is not None:
-            bound += EPS * self._gain * np.abs(forces / self._norms).max(axis=1)
-        return X + change, squares, bound
+        return X, squares, (self._error + substituting) * np.sqrt(squares) + noise
 
-    def _primal(
-        self, B: Array | None, forces: Array | None, refines: bool
-    ) -> Certified:
-        X, squares, bound = self._solved(B, forces, refines)
-        # ‖Fx - b‖² = ‖b‖² - xᵀHx + 2gᵀx - ν²‖Lx‖², with errors of the size of x's.
-        total = 0.0 if B is None else row_dots(B, B)
-        left = total - squares - self.factor.penalty.squares(X)
+    def _solve(self, B: Array | None, forces: Array | None, refines: bool) -> Certified:
+        A, (X, squares, bound) = self._scaled.matrix, self._step(B, forces)
+        targets, total = (0.0, 0.0) if B is None else (B, row_dots(B, B))
+        doubt = bound * np.sqrt(squares)  # in `squares`
+        if refines:
+            R = targets - X.astype(_LONG).dot(A.toarray(_LONG).T)
+            pulls = (0 if forces is None else forces) - self._penalty.alpha * X
+            change, _, bound = self._step(R.astype(float), pulls)
+            # The rounding of x, of the residuals, and of weights and units.
+            inexact = 2 * A.epsilon + _LONG_EPS * X.shape[1]
+            bound += inexact * (abs(X) @ self._norms + total**0.5) + self._force_noise(
+                forces
+            )
+            X += change
+        # ‖Ax - b‖² = ‖b‖² - xᵀHx + 2gᵀx - ν²‖Lx‖²
+        left = total - squares - self._penalty.squares(X)
         if forces is not None:
             left += 2 * row_dots(X, forces)
-        if not (_RESIDUAL_RTOL * left > self._error * squares + 1e-14 * total).all():
-            R = self._scaled.matrix.apply(X) - (0 if B is None else B)
-            left = row_dots(R, R)
-        return Certified(
-            X, bound, np.sqrt(squares / (1 + 2 * self._error)), np.sqrt(left)
+        if not (_RESIDUAL_RTOL * left > doubt + 1e-14 * total).all():
+            left = row_dots(R := A.apply(X) - targets, R)
+        return Certified(X, bound, np.sqrt(squares - doubt), np.sqrt(left))
+
+
+class _DualFactor(CertifiedFactor):
+    """Here F is Aᵀ, and η = ‖I - H(RᵀR)⁻¹‖ bounds the dual gradient over ‖b‖."""
+
+    is_dual = True
+
+    def _errors(self, Z: Array, V: Array) -> Array:
+        return (
+            self._product(np.ascontiguousarray(self.factor.factorization.solve(Z))) - Z
         )
 
-    def _dual(self, B: Array | None, forces: Array | None, refines: bool) -> Certified:
+    def _solve(self, B: Array | None, forces: Array | None, refines: bool) -> Certified:
         assert B is not None
-        F, penalty = self._scaled.matrix, self.factor.penalty
-        Z, _, bound = self._solved(None, B, refines)
-        X, residuals = F.apply(Z), penalty.alpha * Z
-        bound += (
-            F.epsilon * (2 + lined_up(F.additions(len(Z)))) * (np.abs(Z) @ self._norms)
+        F, penalty, solve = (
+            self._scaled.matrix,
+            self._penalty,
+            self.factor.factorization.solve,
         )
-        bound *= math.hypot(self._scaled.frobenius_norm, penalty.nu)
-        fitted = B - residuals  # to within the bound
+        Z, unmet = np.ascontiguousarray(solve(B)), B
+        if refines:
+            entries = F.toarray(_LONG)
+            product = Z.astype(_LONG).dot(entries.T).dot(entries)
+            Z += solve(unmet := (B - product - penalty.alpha * Z).astype(float))
+        X, residuals = F.apply(Z), penalty.alpha * Z
+        # The rounding of the substitutions and of Aᵀz, and then that of b.
+        repeats = 2 + lined_up(Z.shape[1] + F.additions(len(Z)))
+        spread = row_norms(Z * self._norms) * math.hypot(
+            self._scaled.frobenius_norm, penalty.nu
+        )
+        noise = F.epsilon * (repeats * spread + 2 * row_norms(B))
+        bound, fitted = self._error * row_norms(unmet) + noise, B - residuals
         size = np.sqrt(row_dots(fitted, fitted) + penalty.squares(X)) - bound
         return Certified(X, bound, size, row_norms(residuals))

@@ -60,7 +60,8 @@ def solve_small(A: Any, b: Any, nu: Any, weights: Any, rtol: Any) -> RidgeResult
             return None
         facts = scaled.rank_rule, Distortion(1.0), penalty, Triangular(R)
         factor = Gram(gram, _EXACT, *facts)
-        found = CertifiedFactor(scaled, factor, n < d).solve(b[None], None, None, rtol)
+        certified = CertifiedFactor.of(scaled, factor, n < d)
+        found = certified.solve(b[None], None, None, rtol) if certified else None
     if found is None:
         return None
     estimate = found.estimate

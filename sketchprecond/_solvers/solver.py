@@ -250,10 +250,8 @@ class Solver:
                 else:
                     return None
         if (known := self._certified) is None or known.factor is not factor:
-            if not CertifiedFactor.suits(scaled, factor):
-                return None
             with np.errstate(all="ignore"):
-                self._certified = known = CertifiedFactor(scaled, factor, dual)
+                self._certified = known = CertifiedFactor.of(scaled, factor, dual)
         return known
 
     def preconditioner(

@@ -88,14 +88,14 @@ def test_bands_share_buckets_only_where_rows_are_even(rows, rng):
 def test_a_calibrated_sketch_takes_its_last_step_for_free(wide, monkeypatch):
     A, b = decaying_problem(4000, 1000, 0.7, wide=wide)
     seen, saved = [], []
-    for seed in range(2):
-        result = adaptive_ihs(A, b, 1e-4, callback=seen.append, rng=seed)
-        assert true_error(A, b, 1e-4, result.x) <= result.error_estimate <= 1e-8
+    for seed, nu in enumerate([1e-3, 1e-4, 1e-5]):
+        result = adaptive_ihs(A, b, nu, callback=seen.append, rng=seed)
+        assert true_error(A, b, nu, result.x) <= result.error_estimate <= 1e-8
         np.testing.assert_allclose(seen[-1], result.x, 0, 1e-12 * abs(result.x).max())
         with monkeypatch.context() as patch:
             set_constants(patch, {"UNIT_STEP_RATE": 0})
             saved.append(
-                adaptive_ihs(A, b, 1e-4, rng=seed).iterations - result.iterations
+                adaptive_ihs(A, b, nu, rng=seed).iterations - result.iterations
             )
     assert min(saved) >= 0
     assert max(saved) == 1

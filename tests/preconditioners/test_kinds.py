@@ -20,7 +20,11 @@ CASES = {
     "sparse_sign": (lambda: decaying_problem(3000, 900)[0], 1e-3, {"DIRECT_STEPS": 0}),
     "cholesky": (lambda: grid(30, 30), 1e-3, SPARSE | {"ELIMINATED_ENTRY": 1e9}),
     "approximate_cholesky": (lambda: grid(9, 9, 9), 1e-3, SPARSE | {"FILL_ENTRY": 1e9}),
-    "low_rank": (lambda: words(600, 3000), 0.1, SPARSE | {"SURVEY_ENTRY": 1e9}),
+    "low_rank": (
+        lambda: words(),
+        0.03,
+        SPARSE | {"SURVEY_ENTRY": 1e9, "HEAVY_ENTRY": 0, "CHOLESKY": 0.45},
+    ),
 }
 
 

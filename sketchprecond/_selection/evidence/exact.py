@@ -1,12 +1,13 @@
 """The likelihood from one Gram matrix, in variables that make each penalty diagonal."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 from scipy.linalg import eigh, get_lapack_funcs
 
 from ..._guarantees import EPS
-from ..._kernels.blas import matmul, upper_cholesky
+from ..._kernels.blas import matmul, upper_cholesky, upper_gram
 from ..._matrices import Dense, Normalised, Scaled
 from ..._matrices.products import gram
 from ..._matrices.rows import row_dots
@@ -60,13 +61,8 @@ class ExactLikelihood(Likelihood):
 
     def _factor(self, nus: Array) -> tuple[Array, Array]:
         """Return the factor of H, and the penalty's diagonal."""
-        penalty, jitter = np.append(nus, 0)[self._labels] ** 2 * self._squares, 0.0
-        while True:
-            H = self._G.copy(order="F")
-            H[np.diag_indices(len(H))] += penalty + jitter * self._G.diagonal()
-            if (R := upper_cholesky(H)) is not None:
-                return R, penalty
-            jitter = max(10 * jitter, 10 * EPS)
+        penalty = np.append(nus, 0)[self._labels] ** 2 * self._squares
+        return _cholesky(self._G, penalty, self._G.diagonal()), penalty
 
     def _inverse(self, R: Array) -> Array:
         return get_lapack_funcs("trtri", (R,))(R)[0]
@@ -97,14 +93,40 @@ class ExactLikelihood(Likelihood):
         )
 
     def log_volume(self, nus: Array, atol: float) -> tuple[float, float]:
-        return self._terms(nus)[1], 0.0
+        volume = Triangular(self._factor(nus)[0]).log_determinant()
+        return volume - 2 * float(self.groups.ranks @ np.log(nus)), 0.0
 
-    def _terms(self, nus: Array) -> tuple[float, float]:
-        """Return the part of -2 log p that rises with each ν, and that which falls."""
-        factor, squares = Triangular(self._factor(nus)[0]), row_dots(self.B, self.B)
-        left = np.maximum(squares - factor.inverse_form(self._moments), 1e-13 * squares)
-        volume = factor.log_determinant() - 2 * self.groups.ranks @ np.log(nus)
-        return self.freedom * float(np.log(left + 1e-300).mean()), float(volume)
+    def _along(self, nus: Array, k: int) -> Callable[[float], tuple[float, float]]:
+        """Return the parts of -2 log p that rise and that fall with one group's ν.
+
+        The other groups are eliminated once, so each value factors a small block.
+        """
+        is_own, G, sizes = self._labels == k, self._G, self._G.diagonal()
+        block, moments = G[np.ix_(is_own, is_own)], self._moments[:, is_own]
+        squares = left = row_dots(self.B, self.B)
+        if (is_other := ~is_own).any():
+            penalty = (np.append(nus, 0)[self._labels] ** 2 * self._squares)[is_other]
+            R = Triangular(
+                _cholesky(G[np.ix_(is_other, is_other)], penalty, sizes[is_other])
+            )
+            W = R.root_adjoint(
+                G[np.ix_(is_own, is_other)] + G[np.ix_(is_other, is_own)].T
+            )
+            taken = R.root_adjoint(self._moments[:, is_other])
+            block, moments = block - upper_gram(W.T), moments - matmul(taken, W.T)
+            left = squares - row_dots(taken, taken)
+
+        def terms(nu: float) -> tuple[float, float]:
+            own = Triangular(
+                _cholesky(block, nu**2 * self._squares[is_own], sizes[is_own])
+            )
+            rest = np.maximum(
+                left - own.inverse_form(moments), 1e-13 * squares + 1e-300
+            )
+            volume = own.log_determinant() - 2 * self.groups.ranks[k] * np.log(nu)
+            return self.freedom * float(np.log(rest).mean()), float(volume)
+
+        return terms
 
     def rival_starts(self, state: State, k: int, is_idle: bool) -> list[float]:
         """Scan one ν, but skip the stretches whose ends show that they must lose."""
@@ -116,12 +138,11 @@ class ExactLikelihood(Likelihood):
         here = np.log(state.nus[k])
         ends = np.array([logs[0] - _SCAN_BELOW, logs[-1] + _SCAN_ABOVE]) - here
         first, last = (int(end) for end in np.round(ends / _SCAN_STEP))
-        terms: dict[int, tuple[float, float]] = {}
+        along, terms = self._along(state.nus, k), dict[int, tuple[float, float]]()
 
         def at(i: int) -> tuple[float, float]:
             if i not in terms:
-                is_moved = np.arange(len(state.nus)) == k
-                terms[i] = self._terms(state.nus * np.exp(i * _SCAN_STEP * is_moved))
+                terms[i] = along(float(np.exp(here + i * _SCAN_STEP)))
             return terms[i]
 
         best, open_points = sum(at(0)), set()
@@ -134,12 +155,28 @@ class ExactLikelihood(Likelihood):
                 else:
                     stretches += [(low, middle := (low + high) // 2), (middle, high)]
         values = {i: sum(pair) for i, pair in terms.items()}
-        peaks = [
-            i
-            for i in sorted(open_points - {0}, key=values.__getitem__)
-            if values[i] < min(values.get(j, np.inf) for j in (i - 1, i + 1)) - 1e-6
-        ]
+        heights = {}
+        for i in open_points - {0}:
+            left, own, right = (values.get(j, np.nan) for j in (i - 1, i, i + 1))
+            if not (own >= left or own >= right or i == last):  # a pruned one is NaN
+                # Between the points it may do better: allow twice a parabola's gain.
+                gain = (left - right) ** 2 / (left + right - 2 * own) / 4
+                heights[i] = own - np.nan_to_num(gain)
+        peaks = sorted(
+            (i for i in heights if heights[i] < best - 1e-4), key=heights.__getitem__
+        )
         return [float(np.exp(here + i * _SCAN_STEP)) for i in peaks]
+
+
+def _cholesky(upper: Array, penalty: Array, sizes: Array) -> Array:
+    """Factor a Gram matrix plus a diagonal, raised by a share of `sizes` if need be."""
+    jitter = 0.0
+    while True:
+        H = upper.copy(order="F")
+        H[np.diag_indices(len(H))] += penalty + jitter * sizes
+        if (R := upper_cholesky(H)) is not None:
+            return R
+        jitter = max(10 * jitter, 10 * EPS)
 
 
 def _without_repeats(G: Array, is_free: Array) -> Array:
