@@ -129,7 +129,7 @@ _JOBS: dict[str, tuple[Any, float]] = {
     "panel_far": (partial(_panel, reach=5000), 0.7),
     "slopes": (partial(_slopes, shape=(500, 500)), 0.7),
     "slopes_3d": (partial(_slopes, shape=(60, 60, 60)), 0.7),
-    "gridding": (_gridding, 0.8),
+    "gridding": (_gridding, 2.5),
 }
 JOBS = {name: partial(run, name, target) for name, (run, target) in _JOBS.items()}
 JOBS["growth"] = _growth

@@ -7,6 +7,7 @@ The estimators are in `sketchprecond.estimators`, and the plots in
 from ._newton import newton_path, newton_sketch
 from ._operators import (
     AugmentedMatrix,
+    GridHessianInverse,
     NystromInverse,
     RidgeHessian,
     SketchedHessianInverse,
@@ -39,6 +40,7 @@ __all__ = [
     "AugmentedMatrix",
     "ConvergenceWarning",
     "GaussianSketch",
+    "GridHessianInverse",
     "NuChoice",
     "NystromInverse",
     "PathResult",

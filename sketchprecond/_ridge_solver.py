@@ -207,6 +207,7 @@ class RidgeSolver(Persistent):
             outcome = replace(outcome, status=Status.STALLED, error_estimate=1.0)
         elif (
             targets.box
+            and outcome.options.rtol
             and outcome.preconditioner.is_singular
             and outcome.error_estimate >= 1
         ):
@@ -227,7 +228,8 @@ class RidgeSolver(Persistent):
         return targets.solve(self._solver, self.nu, callback, **limits)
 
     def _share_out_of_range(self, targets: Targets, outcome: Outcome) -> float:
-        if not outcome.preconditioner.is_singular or targets.box is not None:
+        is_free = targets.box is None and outcome.options.rtol
+        if not (is_free and outcome.preconditioner.is_singular):
             return 0.0
         assert targets.forces is not None
         sizes = np.abs(targets.forces).max(axis=1, keepdims=True)

@@ -178,6 +178,17 @@ HEAVY_ENTRY, LEAST_LOW_RANK_STEPS = 3000.0, 0.25
 #: They may cost this many times the steps so far.
 LOW_RANK_PROMISE = 4.0
 
+# Grids
+
+#: The cost of a transform and its inverse, for each cell, and the fewest cells to try.
+GRID_ENTRY, MIN_GRID_CELLS = 600.0, 500
+#: The steps that should then gain a factor e.
+GRID_STEPS = 3.0
+#: Looking for a grid may cost this many times what a pilot may.
+GRID_PROMISE = 6.0
+#: A grid is taken if it lowers the mean logarithm of H's diagonal by this much.
+LEAST_GRID_GAIN = 0.15
+
 # Steps and batches
 
 #: From so many targets on, even a new exact factor is certified once for them all.

@@ -36,7 +36,7 @@ class CountingOperator(LinearOperator):
 
     def _rmatvec(self, y):
         self.products += 1
-        return self._A.T.conj() @ y
+        return (self._A.T @ y.conj()).conj()
 
 
 def differences(n, order):

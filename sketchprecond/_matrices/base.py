@@ -65,6 +65,8 @@ class Matrix(ABC):
     is_local = True
     #: Whether `normal` costs less than two products.
     is_read_once = True
+    #: The shapes of the grids that an operator says its rows and columns lie on.
+    grids: tuple[tuple[int, ...] | None, tuple[int, ...] | None] = None, None
 
     @property
     def is_dense(self) -> bool:

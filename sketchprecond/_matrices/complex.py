@@ -22,7 +22,7 @@ from .._validation import check_shape, check_sparse, float_type, in_memory
 from .base import ALL, Matrix, Rows
 from .costs import Costs
 from .dense import Dense
-from .matrix_free import MatrixFree
+from .matrix_free import MatrixFree, declared_grids
 from .sparse import Sparse
 
 _SLICE_BYTES, _MAX_SLICES = 1 << 20, 32
@@ -233,6 +233,7 @@ def from_operator(operator: Any, name: str) -> MatrixFree:
         name,
     )
     matrix.is_complex, matrix.original = True, operator
+    matrix.grids = declared_grids(operator)
     matrix.is_complex_linear = matrix.commutes_with(_times_i)
     return matrix
 

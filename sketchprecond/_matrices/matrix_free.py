@@ -1,6 +1,7 @@
 """Objects with `shape`, `matvec` and `rmatvec`."""
 
 import copy
+import math
 import threading
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -22,6 +23,21 @@ from .base import Matrix
 from .costs import Costs, operator_costs
 
 _NORM_PROBES = 2
+
+
+def declared_grids(operator: Any) -> tuple[Any, Any]:
+    """Return PyLops's `dimsd` and `dims`, where they have two or three real axes."""
+
+    def grid(name: str, size: int) -> tuple[int, ...] | None:
+        dims = getattr(operator, name, ())
+        shape = (
+            tuple(int(n) for n in dims if n != 1)
+            if isinstance(dims, tuple | list)
+            else ()
+        )
+        return shape if 2 <= len(shape) <= 3 and math.prod(shape) == size else None
+
+    return grid("dimsd", operator.shape[0]), grid("dims", operator.shape[1])
 
 
 class ProductsOnly(Matrix):
@@ -71,7 +87,7 @@ class MatrixFree(ProductsOnly):
         declared = np.dtype(getattr(operator, "dtype", None))
         require_real(declared, name)
         self.dtype = float_type(declared)
-        self._operator = operator
+        self._operator, self.grids = operator, declared_grids(operator)
         #: What the user passed, if the operator is a wrapper of ours.
         self.original = operator
         self._methods = "matvec", "rmatvec"
@@ -107,7 +123,7 @@ class MatrixFree(ProductsOnly):
     def T(self) -> "MatrixFree":
         transpose = copy.copy(self)
         transpose.shape, transpose._methods = self.shape[::-1], self._methods[::-1]
-        transpose._images = self._images[::-1]
+        transpose._images, transpose.grids = self._images[::-1], self.grids[::-1]
         return transpose
 
     def apply(self, X: Array) -> Array:

@@ -23,7 +23,7 @@ class UnknownRoot(Matrix):
         self.shape, self.dtype, self.epsilon = H.shape, H.dtype, H.epsilon
         self.has_entries, self.is_sparse = H.has_entries, H.is_sparse
         self.is_local, self.is_complex = H.is_local, H.is_complex
-        self.is_complex_linear = H.is_complex_linear
+        self.is_complex_linear, self.grids = H.is_complex_linear, H.grids
 
     @property
     def T(self) -> Matrix:

@@ -32,7 +32,7 @@ class _View(Matrix):
         self.shape, self.dtype, self.epsilon = base.shape, base.dtype, base.epsilon
         self.has_entries, self.is_sparse = base.has_entries, base.is_sparse
         self.is_local, self.is_complex = base.is_local, base.is_complex
-        self.is_read_once = base.is_read_once
+        self.is_read_once, self.grids = base.is_read_once, base.grids
         self.is_complex_linear = base.is_complex_linear
 
     @cached_property

@@ -10,7 +10,7 @@ import numpy as np
 from .._matrices import Matrix
 from .._matrices.centring import without_large_means
 from .._matrices.convert import weighted
-from .._operators.sketched_inverse import publish, unwrap
+from .._operators.exchange import publish, unwrap
 from .._planning import copying
 from .._solvers.monitor import monitored
 from .._solvers.options import Options

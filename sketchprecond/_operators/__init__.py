@@ -1,5 +1,6 @@
 """The Hessian, its square root, and its approximate inverses."""
 
+from .grid_inverse import GridHessianInverse
 from .hessian import AugmentedMatrix, RidgeHessian
 from .nystrom_inverse import NystromInverse
 from .sketched_inverse import SketchedHessianInverse
@@ -7,6 +8,7 @@ from .sparse_inverse import SparseHessianInverse
 
 __all__ = [
     "AugmentedMatrix",
+    "GridHessianInverse",
     "NystromInverse",
     "RidgeHessian",
     "SketchedHessianInverse",

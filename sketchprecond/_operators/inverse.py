@@ -7,11 +7,14 @@ from typing import Any, Self
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from .._matrices.linear_operator import RowOperator, SymmetricOperator
+from .._matrices import Normalised
+from .._matrices.linear_operator import RowOperator, SymmetricOperator, operator_type
+from .._matrices.normalised import scale_nu
 from .._persistence import Persistent
 from .._preconditioners import ArrayForm, Diagonal, Gram, Root
-from .._preconditioners.factorizations import Factorization
-from .._systems import Penalty
+from .._preconditioners.factorizations import Factorization, Scaling
+from .._preconditioners.sparse.factorizations import Nested
+from .._systems import Penalty, Regulariser
 from .._types import Array
 from .._validation import check_number, check_vectors
 
@@ -112,8 +115,40 @@ class Inverse(Persistent, SymmetricOperator):
         return self._description["nu"]
 
 
+class FactoredInverse(Inverse):
+    """A preconditioner that keeps the parts of A and of L apart, for any ν."""
+
+    def _scaled(self, nu: float) -> float:
+        exponent = self._exponent - self._description["exponent_of_L"]
+        return float(scale_nu(np.float64(nu), exponent))
+
+    def _in_units(self, inner: Factorization) -> Factorization:
+        if (units := self._description["units"]) is None:
+            return inner
+        return Nested(Scaling(units**-2.0, Penalty.of(0)), inner)
+
+    @staticmethod
+    def _frame(
+        scaled: Normalised, nu: float, dual: bool, regulariser: Regulariser
+    ) -> dict[str, Any]:
+        """Return the part of the description that says what H is."""
+        return {
+            "exponent": scaled.exponent,
+            "exponent_of_L": regulariser.R.exponent if regulariser.R else 0,
+            "units": regulariser.units,
+            "dtype": operator_type(scaled.matrix).name,
+            "nu": nu,
+            "dual": dual,
+        }
+
+    @property
+    def dual(self) -> bool:
+        """Whether this preconditions AAᵀ + ν²I."""
+        return self._description["dual"]
+
+
 class ArrayInverse(Inverse):
-    """One that a dense array describes, and that is factored on first use."""
+    """A preconditioner that a dense array describes, factored on first use."""
 
     _source: ArrayForm
 

@@ -1,22 +1,18 @@
 """The public preconditioner."""
 
-from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
-from .._guarantees import Distortion
 from .._matrices import Normalised, RankRule, as_matrix
 from .._matrices.complex import complex_linear
-from .._matrices.linear_operator import RowOperator, SymmetricOperator, operator_type
+from .._matrices.linear_operator import RowOperator, operator_type
 from .._planning import Budget, Ladder, SketchSettings, copying, standalone
-from .._preconditioners import ArrayForm, Origin, Preconditioner, Root
-from .._preconditioners.sparse import SparseFactor
-from .._preconditioners.users import users_operator, users_sketch
+from .._preconditioners import ArrayForm, Origin, Root
+from .._preconditioners.users import users_sketch
 from .._sketches import KINDS
 from .._systems import Penalty, Regulariser
-from .._types import Array
 from .._validation import (
     check_flag,
     check_number,
@@ -29,7 +25,6 @@ from .._validation import (
 )
 from .hessian import oriented
 from .inverse import FORMS, ArrayInverse
-from .sparse_inverse import SparseHessianInverse
 from .stored_penalty import from_stored_form, stored_form
 
 
@@ -273,58 +268,3 @@ class SketchedHessianInverse(ArrayInverse):
             f"SketchedHessianInverse(shape={self.shape}, nu={self.nu:g}, "
             f"sketch_size={self.sketch_size}, dual={self.dual})"
         )
-
-
-def publish(
-    inner: Preconditioner,
-    scaled: Normalised,
-    nu: float,
-    dual: bool,
-    regulariser: Regulariser,
-) -> Any:
-    """Return a solver's preconditioner as an operator, or the user's own M."""
-    if inner.origin.given is not None:
-        return inner.origin.given
-    regulariser = Regulariser() if dual else regulariser
-    if isinstance(inner, SparseFactor):
-        sparse = SparseHessianInverse.__new__(SparseHessianInverse)
-        return sparse._adopt(inner, scaled, nu, dual, regulariser)
-    if not isinstance(inner, ArrayForm):
-        return _Unpickled(inner, scaled, regulariser)
-    if regulariser.units is not None:
-        inner = inner.in_units(regulariser.units)
-    blank = SketchedHessianInverse.__new__(SketchedHessianInverse)
-    return blank._adopt(inner, scaled, nu, dual, regulariser.in_x.R)
-
-
-class _Unpickled(SymmetricOperator):
-    """Applies a kind of preconditioner that has no public class."""
-
-    def __init__(
-        self, inner: Preconditioner, scaled: Normalised, regulariser: Regulariser
-    ) -> None:
-        d = scaled.matrix.shape[1] // scaled.matrix.parts
-        super().__init__(operator_type(scaled.matrix), (d, d))
-        self._inner, self._exponent = inner, scaled.exponent
-        self._in_units = regulariser.times_units
-
-    def _forward(self, X: Array) -> Array:
-        U = self._inner.solve(self._in_units(X), self._inner.penalty[:1])
-        return np.ldexp(self._in_units(U), -2 * self._exponent)
-
-
-def unwrap(
-    M: Any, scaled: Normalised, penalty: Penalty, regulariser: Regulariser
-) -> Preconditioner:
-    """Return the user's M for a solver. One of ours is factored for the solver's ν."""
-    if isinstance(M, Preconditioner):  # a caller has done this already
-        return M.factored(penalty) or M.changed(penalty=penalty.distinct())
-    is_ours = isinstance(M, SketchedHessianInverse)
-    is_ours = is_ours and is_complex(M) == scaled.matrix.is_complex
-    if is_ours and M._exponent == scaled.exponent and not regulariser.is_scaled:
-        is_same = M._inner.penalty.nu == penalty.nu
-        if inner := (M._inner if is_same else M._source).factored(penalty):
-            origin = Origin("user", inner.origin.sketch_size, given=M)
-            # It may be the preconditioner of another matrix.
-            return replace(inner, origin=origin, distortion=Distortion())
-    return users_operator(M, scaled, penalty, regulariser)

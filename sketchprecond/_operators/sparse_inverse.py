@@ -7,21 +7,20 @@ from typing import Any, Self
 import numpy as np
 
 from .._matrices import Normalised
-from .._matrices.linear_operator import RowOperator, operator_type
-from .._matrices.normalised import scale_nu
+from .._matrices.linear_operator import RowOperator
 from .._planning import Budget, Ladder, SketchSettings
 from .._planning.sparse_standalone import sparse_standalone
-from .._preconditioners.factorizations import Factorization, Scaling
+from .._preconditioners.factorizations import Factorization
 from .._preconditioners.sparse import METHODS, SparseFactor, SparseHessian, stand_in
-from .._preconditioners.sparse.factorizations import Elimination, Nested
+from .._preconditioners.sparse.factorizations import Elimination
 from .._systems import Penalty, Regulariser
 from .._systems.penalty import GeneralPenalty
 from .._validation import check_number, check_option, check_rng
 from .hessian import oriented
-from .inverse import Inverse
+from .inverse import FactoredInverse
 
 
-class SparseHessianInverse(Inverse):
+class SparseHessianInverse(FactoredInverse):
     """An approximation of H⁻¹ = (AᵀA + ν²LᵀL)⁻¹ for a sparse A, as a `LinearOperator`.
 
     It is symmetric and positive definite, even where H is singular, and so serves
@@ -105,12 +104,7 @@ class SparseHessianInverse(Inverse):
                 "hessian": hessian.state(),
                 "factor": inner.elimination.state(),
                 "seed": inner.seed,
-                "exponent": scaled.exponent,
-                "exponent_of_L": R.exponent if R else 0,
-                "units": regulariser.units,
-                "dtype": operator_type(scaled.matrix).name,
-                "nu": nu,
-                "dual": dual,
+                **self._frame(scaled, nu, dual, regulariser),
             }
         )
         return self
@@ -125,20 +119,12 @@ class SparseHessianInverse(Inverse):
     def _hessian(self) -> SparseHessian:
         return SparseHessian.restored(self._description["hessian"])
 
-    def _scaled(self, nu: float) -> float:
-        exponent = self._exponent - self._description["exponent_of_L"]
-        return float(scale_nu(np.float64(nu), exponent))
-
     @cached_property
     def _factorization(self) -> Factorization:
-        factor, units = (
-            Elimination.restored(self._description["factor"]),
-            self._description["units"],
+        factor = Elimination.restored(self._description["factor"])
+        return self._in_units(
+            self._hessian.completed(factor, self.method, self._scaled(self.nu))
         )
-        whole = self._hessian.completed(factor, self.method, self._scaled(self.nu))
-        if units is None:
-            return whole
-        return Nested(Scaling(units**-2.0, Penalty.of(0)), whole)
 
     def with_nu(self, nu: float) -> Self:
         """Factor for another ν by the same method, with no pass over A.
@@ -168,11 +154,6 @@ class SparseHessianInverse(Inverse):
         other = type(self).__new__(type(self))
         other._restore({**self._description, "nu": nu, "factor": found[0].state()})
         return other
-
-    @property
-    def dual(self) -> bool:
-        """Whether this preconditions AAᵀ + ν²I."""
-        return self._description["dual"]
 
     @property
     def method(self) -> str:

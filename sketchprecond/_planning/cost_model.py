@@ -8,17 +8,12 @@ from typing import Any
 import numpy as np
 
 from .. import _tuning as tuning
+from .._kernels.integers import divisors
 from .._matrices import Matrix
 from .._preconditioners import Preconditioner
 from .choice import Plan
 from .ladder import Ladder
 from .pilot import DimensionCurve
-
-
-def divisors(number: int) -> list[int]:
-    """Return the divisors of a positive number, in increasing order."""
-    small = [k for k in range(1, int(number**0.5) + 1) if number % k == 0]
-    return sorted({*small, *(number // k for k in small)})
 
 
 def twice(m: int, reserve: int) -> int:
@@ -43,7 +38,7 @@ class CostModel:
     def __init__(self, ladder: Ladder, columns: int = 1, width: int = 1) -> None:
         self._ladder, self._matrix = ladder, ladder.matrix
         self._costs = ladder.source.costs
-        self._width, self.batches = width, columns / width
+        self._width, self.columns, self.batches = width, columns, columns / width
         vectors = tuning.VECTOR_ENTRY * columns * self._matrix.shape[1]
         #: One step for all columns, the same on A itself, and one for a single column.
         self.step = self.batches * self._costs.step(width) + vectors

@@ -3,6 +3,7 @@
 They are ever stronger and dearer, so each is called a *rung*, and a solve *climbs*.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
 
@@ -46,7 +47,9 @@ class Ladder:
         penalty: Penalty,
         settings: SketchSettings,
         copy: WorkingCopy | None = None,
+        max_steps: float = math.inf,
     ) -> None:
+        self.max_steps = min(max_steps, tuning.MAX_PROBE_STEPS)
         self.scaled, self.settings, self.penalty = scaled, settings, penalty.distinct()
         self.matrix = matrix = scaled.matrix
         self.is_singular = scaled.is_singular(penalty.nu)

@@ -11,7 +11,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from .. import _tuning as tuning
-from .._preconditioners import Preconditioner, exact_hessian
+from .._preconditioners import Preconditioner, exact_hessian, probe
 from .._systems import Arithmetic, Iterate
 from .base import Demand, Planner, StepRate, Steps, expected_gain, log_move, probe_gain
 from .candidates import Candidate, ExactCandidate, Need
@@ -74,7 +74,7 @@ class CostPlanner(Planner):
         if first is not None and first.origin.is_users:
             if has_floor:
                 self._rivalry = Rivalry(ladder.diagonal())
-            elif first.certifier is None:
+            elif not (first.certifier or first.certifies):
                 first = self._probed(first) or self._stronger(need)
         elif first is None and ladder.settings.is_required:
             first = self._stronger(need)
@@ -149,13 +149,16 @@ class CostPlanner(Planner):
             nonlocal stronger, next_review
             if (taken := len(digits)) > self._demand.maxiter:
                 return True
-            if taken < next_review or not ladder.allows_sparse:
+            if taken < next_review or ladder.matrix.is_dense:
                 return False
             next_review, step = int(1.3 * taken) + 1, self._costs.single_step
             needed = tuning.PROBE_GAP * step + self._demand.gap * self._costs.step
             remaining = needed / probe_gain(digits) * self._demand.repeats
+            if given and probe.has_headway(taken, digits[-1]):
+                return False
             allowance = self._allowance(tuning.CLIMB_MARGIN * remaining, taken * step)
-            stronger = self._stronger(Need(self._demand.gap), allowance)
+            need = Need(self._demand.gap, steps=remaining / self._costs.step)
+            stronger = self._stronger(need, allowance)
             return stronger is not None
 
         return ladder.probed(min(steps, limit), given, gives_up) or stronger

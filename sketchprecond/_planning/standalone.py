@@ -5,11 +5,12 @@ import math
 import numpy as np
 
 from .. import _tuning as tuning
+from .._kernels.integers import divisors
 from .._matrices import Dense
 from .._matrices.products import fit, fixed_probes
 from .._matrices.rows import row_dots
 from .._preconditioners import ArrayForm, Diagonal
-from .cost_model import CostModel, divisors, twice
+from .cost_model import CostModel, twice
 from .ladder import Ladder
 from .pilot import DimensionCurve
 from .trial import Trial

@@ -36,6 +36,8 @@ class Builder(Protocol):
 
     scaled: Normalised
     penalty: Penalty
+    #: The most steps of a probe.
+    max_steps: float
 
     @property
     def rng(self) -> np.random.Generator:

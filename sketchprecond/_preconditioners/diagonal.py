@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import Self
 
 import numpy as np
@@ -10,7 +9,7 @@ import numpy as np
 from .._guarantees import EPS
 from .._matrices import Normalised
 from .._systems import Penalty
-from .._tuning import MAX_PROBE_REUSE, SCALED_SHARE
+from .._tuning import SCALED_SHARE
 from .._types import Array
 from . import probe
 from .array_form import ArrayForm
@@ -59,7 +58,7 @@ class Diagonal(ArrayForm):
     ) -> Preconditioner | None:
         """Return a preconditioner that certifies at one ν, if so many steps show it.
 
-        It is a diagonal, unless the `given` one wins the race to measure that diagonal.
+        It is a diagonal, unless the probe with the `given` one ends first.
         """
         rung = cls.of(scaled, penalty)
         if not scaled.matrix.has_entries:  # a tiny column must not pass for a null one
@@ -69,8 +68,8 @@ class Diagonal(ArrayForm):
             rung = replace(rung, array=squares, factorization=Scaling(squares, penalty))
         diagonal, probes = (rung.array + penalty.diagonal())[0], []
         if given is not None:
-            solve = partial(given.solve, penalty=penalty)
-            probes.append(probe.by_solving(scaled, penalty, diagonal, solve, rng))
+            solving = probe.Solving(scaled, given, diagonal, rng)
+            probes.append(solving.probe())
         if not scaled.matrix.is_dense:
             # Where the diagonal is zero, so is the column of Ā, and x stays zero there.
             t = rng.standard_normal((1, len(diagonal))) * (diagonal > 0)
@@ -79,6 +78,8 @@ class Diagonal(ArrayForm):
         if (found := probe.race(probes, steps, gives_up)) is None:
             return None
         winner, distortion = found
+        if given and winner == 0 and solving.own:
+            return given.changed(distortion=solving.own)
         if distortion.hides_null_space and diagonal.any():
             # Scaled steps would leave the range of Āᵀ, where the shortest x lies.
             rung = cls.of(scaled, penalty, is_constant=True)
@@ -95,17 +96,10 @@ class Diagonal(ArrayForm):
 
     def carried_over(self, builder: Builder) -> Self | None:
         """Return the diagonal for another ν, if the probe still says enough there."""
-        penalty = builder.penalty
-        if not (self.certifies and self.penalty.nu and penalty.nu) or penalty.floor:
-            return None
-        # H and the diagonal each change by at most this factor, and the same way.
-        ratio = (penalty.alpha / self.penalty.alpha) ** np.sign(
-            penalty.nu - self.penalty.nu
+        found = probe.carried_over(self.distortion, self.penalty, builder.penalty)
+        return (
+            replace(self, distortion=found).factored(builder.penalty) if found else None
         )
-        distortion = replace(self.distortion, stretch=ratio * self.distortion.stretch)
-        if ratio > MAX_PROBE_REUSE or distortion.stretch * EPS**0.5 > 1:
-            return None
-        return replace(self, distortion=distortion).factored(penalty)
 
     def _factor(self, penalty: Penalty) -> Scaling:
         return Scaling(self.array, penalty)

@@ -115,6 +115,16 @@ class Scaling(Factorization):
         return G * self._inverse
 
 
+class FixedScaling(Scaling):
+    """A diagonal that takes no notice of the penalty."""
+
+    def __init__(self, squares: Array) -> None:
+        super().__init__(squares, Penalty.of(0))
+
+    def at(self, penalty: Penalty) -> Scaling:
+        return self
+
+
 class Triangular(Factorization):
     """H = RᵀR."""
 

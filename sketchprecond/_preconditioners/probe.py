@@ -6,16 +6,19 @@ that yields before each product with H, so that several can take turns.
 """
 
 from collections.abc import Callable, Generator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from .._guarantees import NORM_MARGIN, PROBE_SHARE, RESCALINGS, Distortion
+from .._guarantees import EPS, NORM_MARGIN, PROBE_SHARE, RESCALINGS, Distortion
 from .._kernels.vectors import add_multiples, turn
 from .._matrices import Normalised
 from .._matrices.products import fit
 from .._matrices.rows import row_dots, row_norms
 from .._systems import Penalty
+from .._tuning import MAX_PROBE_REUSE
 from .._types import Array
+from .base import Preconditioner
 from .factorizations import Factorization
 
 #: It yields how many digits it has gained, and returns None if it has failed.
@@ -26,6 +29,10 @@ GramProduct = Callable[[Array], Array]
 _ROUND_DEPTH = 1e-9
 # Each digit that a probe has gained earns it so many more steps.
 _STEPS_PER_DIGIT = 4
+# A preconditioner makes headway while its probe gains a digit in so many steps.
+_HEADWAY_STEPS = 150
+# It counts as symmetric while uᵀMv and vᵀMu differ by less than this share.
+_ASYMMETRY = 1e-3
 
 
 def race(
@@ -35,7 +42,8 @@ def race(
 ) -> tuple[int, Distortion] | None:
     """Give each probe about so many steps, in turns; return the first to succeed.
 
-    `gives_up` sees the digits of the best one after each step so far.
+    While the first of several makes headway, the others wait. `gives_up` sees the
+    digits of the best one after each step so far.
     """
     running, digits = dict(enumerate(probes)), list[float]()
     while running and not gives_up(digits):
@@ -50,6 +58,8 @@ def race(
             digits[-1] = max(digits[-1], gained)
             if len(digits) > steps + _STEPS_PER_DIGIT * gained:
                 del running[index]
+            elif index == 0 and has_headway(len(digits), gained):
+                break
     return None
 
 
@@ -124,33 +134,91 @@ def _rounding(scaled: Normalised, penalty: Penalty, e: Array) -> float:
     return NORM_MARGIN * float((by_data + by_entries)[0])
 
 
-def by_solving(
-    scaled: Normalised,
-    penalty: Penalty,
-    diagonal: Array,
-    precondition: Callable[[Array], Array],
-    rng: np.random.Generator,
-) -> Probe:
-    """Solve Hy = t by CG, with any preconditioner. It fails if H is singular.
+class Solving:
+    """Solves Hy = t by CG with any preconditioner M. It fails if H is singular.
 
-    Once the residual is below half of a share, Hy holds half a share of each
-    eigenvector. So no eigenvalue is below that over ‖y‖.
+    Once the residual is below half of a share, the argument of `by_descent` bounds the
+    least eigenvalue of MH, if M is symmetric. For any M, Hy holds half a share of each
+    eigenvector of H over its `diagonal`. So none has an eigenvalue below that over ‖y‖.
     """
-    if not diagonal.all():
-        return None
-    t = rng.standard_normal((1, len(diagonal))) * np.sqrt(diagonal)
-    y, search, g = np.zeros_like(t), np.zeros_like(t), -t
-    scales, rho, first = diagonal**-0.5, np.ones(1), 0.0
-    while row_norms(g * scales)[0] > PROBE_SHARE / 4:
-        direction, before = precondition(g), rho
-        if not 0 < (rho := row_dots(g, direction))[0] < np.inf:
+
+    def __init__(
+        self,
+        scaled: Normalised,
+        M: Preconditioner,
+        diagonal: Array,
+        rng: np.random.Generator,
+    ) -> None:
+        self._scaled, self._M, self._diagonal, self._rng = scaled, M, diagonal, rng
+        #: The distortion of M itself, once the probe has succeeded with a symmetric M.
+        self.own: Distortion | None = None
+
+    def probe(self) -> Probe:
+        """Return the distortion of the diagonal."""
+        scaled, penalty, scales = self._scaled, self._M.penalty, self._diagonal**-0.5
+        if not self._diagonal.all():
             return None
-        first = first or float(rho[0])
-        yield max(0.5 * float(np.log10(first / rho[0])), 0)
-        turn(search, rho / before, direction)
-        change, curvature = _product(scaled, penalty, search)
-        add_multiples(y, search, rho / curvature)
-        add_multiples(g, change, rho / curvature)
-    residual = row_norms((_product(scaled, penalty, y)[0] - t) * scales)[0]
-    stretch = 2 * float(row_norms(y / scales)[0]) / PROBE_SHARE
-    return Distortion(stretch) if residual <= PROBE_SHARE / 2 else None
+        t = self._rng.standard_normal((1, len(scales))) / scales
+        y, search, direction, g = (
+            np.zeros_like(t),
+            np.zeros_like(t),
+            np.zeros_like(t),
+            -t,
+        )
+        rho, inverse_roots, at_zero, is_symmetric = np.ones(1), 0.0, 0.0, True
+        first, earlier, digits = row_norms(g * scales)[0], np.zeros_like(t), 0.0
+        while (norm := row_norms(g * scales)[0]) > 0.48 * PROBE_SHARE:
+            yield (digits := max(digits, float(np.log10(first / norm))))
+            crossed, before = row_dots(g, direction), rho
+            direction = self._M.solve(g, penalty)
+            if not 0 < (rho := row_dots(g, direction))[0] < np.inf:
+                return None
+            asymmetry = abs(crossed - row_dots(earlier, direction)) / np.sqrt(
+                rho * before
+            )
+            is_symmetric &= bool(asymmetry[0] < _ASYMMETRY)
+            turn(search, rho / before, direction)
+            change, curvature = _product(scaled, penalty, search)
+            earlier[:], at_zero = g, 1 + float((rho / before)[0]) * at_zero
+            add_multiples(y, search, rho / curvature)
+            add_multiples(g, change, rho / curvature)
+            inverse_roots += float((rho / curvature)[0]) * at_zero
+        if (
+            not row_norms((_product(scaled, penalty, y)[0] - t) * scales)[0]
+            <= PROBE_SHARE / 2
+        ):
+            return None
+        self.own = Distortion(2 * inverse_roots) if is_symmetric else None
+        return Distortion(2 * float(row_norms(y / scales)[0]) / PROBE_SHARE)
+
+
+def has_headway(steps: int, digits: float) -> bool:
+    """Say whether a probe with a preconditioner is getting anywhere."""
+    return steps <= _HEADWAY_STEPS * (1 + digits)
+
+
+def measured(
+    scaled: Normalised, M: Preconditioner, rng: np.random.Generator, steps: float
+) -> Distortion | None:
+    """Return the distortion of a symmetric M, unless its probe fails or is slow."""
+    diagonal = (scaled.typical_squares + M.penalty.diagonal())[0]
+    solving = Solving(scaled, M, diagonal, rng)
+
+    def gives_up(digits: list[float]) -> bool:
+        return len(digits) > steps or not has_headway(
+            len(digits), max(digits, default=0)
+        )
+
+    race([solving.probe()], np.inf, gives_up)
+    return solving.own
+
+
+def carried_over(found: Distortion, old: Penalty, new: Penalty) -> Distortion | None:
+    """Return what a probe's finding says at another ν, if that is still enough."""
+    if not (np.isfinite(found.stretch) and old.nu and new.nu) or new.floor:
+        return None
+    # H and its stand-in each change by at most this factor, and the same way.
+    ratio = (new.alpha / old.alpha) ** np.sign(new.nu - old.nu)
+    if ratio > MAX_PROBE_REUSE or ratio * found.stretch * EPS**0.5 > 1:
+        return None
+    return replace(found, stretch=ratio * found.stretch)

@@ -72,8 +72,9 @@ def adaptive_ihs(
         without momentum.
     sketch : {"auto", "sparse_sign", "srht", "gaussian"} or operator, optional
         The kind of sketch. With ``"auto"``, ``"cg"`` takes the cheapest of the
-        diagonal, a sparse sign sketch, the exact Hessian and sparse factors, and the
-        other methods take ``"srht"``. An operator is a first sketch, treated like `M`.
+        diagonal, a sparse sign sketch, the exact Hessian, sparse factors and a grid,
+        and the other methods take ``"srht"``. An operator is a first sketch, treated
+        like `M`.
     sketch_size, max_sketch_size : int, optional
         The first size and the cap. Equal values fix the size. A cap below the
         number of rows also rules out the exact Hessian, and any cap sparse factors.
@@ -95,7 +96,9 @@ def adaptive_ihs(
         A preconditioner to start from, such as an earlier result's. A poor one
         only costs steps. It is dropped if H is singular.
     rtol : float, optional
-        The relative error to reach: by default 1e-8, or 1e-4 for float32 A.
+        The relative error to reach: by default 1e-8, or 1e-4 for float32 A. Zero
+        means `maxiter` steps and nothing else: no set-up, certificate or warning.
+        With no `M`, their iterates are those of `lsqr`.
     maxiter : int, optional
         The most steps to take, which also limits the set-up. By default, steps go on
         while they make progress.

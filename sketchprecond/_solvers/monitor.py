@@ -36,6 +36,11 @@ class Monitor:
         self._first = len(self._records) - steps if self._callback else 0
 
     @property
+    def has_callback(self) -> bool:
+        """Whether the user wants to see each x."""
+        return self._callback is not None
+
+    @property
     def is_limited(self) -> bool:
         """Whether the steps may be cut off."""
         return self._maxiter < math.inf
@@ -111,5 +116,7 @@ def monitored(progress: bool, rtol: float, maxiter: float) -> Iterator[Monitor]:
     from tqdm.auto import tqdm  # slow to import, and rarely needed
 
     layout = "{l_bar}{bar}| {n:.1f}/{total:.1f} digits [{elapsed}{postfix}]"
-    with tqdm(total=max(-math.log10(rtol), 0.1), bar_format=layout, miniters=0) as bar:
+    with tqdm(
+        total=max(-math.log10(rtol or 1e-16), 0.1), bar_format=layout, miniters=0
+    ) as bar:
         yield Monitor(rtol, maxiter, bar)

@@ -14,8 +14,8 @@ from .._validation import (
     as_operator,
     check_count,
     check_flag,
+    check_number,
     check_option,
-    check_positive,
     check_rng,
     check_sizes,
 )
@@ -65,8 +65,12 @@ def check_limits(
     """Return the options that may change from one solve to the next."""
     if rtol is None:
         rtol = default_rtol(precision)
+    if check_number(rtol, "rtol") == 0 and maxiter is None:
+        raise ValueError(
+            "rtol must be positive, unless maxiter gives a number of steps."
+        )
     return {
-        "rtol": check_positive(rtol, "rtol"),
+        "rtol": check_number(rtol, "rtol"),
         "maxiter": np.inf if maxiter is None else check_count(maxiter, "maxiter", 0),
         "progress": check_flag(progress, "progress"),
     }

@@ -74,7 +74,7 @@ class Outcome:
 
     def warn(self) -> None:
         """Warn of a missed tolerance."""
-        if self.status in (Status.CONVERGED, Status.CALLBACK):
+        if self.status in (Status.CONVERGED, Status.CALLBACK) or not self.options.rtol:
             return
         options = self.options
         is_stuck = self.status is not Status.MAXITER

@@ -129,7 +129,9 @@ def solve_path(solver: Solver, data: Targets, nus: Array) -> PathResult:
         outcomes.append(
             replace(
                 outcome,
-                status=Status.CONVERGED if estimate <= solver.options.rtol else status,
+                status=Status.CONVERGED
+                if 0 < solver.options.rtol >= estimate
+                else status,
                 error_estimate=estimate,
                 is_dual=last.is_dual,
                 preconditioner=last.preconditioner,

@@ -155,11 +155,12 @@ class RidgeResult(_Result):
         The final m, or 0 if the last preconditioner was no sketch.
     preconditioner_kind : str
         ``"diagonal"``, ``"sparse_sign"``, ``"srht"``, ``"gaussian"``, ``"exact"``,
-        ``"nystrom"``, ``"user"``, or a `method` of `SparseHessianInverse`. Unless
-        `sketch_size` asks for it, the exact Hessian may have been formed in float32.
+        ``"nystrom"``, ``"grid"``, ``"user"``, or a `method` of `SparseHessianInverse`.
+        Unless `sketch_size` asks for it, the exact Hessian may have been formed in
+        float32.
     preconditioner : scipy.sparse.linalg.LinearOperator
-        The last preconditioner: your own `M`, a `SketchedHessianInverse` or a
-        `SparseHessianInverse`, at the smallest ν if there are several.
+        The last preconditioner: your own `M` or one of our operators, at the smallest ν
+        if there are several.
     history : object
         Holds the arrays ``decrement``, ``error_estimate`` and ``sketch_size``
         (0 for none), with one entry for each accepted step, for the worst column.

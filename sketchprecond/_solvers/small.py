@@ -12,7 +12,7 @@ from .. import _tuning as tuning
 from .._guarantees import LEAST_NU, Distortion, default_rtol
 from .._kernels.blas import upper_cholesky
 from .._matrices import Dense, Normalised
-from .._operators.sketched_inverse import publish
+from .._operators.exchange import publish
 from .._preconditioners import Gram, Origin
 from .._preconditioners.factorizations import Triangular
 from .._systems import Penalty, Regulariser
@@ -42,6 +42,8 @@ def solve_small(A: Any, b: Any, nu: Any, weights: Any, rtol: Any) -> RidgeResult
     if not (
         A.dtype == float and _is_plain(b, (n,)) and _is_number(nu) and _is_number(rtol)
     ):
+        return None
+    if not rtol:
         return None
     with np.errstate(all="ignore"):
         if weights is not None:

@@ -12,9 +12,10 @@ from typing import Any, Self
 import numpy as np
 
 from .. import _tuning as tuning
+from .._guarantees import UNDERFLOW
 from .._kernels.threads import slices
 from .._matrices import Matrix, Normalised
-from .._operators.sketched_inverse import publish, unwrap
+from .._operators.exchange import publish, unwrap
 from .._planning import (
     CostPlanner,
     Demand,
@@ -27,7 +28,8 @@ from .._planning import (
 )
 from .._planning.base import log_move
 from .._planning.box_planner import Grams
-from .._preconditioners import Diagonal, Preconditioner, exact_hessian
+from .._preconditioners import Diagonal, Origin, Preconditioner, exact_hessian
+from .._preconditioners.factorizations import FixedScaling
 from .._preconditioners.users import users_sketch
 from .._systems import (
     Batch,
@@ -44,6 +46,7 @@ from .._types import Array
 from . import loop
 from .bounded import BoundedSolve
 from .direct import CertifiedFactor
+from .fixed_steps import take_steps
 from .monitor import Monitor, monitored
 from .options import Options
 from .outcome import Columns, Outcome, Solved
@@ -206,10 +209,49 @@ class Solver:
         batch = columns.problem.batch(columns.targets, columns.nus)
         start = None if starts is None else batch.from_user(starts[batch.targets])
         solve = self._solve_batch if batch.box is None else self._solve_in_box
-        best, status, last, dual = solve(batch, plan, options, start, monitor)
+        if options.rtol:
+            best, status, last, dual = solve(batch, plan, options, start, monitor)
+        elif batch.box is None and options.constants is None and self._may_skip_loop:
+            last, dual = self._at_hand(batch, options)
+            best, status = take_steps(
+                self._system(Dual if dual else Primal, batch), last, start, monitor
+            )
+        else:  # these kinds of step need their plan
+            endless = replace(options, rtol=UNDERFLOW)
+            best, status, last, dual = solve(batch, plan, endless, start, monitor)
+            status = status if status is Status.CALLBACK else Status.MAXITER
         size, misfit = np.ldexp([best.size, best.residual_norm], batch.exponents)
         numbers = batch.to_user(best.x), best.estimate, size, misfit, monitor.steps
         return Solved(columns.indices, *numbers, status, last, dual)
+
+    def _at_hand(self, batch: Batch, options: Options) -> tuple[Preconditioner, bool]:
+        """Return a preconditioner that takes no set-up, and whether it is dual."""
+        penalty, regulariser = batch.penalty.distinct(), self.design.regulariser
+        is_dual = options.dual and batch.forces is None
+        for dual in dict.fromkeys([is_dual, False]):
+            past = self._past.get(dual)
+            if (
+                past
+                and past.preconditioner
+                and (kept := past.preconditioner.factored(penalty))
+            ):
+                return kept, dual
+        if options.M is not None and is_dual == options.dual:
+            scaled, regulariser = (
+                (self.scaled.T, Regulariser())
+                if is_dual
+                else (self.scaled, regulariser)
+            )
+            return unwrap(options.M, scaled, penalty, regulariser), is_dual
+        # The identity in the user's own variables gives the iterates of lsqr.
+        is_dual &= not options.may_change_form
+        squares = np.ones(batch.problem.shape[not is_dual])
+        if not is_dual:
+            squares = regulariser.times_units(regulariser.times_units(squares))
+        plain = Diagonal(squares, Origin("diagonal"), self.scaled.rank_rule)
+        return plain.changed(
+            penalty=penalty, factorization=FixedScaling(squares)
+        ), is_dual
 
     def _certified_factor(
         self,
@@ -388,7 +430,11 @@ class Solver:
             settings = replace(settings, is_for_one_solve=False)
         uses_copy = earlier is None or earlier.uses_copy
         ladder = Ladder(
-            checked.scaled, penalty, settings, checked.copy if uses_copy else None
+            checked.scaled,
+            penalty,
+            settings,
+            checked.copy if uses_copy else None,
+            options.maxiter,
         )
         if past and not earlier:
             first = first.carried_over(ladder) if first else past.built.rebuilt(ladder)

@@ -261,6 +261,16 @@ class System(ABC):
         """Return the system He = g for the errors of an examined iterate, if any."""
         return None
 
+    def refresh(self, iterate: Iterate) -> None:
+        """Compute the gradient and the descent at a start, with no bounds."""
+        raise NotImplementedError
+
+    def residual_norms(self, iterate: Iterate, X: Array) -> Array:
+        """Return ‖Ax - b‖ for the solutions of an iterate."""
+        return row_norms(
+            self.batch.problem.scaled.matrix.apply(X) - self.batch.rows(iterate.columns)
+        )
+
     def objectives(self, iterate: Iterate) -> Array | None:
         """Return 2f(x) but for a constant, if steps can raise it."""
         return None

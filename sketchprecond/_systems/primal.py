@@ -47,6 +47,21 @@ class Primal(System):
             return self.at_zero(columns, arithmetic)
         return replace(self.blank(columns), point=self.batch.priors[columns])
 
+    def refresh(self, iterate: Iterate) -> None:
+        found, x = self._fit(iterate, False), iterate.x
+        iterate.gradient = np.ascontiguousarray(found.gradient)
+        squared_size = found.fitted_squares + self.penalty(iterate).squares(x)
+        iterate.descent = squared_size - 2 * row_dots(x, iterate.gradient)
+
+    def residual_norms(self, iterate: Iterate, X: Array) -> Array:
+        batch = self.batch
+        if batch.priors is None and batch.forces is None:  # f has fallen by the descent
+            total = batch.norms[iterate.columns] ** 2
+            left = total - iterate.descent - self.penalty(iterate).squares(X)
+            if np.all(left > 1e-7 * total):
+                return np.sqrt(left)
+        return super().residual_norms(iterate, X)
+
     def of_errors(self, iterate: Iterate) -> System | None:
         design = self.batch.problem.design.unitless
         B = np.zeros((len(iterate), design.shape[0]))

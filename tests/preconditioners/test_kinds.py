@@ -4,22 +4,26 @@ import pickle
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
+from benchmarks.grids import gaussian
 from sketchprecond import RidgeSolver, ridge_path
-from tests.helpers import decaying_problem, true_error
+from tests.helpers import as_array, decaying_problem, true_error
 from tests.sparse_problems import grid, words
 
 pytestmark = pytest.mark.filterwarnings("error")
 
 SPARSE = {"DIRECT_STEPS": 0, "SPARSE_OVERHEAD": 0, "CHOLESKY": 1e9}
+NO_GRID = SPARSE | {"MIN_GRID_CELLS": 1e9}
 # For each kind: a matrix, a ν, and constants under which the planner takes that kind.
 CASES = {
     "diagonal": (lambda: decaying_problem(900, 90, 1.0)[0], 1.0, SPARSE),
     "exact": (lambda: decaying_problem(900, 90)[0], 0.01, {}),
     "sparse_sign": (lambda: decaying_problem(3000, 900)[0], 1e-3, {"DIRECT_STEPS": 0}),
-    "cholesky": (lambda: grid(30, 30), 1e-3, SPARSE | {"ELIMINATED_ENTRY": 1e9}),
-    "approximate_cholesky": (lambda: grid(9, 9, 9), 1e-3, SPARSE | {"FILL_ENTRY": 1e9}),
+    "cholesky": (lambda: grid(30, 30), 1e-3, NO_GRID | {"ELIMINATED_ENTRY": 1e9}),
+    "approximate_cholesky": (lambda: grid(9, 9, 9), 1e-3, NO_GRID | {"FILL_ENTRY": 1e9}),
+    "grid": (lambda: sp.csr_array(as_array(gaussian((30, 36))).round(9)), 0.01, SPARSE),
     "low_rank": (
         lambda: words(),
         0.03,

@@ -2,6 +2,7 @@
 
 from .base import Candidate, Need
 from .exact import ExactCandidate
+from .grid import GridCandidate
 from .low_rank import LowRankCandidate
 from .nystrom import NystromCandidate
 from .sketch import SketchCandidate
@@ -12,12 +13,14 @@ CANDIDATES: list[type[Candidate]] = [
     ExactCandidate,
     SparseCandidate,
     LowRankCandidate,
+    GridCandidate,
 ]
 
 __all__ = [
     "CANDIDATES",
     "Candidate",
     "ExactCandidate",
+    "GridCandidate",
     "LowRankCandidate",
     "Need",
     "NystromCandidate",

@@ -4,9 +4,10 @@ import math
 from typing import Any, NamedTuple
 
 from ... import _tuning as tuning
+from ..._kernels.integers import divisors
 from ..._preconditioners import Preconditioner
 from ..choice import Plan
-from ..cost_model import divisors, twice
+from ..cost_model import twice
 from ..pilot import DimensionCurve
 from .base import Candidate
 

@@ -158,7 +158,7 @@ class ExactLikelihood(Likelihood):
         heights = {}
         for i in open_points - {0}:
             left, own, right = (values.get(j, np.nan) for j in (i - 1, i, i + 1))
-            if not (own >= left or own >= right or i == last):  # a pruned one is NaN
+            if not (own >= left or own >= right):  # a pruned one is NaN
                 # Between the points it may do better: allow twice a parabola's gain.
                 gain = (left - right) ** 2 / (left + right - 2 * own) / 4
                 heights[i] = own - np.nan_to_num(gain)

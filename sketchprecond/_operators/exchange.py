@@ -1,0 +1,102 @@
+"""From a solver's preconditioner to the user's operator, and back."""
+
+from dataclasses import replace
+from functools import singledispatch
+from typing import Any
+
+import numpy as np
+
+from .._guarantees import Distortion
+from .._matrices import Normalised
+from .._matrices.linear_operator import SymmetricOperator, operator_type
+from .._preconditioners import ArrayForm, Origin, Preconditioner
+from .._preconditioners.grid import Grid
+from .._preconditioners.sparse import SparseFactor
+from .._preconditioners.users import users_operator
+from .._systems import Penalty, Regulariser
+from .._types import Array
+from .._validation import is_complex
+from .grid_inverse import GridHessianInverse
+from .sketched_inverse import SketchedHessianInverse
+from .sparse_inverse import SparseHessianInverse
+
+
+def publish(
+    inner: Preconditioner,
+    scaled: Normalised,
+    nu: float,
+    dual: bool,
+    regulariser: Regulariser,
+) -> Any:
+    """Return a solver's preconditioner as an operator, or the user's own M."""
+    if inner.origin.given is not None:
+        return inner.origin.given
+    return _as_operator(inner, scaled, nu, dual, Regulariser() if dual else regulariser)
+
+
+@singledispatch
+def _as_operator(
+    inner: Preconditioner,
+    scaled: Normalised,
+    nu: float,
+    dual: bool,
+    regulariser: Regulariser,
+) -> Any:
+    return _Unpickled(inner, scaled, regulariser)
+
+
+@_as_operator.register(ArrayForm)
+def _dense(
+    inner: ArrayForm,
+    scaled: Normalised,
+    nu: float,
+    dual: bool,
+    regulariser: Regulariser,
+) -> Any:
+    if regulariser.units is not None:
+        inner = inner.in_units(regulariser.units)
+    blank = SketchedHessianInverse.__new__(SketchedHessianInverse)
+    return blank._adopt(inner, scaled, nu, dual, regulariser.in_x.R)
+
+
+@_as_operator.register(SparseFactor)
+def _sparse(inner: SparseFactor, *frame: Any) -> Any:
+    return SparseHessianInverse.__new__(SparseHessianInverse)._adopt(inner, *frame)
+
+
+@_as_operator.register(Grid)
+def _grid(inner: Grid, *frame: Any) -> Any:
+    return GridHessianInverse.__new__(GridHessianInverse)._adopt(inner.hessian, *frame)
+
+
+class _Unpickled(SymmetricOperator):
+    """Applies a kind of preconditioner that has no public class."""
+
+    def __init__(
+        self, inner: Preconditioner, scaled: Normalised, regulariser: Regulariser
+    ) -> None:
+        d = scaled.matrix.shape[1] // scaled.matrix.parts
+        super().__init__(operator_type(scaled.matrix), (d, d))
+        self._inner, self._exponent = inner, scaled.exponent
+        self._in_units = regulariser.times_units
+
+    def _forward(self, X: Array) -> Array:
+        U = self._inner.solve(self._in_units(X), self._inner.penalty[:1])
+        return np.ldexp(self._in_units(U), -2 * self._exponent)
+
+
+def unwrap(
+    M: Any, scaled: Normalised, penalty: Penalty, regulariser: Regulariser
+) -> Preconditioner:
+    """Return the user's M for a solver. A sketch of ours is factored for its ν."""
+    if isinstance(M, Preconditioner):  # a caller has done this already
+        return M.factored(penalty) or M.changed(penalty=penalty.distinct())
+    is_ours = isinstance(M, SketchedHessianInverse)
+    is_ours = is_ours and is_complex(M) == scaled.matrix.is_complex
+    if is_ours and M._exponent == scaled.exponent and not regulariser.is_scaled:
+        is_same = M._inner.penalty.nu == penalty.nu
+        if inner := (M._inner if is_same else M._source).factored(penalty):
+            origin = Origin("user", inner.origin.sketch_size, given=M)
+            # It may be the preconditioner of another matrix.
+            return replace(inner, origin=origin, distortion=Distortion())
+    return users_operator(M, scaled, penalty, regulariser)

@@ -1,0 +1,153 @@
+"""The public preconditioner for operators on grids."""
+
+import math
+from functools import cached_property, partial
+from typing import Any, Self
+
+import numpy as np
+
+from .._matrices import Normalised
+from .._matrices.linear_operator import RowOperator
+from .._preconditioners.factorizations import Factorization
+from .._preconditioners.grid import Convolution, GridHessian, estimated
+from .._systems import Regulariser
+from .._systems.penalty import GeneralPenalty
+from .._validation import check_count, check_number, check_rng
+from .hessian import oriented
+from .inverse import FactoredInverse
+
+
+class GridHessianInverse(FactoredInverse):
+    """An approximation of H⁻¹ = (AᴴA + ν²LᴴL)⁻¹ for unknowns on a regular grid.
+
+    It suits an H that is much the same from place to place: blurs, projections,
+    derivatives, gaps in an image. It is the diagonal of H in a cosine, sine or Fourier
+    basis, estimated from four products with Aᴴ. It is immutable, can be shared between
+    threads, and keeps no reference to A.
+
+    Parameters
+    ----------
+    A : array_like, sparse array, operator or Dask array
+        The n by d matrix, real or complex.
+    nu : float
+        The regularisation ν, finite and not negative.
+    grid : int or tuple of int, optional
+        The shape of x, or in the dual of b: one to three axes, in C order. By default,
+        the `dims` of a PyLops operator, or else the shape that suits H best.
+    weights, L, dual : optional
+        As in `SketchedHessianInverse`.
+    rng : int or numpy.random.Generator, optional
+        Anything that `numpy.random.default_rng` takes.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from scipy.ndimage import gaussian_filter
+    >>> from scipy.sparse.linalg import LinearOperator, cg
+    >>> from sketchprecond import GridHessianInverse, RidgeHessian
+    >>> def blur(x):
+    ...     return gaussian_filter(x.reshape(60, 80), 2).ravel()
+    >>> A = LinearOperator((4800, 4800), blur, blur, dtype=float)
+    >>> M = GridHessianInverse(A, 0.01, rng=0)
+    >>> x, info = cg(RidgeHessian(A, 0.01), np.arange(4800), M=M, maxiter=20)
+    >>> M.grid, info
+    ((60, 80), 0)
+    """
+
+    def __init__(
+        self,
+        A: Any,
+        nu: float,
+        grid: Any = None,
+        *,
+        weights: Any = None,
+        L: Any = None,
+        dual: bool = False,
+        rng: Any = None,
+    ) -> None:
+        nu, rng = check_number(nu, "nu"), check_rng(rng)
+        matrix, regulariser = oriented(A, weights, L, dual)
+        d = matrix.shape[1] // matrix.parts
+        shape = matrix.grids[1] if grid is None else _checked_grid(grid, d, dual)
+        scaled = Normalised.of(matrix, regulariser.floor(nu))
+        penalty = regulariser.penalty(np.array([nu]), scaled.exponent)
+        if regulariser.R is not None:  # `with_nu` needs L, even from ν = 0
+            penalty = GeneralPenalty(penalty.nus, regulariser.R)
+        estimate = partial(estimated, scaled.matrix, penalty, rng=rng)
+        hessian = estimate(shape) or estimate((d,))
+        assert hessian is not None
+        self._adopt(hessian, scaled, nu, bool(dual), regulariser)
+
+    def _adopt(
+        self,
+        hessian: GridHessian,
+        scaled: Normalised,
+        nu: float,
+        dual: bool,
+        regulariser: Regulariser,
+    ) -> Self:
+        """Wrap the spectra of a scaled matrix. Pickles store this dict."""
+        self._restore(
+            {"hessian": hessian.state(), **self._frame(scaled, nu, dual, regulariser)}
+        )
+        return self
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        self._description, self._exponent = state, state["exponent"]
+        self._hessian = GridHessian.restored(state["hessian"])
+        RowOperator.__init__(
+            self, np.dtype(state["dtype"]), (math.prod(self.grid),) * 2
+        )
+
+    @cached_property
+    def _factorization(self) -> Factorization:
+        return self._in_units(
+            Convolution(self._hessian, self._scaled(self.nu), may_round=False)
+        )
+
+    def with_nu(self, nu: float) -> Self:
+        """Return the preconditioner for another ν, with no product.
+
+        Parameters
+        ----------
+        nu : float
+            The new regularisation.
+
+        Returns
+        -------
+        GridHessianInverse
+            A new preconditioner.
+
+        Examples
+        --------
+        >>> from sketchprecond import GridHessianInverse
+        >>> (GridHessianInverse([[2]], nu=1).with_nu(2) @ [8]).round(6)
+        array([1.])
+        """
+        other = type(self).__new__(type(self))
+        other._restore({**self._description, "nu": check_number(nu, "nu")})
+        return other
+
+    @property
+    def grid(self) -> tuple[int, ...]:
+        """The shape of the grid."""
+        return self._hessian.basis.shape
+
+    def __repr__(self) -> str:
+        return (
+            f"GridHessianInverse(shape={self.shape}, nu={self.nu:g}, grid={self.grid})"
+        )
+
+
+def _checked_grid(grid: Any, size: int, dual: bool) -> tuple[int, ...]:
+    shape = tuple(
+        check_count(side, "Each side of grid") for side in np.atleast_1d(grid)
+    )
+    if not 1 <= len(shape) <= 3:
+        raise ValueError(f"grid must have one to three axes, not {len(shape)}.")
+    if math.prod(shape) != size:
+        lines = "rows, which the dual goes by" if dual else "columns"
+        raise ValueError(
+            f"grid {shape} has {math.prod(shape)} cells, but A has {size} {lines}."
+        )
+    return shape

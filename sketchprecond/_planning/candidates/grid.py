@@ -1,0 +1,65 @@
+"""The diagonal in a cosine basis, for an operator or a sparse matrix on a grid."""
+
+from ... import _tuning as tuning
+from ..._preconditioners import Preconditioner
+from ..._preconditioners.grid import Grid, GridHessian, estimated
+from ..choice import Plan
+from .base import Candidate
+
+
+class GridCandidate(Candidate):
+    """The survey looks for the grid, and ends after one product if there is none."""
+
+    #: False if there is no grid.
+    finding: GridHessian | bool | None
+
+    def plans(self) -> list[Plan]:
+        ladder, costs, need = self.ladder, self.costs, self.need
+        matrix, d = ladder.matrix, ladder.matrix.shape[1]
+        is_plain = (
+            need.current is None
+            or need.current.is_plain
+            or need.current.origin.is_users
+        )
+        suits = not matrix.is_dense and matrix.is_local and d >= tuning.MIN_GRID_CELLS
+        if not (is_plain and suits and (ladder.penalty.nu or not matrix.has_rows)):
+            return []
+        if self.finding is False or ladder.settings.cap is not None:
+            return []
+        applying = tuning.GRID_ENTRY * d
+        steps = tuning.GRID_STEPS * need.gap
+        total = min(steps, need.steps / 2 or steps) * (
+            costs.step + costs.columns * applying
+        )
+        setup = 0.0
+        if need.must_certify and not ladder.penalty.floor:
+            setup = (
+                tuning.GRID_STEPS
+                * tuning.PROBE_GAP
+                * (costs.single_step + applying)
+                / 2
+            )
+        plan = Plan(total + setup, 0.0, promise=tuning.GRID_PROMISE)
+        if self.finding is None:
+            return [
+                plan._replace(
+                    survey=2 * costs.single_step + 4 * applying, is_guess=True
+                )
+            ]
+        return [plan]
+
+    def survey(self, plan: Plan) -> GridHessian | bool:
+        ladder = self.ladder
+        hessian = estimated(
+            ladder.matrix, ladder.penalty, ladder.matrix.grids[1], ladder.rng
+        )
+        return (
+            hessian
+            if hessian and hessian.gain(ladder.penalty.alpha) > tuning.LEAST_GRID_GAIN
+            else False
+        )
+
+    def build(self, plan: Plan) -> Preconditioner | None:
+        assert isinstance(self.finding, GridHessian)
+        grid = Grid.of(self.finding, self.ladder.penalty)
+        return grid.probed(self.ladder) if self.need.must_certify else grid
