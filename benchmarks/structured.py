@@ -17,12 +17,14 @@ from .measure import peak_bytes, race, time_call
 from .report import Row
 
 
-def _hessian(A: Any, nu: float, L: Any = None) -> Any:
+def hessian(A: Any, nu: float, L: Any = None) -> Any:
+    """Return H as a sparse array."""
     penalty = sp.eye_array(A.shape[1]) if L is None else L.T @ L
     return sp.csr_array(A.T @ A + nu**2 * penalty)
 
 
-def _factor(H: Any) -> Any:
+def factor(H: Any) -> Any:
+    """Return SuperLU's factor, with its best settings for a positive definite H."""
     options = {"SymmetricMode": True}
     return splu(H.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
 
@@ -57,7 +59,7 @@ def _slopes(name: str, target: float, _: Path, shape: tuple[int, ...]) -> list[R
     (A, b), nu = datasets.slopes(*shape), 1e-3
 
     def by_cg(precondition: Callable[[Any], Any], rtol: float = 1e-11) -> np.ndarray:
-        H = _hessian(A, nu)
+        H = hessian(A, nu)
         return cg(H, A.T @ b, M=precondition(H), rtol=rtol)[0]
 
     def multigrid(H: Any) -> Any:
@@ -76,14 +78,14 @@ def _slopes(name: str, target: float, _: Path, shape: tuple[int, ...]) -> list[R
 
 def _gridding(name: str, target: float, _: Path) -> list[Row]:
     (A, b, L), nu = datasets.gridding(), 3.0
-    factor, best = _factor(_hessian(A, nu, L)), np.zeros(A.shape[1])
+    lu, best = factor(hessian(A, nu, L)), np.zeros(A.shape[1])
     for _round in range(3):
-        best += factor.solve(A.T @ (b - A @ best) - nu**2 * (L.T @ (L @ best)))
+        best += lu.solve(A.T @ (b - A @ best) - nu**2 * (L.T @ (L @ best)))
     return versus(
         name,
         target,
         lambda: adaptive_ihs(A, b, nu, L=L).x,
-        {"splu": lambda: _factor(_hessian(A, nu, L)).solve(A.T @ b)},
+        {"splu": lambda: factor(hessian(A, nu, L)).solve(A.T @ b)},
         _error(sp.vstack([A, nu * L]), best),
     )
 

@@ -12,6 +12,7 @@ from ._operators import (
     RidgeHessian,
     SketchedHessianInverse,
     SparseHessianInverse,
+    preconditioner,
 )
 from ._ridge_solver import RidgeSolver
 from ._selection import (
@@ -61,5 +62,6 @@ __all__ = [
     "newton_path",
     "newton_sketch",
     "posterior_variance",
+    "preconditioner",
     "ridge_path",
 ]

@@ -166,7 +166,9 @@ SHARED_STEPS = 1.0
 #: A probe must gain about this much. Its rate is first believed after so many steps.
 PROBE_GAP, PROBE_TRIAL_STEPS = 20.0, 6
 #: A preconditioner that stands alone is chosen after so many steps on the diagonal.
-STANDALONE_TRIAL_STEPS = 16
+STANDALONE_TRIAL_STEPS = 8
+#: Such a trial goes on up to this share of the solves that it predicts.
+TRIAL_SHARE = 0.07
 #: With `low_memory`, factors may take this many times the storage of A.
 LOW_SPARSE_MEMORY = 4.0
 #: So many rounds of steps may multiply by a sparse H, and not by A.
@@ -296,6 +298,8 @@ KERNEL_MEMORY_FLOOR = 1 << 23
 MIN_PIVOT_BLOCK, MAX_PIVOT_BLOCK = 16, 200
 #: It stops once the eigenvalues that are left are about this many ν².
 NYSTROM_LEVEL = 1.0
+#: With no ν, it stops once they are this many times their own mean.
+FLAT_LEVEL = 5.0
 #: A solve first spends at most this many steps on it, and doubles that if CG is slow.
 NYSTROM_STEPS = 15
 #: Cholesky is taken at once if it costs fewer steps than this.

@@ -29,11 +29,14 @@ class SparseEntries(NamedTuple):
             self.array, rows * self.rows, columns * self.columns, shift
         )
 
-    def scaled_rows(self, rows: Array) -> sp.csr_array:
-        """Return some rows in float64, with no shift."""
-        part = self.array[rows].astype(np.float64)
-        part.data *= self.rows[rows].repeat(np.diff(part.indptr))
-        part.data *= self.columns[part.indices]
+    def scaled_rows(self, rows: Any = slice(None)) -> sp.csr_array:
+        """Return a copy of some rows, or of all, in float64 and with no shift."""
+        part = (self.array if isinstance(rows, slice) else self.array[rows]).astype(
+            np.float64
+        )
+        if (self.rows != 1).any() or (self.columns != 1).any():
+            part.data *= self.rows[rows].repeat(np.diff(part.indptr))
+            part.data *= self.columns[part.indices]
         return part
 
     @property

@@ -1,5 +1,6 @@
 """The Hessian, its square root, and its approximate inverses."""
 
+from .automatic import preconditioner
 from .grid_inverse import GridHessianInverse
 from .hessian import AugmentedMatrix, RidgeHessian
 from .nystrom_inverse import NystromInverse
@@ -13,4 +14,5 @@ __all__ = [
     "RidgeHessian",
     "SketchedHessianInverse",
     "SparseHessianInverse",
+    "preconditioner",
 ]

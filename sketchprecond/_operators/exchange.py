@@ -11,12 +11,14 @@ from .._matrices import Normalised
 from .._matrices.linear_operator import SymmetricOperator, operator_type
 from .._preconditioners import ArrayForm, Origin, Preconditioner
 from .._preconditioners.grid import Grid
+from .._preconditioners.nystrom import NystromRoot
 from .._preconditioners.sparse import SparseFactor
 from .._preconditioners.users import users_operator
 from .._systems import Penalty, Regulariser
 from .._types import Array
 from .._validation import is_complex
 from .grid_inverse import GridHessianInverse
+from .nystrom_inverse import NystromInverse
 from .sketched_inverse import SketchedHessianInverse
 from .sparse_inverse import SparseHessianInverse
 
@@ -57,6 +59,23 @@ def _dense(
         inner = inner.in_units(regulariser.units)
     blank = SketchedHessianInverse.__new__(SketchedHessianInverse)
     return blank._adopt(inner, scaled, nu, dual, regulariser.in_x.R)
+
+
+@_as_operator.register(NystromRoot)
+def _nystrom(
+    inner: NystromRoot,
+    scaled: Normalised,
+    nu: float,
+    dual: bool,
+    regulariser: Regulariser,
+) -> Any:
+    facts = (
+        replace(scaled, exponent=2 * scaled.exponent),
+        nu,
+        (0.0, 0.0),
+        regulariser.units,
+    )
+    return NystromInverse.__new__(NystromInverse)._adopt(inner, *facts)
 
 
 @_as_operator.register(SparseFactor)

@@ -1,7 +1,7 @@
 """The public preconditioner for operators on grids."""
 
 import math
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -9,7 +9,11 @@ import numpy as np
 from .._matrices import Normalised
 from .._matrices.linear_operator import RowOperator
 from .._preconditioners.factorizations import Factorization
-from .._preconditioners.grid import Convolution, GridHessian, estimated
+from .._preconditioners.grid import (
+    Convolution,
+    GridHessian,
+    surely_estimated,
+)
 from .._systems import Regulariser
 from .._systems.penalty import GeneralPenalty
 from .._validation import check_count, check_number, check_rng
@@ -68,14 +72,12 @@ class GridHessianInverse(FactoredInverse):
         nu, rng = check_number(nu, "nu"), check_rng(rng)
         matrix, regulariser = oriented(A, weights, L, dual)
         d = matrix.shape[1] // matrix.parts
-        shape = matrix.grids[1] if grid is None else _checked_grid(grid, d, dual)
+        shape = None if grid is None else _checked_grid(grid, d, dual)
         scaled = Normalised.of(matrix, regulariser.floor(nu))
         penalty = regulariser.penalty(np.array([nu]), scaled.exponent)
         if regulariser.R is not None:  # `with_nu` needs L, even from ν = 0
             penalty = GeneralPenalty(penalty.nus, regulariser.R)
-        estimate = partial(estimated, scaled.matrix, penalty, rng=rng)
-        hessian = estimate(shape) or estimate((d,))
-        assert hessian is not None
+        hessian = surely_estimated(scaled.matrix, penalty, shape, rng)
         self._adopt(hessian, scaled, nu, bool(dual), regulariser)
 
     def _adopt(
@@ -124,8 +126,9 @@ class GridHessianInverse(FactoredInverse):
         >>> (GridHessianInverse([[2]], nu=1).with_nu(2) @ [8]).round(6)
         array([1.])
         """
-        other = type(self).__new__(type(self))
-        other._restore({**self._description, "nu": check_number(nu, "nu")})
+        other, nu = type(self).__new__(type(self)), check_number(nu, "nu")
+        hessian = self._hessian.suited_to(self._scaled(nu) ** 2)
+        other._restore({**self._description, "hessian": hessian.state(), "nu": nu})
         return other
 
     @property
@@ -133,10 +136,13 @@ class GridHessianInverse(FactoredInverse):
         """The shape of the grid."""
         return self._hessian.basis.shape
 
-    def __repr__(self) -> str:
-        return (
-            f"GridHessianInverse(shape={self.shape}, nu={self.nu:g}, grid={self.grid})"
-        )
+    @property
+    def kind(self) -> str:
+        """``"grid"``."""
+        return "grid"
+
+    def _details(self) -> str:
+        return f"grid={self.grid}, dual={self.dual}"
 
 
 def _checked_grid(grid: Any, size: int, dual: bool) -> tuple[int, ...]:

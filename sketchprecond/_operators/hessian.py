@@ -40,7 +40,9 @@ class _OfProblem(Persistent, RowOperator):
         nu, weights, L = check_number(nu, "nu"), snapshot(weights), snapshot(L)
         self._matrix, regulariser = oriented(A, weights, L, dual)
         self._L, self._penalty = regulariser.R, regulariser.penalty(np.array([nu]), 0)
-        Normalised.of(self._matrix)  # raises on NaN
+        self._checked = Normalised.of(
+            self._matrix, regulariser.floor(nu)
+        )  # raises on NaN
         self._nu = float(np.ldexp(nu, self._L.exponent)) if self._L else nu
         self._arguments = {"A": A, "nu": nu, "weights": weights, "L": L, "dual": dual}
         rows, columns = (size // self._matrix.parts for size in self._operator_shape())
@@ -48,6 +50,11 @@ class _OfProblem(Persistent, RowOperator):
 
     def _operator_shape(self) -> tuple[int, int]:
         raise NotImplementedError
+
+    def _parts(self) -> tuple[Normalised, Regulariser, float, bool]:
+        """Return the checked matrix, L, ν, and whether the form is dual."""
+        nu, dual = (self._arguments[name] for name in ("nu", "dual"))
+        return self._checked, Regulariser(R=self._L), nu, bool(dual)
 
     def _state(self) -> dict[str, Any]:
         return self._arguments

@@ -12,11 +12,12 @@ from .._matrices.linear_operator import RowOperator, SymmetricOperator, operator
 from .._matrices.normalised import scale_nu
 from .._persistence import Persistent
 from .._preconditioners import ArrayForm, Diagonal, Gram, Root
-from .._preconditioners.factorizations import Factorization, Scaling
+from .._preconditioners.factorizations import Factorization, FixedScaling
+from .._preconditioners.lanczos import spectrum_bounds
 from .._preconditioners.sparse.factorizations import Nested
 from .._systems import Penalty, Regulariser
 from .._types import Array
-from .._validation import check_number, check_vectors
+from .._validation import as_operator, check_number, check_vectors
 
 FORMS = {kind.form: kind for kind in (Diagonal, Gram, Root)}
 
@@ -39,6 +40,11 @@ class Inverse(Persistent, SymmetricOperator):
 
     def _unscaled(self, X: Array) -> Array:
         return np.ldexp(X, -self._exponent) if self._exponent else X
+
+    def _in_units(self, inner: Factorization) -> Factorization:
+        """Return a factorization in the user's variables, if it was made in others."""
+        units = self._description["units"]
+        return inner if units is None else Nested(FixedScaling(units**-2.0), inner)
 
     def _forward(self, X: Array) -> Array:
         return self._unscaled(self._factorization.solve(self._unscaled(X)))
@@ -109,10 +115,72 @@ class Inverse(Persistent, SymmetricOperator):
         """
         return _SquareRoot(self)
 
+    def eigenvalue_bounds(self, H: Any) -> tuple[float, float]:
+        """Return bounds that enclose the eigenvalues of MH, with high probability.
+
+        They give the step sizes of Chebyshev's, Polyak's or a gradient method, and take
+        about as many products as one solve by CG.
+
+        Parameters
+        ----------
+        H : array_like, sparse array or operator
+            A positive definite matrix of the shape of M, such as a `RidgeHessian`.
+
+        Returns
+        -------
+        low, high : float
+            Usually within 20% and 10% of the extreme eigenvalues. For a singular H,
+            `low` is 0.
+
+        Examples
+        --------
+        >>> from sketchprecond import SketchedHessianInverse
+        >>> M = SketchedHessianInverse.from_sketch([[2, 0]], nu=1)
+        >>> [round(bound, 3) for bound in M.eigenvalue_bounds([[5, 0], [0, 3]])]
+        [1.0, 3.0]
+        """
+        H, root = as_operator(H, "H"), self.sqrt()
+        if H.shape != self.shape:
+            raise ValueError(f"H must have shape {self.shape}, not {H.shape}.")
+        dtype = np.result_type(self.dtype, H.dtype, np.float64)
+
+        def product(V: Array) -> Array:
+            image = root.rmatvec(H.matvec(root.matvec(V[0].view(dtype))))
+            return np.ascontiguousarray(image, dtype).view(float)[None]
+
+        with np.errstate(all="ignore"):
+            return spectrum_bounds(product, self.shape[0] * dtype.itemsize // 8, 1e-5)
+
+    @property
+    def kind(self) -> str:
+        """The `method` of `preconditioner` that builds this kind."""
+        raise NotImplementedError
+
+    def _details(self) -> str:
+        """Return the part of the `repr` that is particular to the class."""
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return (
+            f"{type(self).__name__}(kind={self.kind!r}, shape={self.shape}, "
+            f"nu={self.nu:g}, {self._details()}, memory={self._bytes() / 1e6:.3g} MB)"
+        )
+
+    def _bytes(self) -> int:
+        return _array_bytes(self._description)
+
     @property
     def nu(self) -> float:
         """The regularisation ν."""
         return self._description["nu"]
+
+
+def _array_bytes(state: Any) -> int:
+    if isinstance(state, dict | tuple):
+        return sum(
+            map(_array_bytes, state.values() if isinstance(state, dict) else state)
+        )
+    return state.nbytes if isinstance(state, np.ndarray) else 0
 
 
 class FactoredInverse(Inverse):
@@ -121,11 +189,6 @@ class FactoredInverse(Inverse):
     def _scaled(self, nu: float) -> float:
         exponent = self._exponent - self._description["exponent_of_L"]
         return float(scale_nu(np.float64(nu), exponent))
-
-    def _in_units(self, inner: Factorization) -> Factorization:
-        if (units := self._description["units"]) is None:
-            return inner
-        return Nested(Scaling(units**-2.0, Penalty.of(0)), inner)
 
     @staticmethod
     def _frame(
@@ -154,6 +217,12 @@ class ArrayInverse(Inverse):
 
     def _penalty(self) -> Penalty:
         raise NotImplementedError
+
+    def _bytes(self) -> int:
+        array = self._description["array"]
+        return (
+            super()._bytes() + (array.ndim - 1) * array.itemsize * min(array.shape) ** 2
+        )
 
     def _at(self, nu: float) -> Self:
         other = type(self).__new__(type(self))

@@ -1,15 +1,17 @@
 """The public preconditioner for any positive semi-definite matrix."""
 
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
-from .._matrices import RankRule
-from .._matrices.linear_operator import RowOperator
+from .._matrices import Normalised, RankRule
+from .._matrices.linear_operator import RowOperator, operator_type
 from .._planning import Budget
 from .._planning.gram_ladder import affordable_rank
 from .._preconditioners import ArrayForm, Origin
 from .._preconditioners.dimension import plain_dimension
+from .._preconditioners.factorizations import Factorization
 from .._preconditioners.nystrom import Nystrom
 from .._systems import Penalty
 from .._systems.kernel_matrix import KernelMatrix, as_symmetric
@@ -76,7 +78,7 @@ class NystromInverse(ArrayInverse):
         nystrom.grow(rank or cap or affordable_rank(scaled, Budget()), level)
         self._adopt(
             nystrom.root(),
-            kernel,
+            scaled,
             nu,
             (nystrom.remaining_trace(), nystrom.level),
         )
@@ -84,19 +86,21 @@ class NystromInverse(ArrayInverse):
     def _adopt(
         self,
         inner: ArrayForm,
-        kernel: KernelMatrix,
+        scaled: Normalised,
         nu: float,
         tail: tuple[float, float],
+        units: Array | None = None,
     ) -> Self:
         """Wrap a preconditioner of a scaled K. Pickles store this dict."""
-        scaled, n = kernel.scaled, kernel.scaled.matrix.shape[0]
+        n = scaled.matrix.shape[0]
         self._restore(
             {
                 "form": inner.form,
                 "array": inner.array if inner.origin.is_exact else inner.array.copy(),
                 "exponent": scaled.exponent,
                 "tolerance": inner.rank_rule.tolerance,
-                "dtype": scaled.matrix.dtype.name,
+                "dtype": operator_type(scaled.matrix).name,
+                "units": units,
                 "nu": nu,
                 "rank": n if inner.origin.is_exact else inner.origin.sketch_size,
                 "tail": tail,
@@ -105,11 +109,16 @@ class NystromInverse(ArrayInverse):
         return self
 
     def _restore(self, state: dict[str, Any]) -> None:
-        self._description, n = state, state["array"].shape[1]
+        self._description, dtype = {"units": None, **state}, np.dtype(state["dtype"])
+        n = state["array"].shape[1] // (1 + (dtype.kind == "c"))
         self._source = FORMS[state["form"]](
             state["array"], Origin("user"), RankRule(state["tolerance"])
         )
-        RowOperator.__init__(self, np.dtype(state["dtype"]), (n, n))
+        RowOperator.__init__(self, dtype, (n, n))
+
+    @cached_property
+    def _factorization(self) -> Factorization:
+        return self._in_units(self._inner.factorization)
 
     def _penalty(self) -> Penalty:
         return Penalty.of(self._unscaled(np.array(self.nu)).item())
@@ -154,5 +163,10 @@ class NystromInverse(ArrayInverse):
             known + min(trace / (penalty.alpha + level / 2), self.shape[0] - self.rank)
         )
 
-    def __repr__(self) -> str:
-        return f"NystromInverse(shape={self.shape}, nu={self.nu:g}, rank={self.rank})"
+    @property
+    def kind(self) -> str:
+        """``"nystrom"``, or ``"cholesky"`` where a solve has factored K itself."""
+        return "cholesky" if self._description["form"] == "gram" else "nystrom"
+
+    def _details(self) -> str:
+        return f"rank={self.rank}"

@@ -263,8 +263,12 @@ class SketchedHessianInverse(ArrayInverse):
     def _effective_dimension(self) -> float:
         return self._inner.effective_dimension() / (1 + is_complex(self))
 
-    def __repr__(self) -> str:
-        return (
-            f"SketchedHessianInverse(shape={self.shape}, nu={self.nu:g}, "
-            f"sketch_size={self.sketch_size}, dual={self.dual})"
-        )
+    @property
+    def kind(self) -> str:
+        """``"sketch"``, ``"diagonal"``, or ``"cholesky"`` for the exact factor."""
+        state = self._description
+        exact = "diagonal" if state["form"] == "diagonal" else "cholesky"
+        return "sketch" if state["is_random"] or state.get("is_sketch") else exact
+
+    def _details(self) -> str:
+        return f"sketch_size={self.sketch_size}, dual={self.dual}"

@@ -166,8 +166,7 @@ class SparseHessianInverse(FactoredInverse):
         factor = Elimination.restored(self._description["factor"])
         return factor.entries + self._hessian.data.heavy.nnz
 
-    def __repr__(self) -> str:
-        return (
-            f"SparseHessianInverse(shape={self.shape}, nu={self.nu:g}, "
-            f"method={self.method!r}, nnz={self.nnz}, dual={self.dual})"
-        )
+    kind = method
+
+    def _details(self) -> str:
+        return f"nnz={self.nnz}, dual={self.dual}"

@@ -16,6 +16,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from .. import _tuning as tuning
+from .._matrices import Matrix
 
 
 class Plan(NamedTuple):
@@ -26,6 +27,7 @@ class Plan(NamedTuple):
     survey: float = math.inf  # the price of knowing better
     is_guess: bool = False
     is_proven: bool = True
+    is_sure: bool = False  # whether its steps can be relied on with no trial
     steps_on_copy: bool = False
     promise: float = 1.0  # a kind that often pays may take this many allowances
     details: Any = None  # for its candidate alone
@@ -38,6 +40,15 @@ class Allowance(NamedTuple):
     spent: float = math.inf  # on steps so far
     setup: float = math.inf
     survey: float = math.inf
+
+    @classmethod
+    def after(cls, spent: float, going_on: float, matrix: Matrix) -> "Allowance":
+        """Return what steps of this cost allow, if the rest would cost `going_on`."""
+        setup = spent * (
+            tuning.OUTLAY if matrix.has_entries else tuning.OPERATOR_OUTLAY
+        )
+        survey = setup / 3 if matrix.is_dense else tuning.PILOT_OUTLAY * spent
+        return cls(tuning.CLIMB_MARGIN * going_on, spent, setup, survey)
 
 
 UNLIMITED = Allowance()

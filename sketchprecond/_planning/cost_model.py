@@ -35,7 +35,7 @@ def _root_condition(rate: Any) -> Any:
 class CostModel:
     """Prices the rungs for `columns` columns, solved in batches of `width`."""
 
-    def __init__(self, ladder: Ladder, columns: int = 1, width: int = 1) -> None:
+    def __init__(self, ladder: Ladder, columns: float = 1, width: int = 1) -> None:
         self._ladder, self._matrix = ladder, ladder.matrix
         self._costs = ladder.source.costs
         self._width, self.columns, self.batches = width, columns, columns / width

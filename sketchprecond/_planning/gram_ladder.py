@@ -9,6 +9,7 @@ from .._preconditioners import ArrayForm, Gram, Origin
 from .._preconditioners.nystrom import Nystrom
 from .._preconditioners.symmetric import cholesky
 from .._systems import Penalty
+from .._systems.given_hessian import NOT_DEFINITE
 from .._systems.kernel import INDEFINITE, indefinite_level
 from .._types import Array
 from .base import SketchSettings
@@ -32,6 +33,17 @@ class GramLadder(Ladder):
         super().__init__(root, penalty, settings)
         self.max_size, self.max_rank = 0, affordable_rank(given, settings.budget)
 
+    @property
+    def can_grow(self) -> bool:
+        """Whether a larger Nyström approximation would fit, and would do better."""
+        nystrom = self.nystrom
+        is_flat = (
+            not self.penalty.nu
+            and nystrom.rank
+            and nystrom.level <= tuning.FLAT_LEVEL * nystrom.tail
+        )
+        return nystrom.rank < self.max_rank and nystrom.level > 0 and not is_flat
+
     def _room(self, exact: float) -> float:
         return _memory(self.given, self.settings.budget)
 
@@ -43,12 +55,24 @@ class GramLadder(Ladder):
             return factored
         least = Penalty.of((indefinite_level(self.given) + self.penalty.alpha) ** 0.5)
         if cholesky(upper.copy("F"), least) is None:
-            raise ValueError(INDEFINITE)
+            raise ValueError(INDEFINITE if self.penalty.nu else NOT_DEFINITE)
+        if not self.penalty.nu:  # a singular H gets a preconditioner that is not
+            return whole.surely_factored(Penalty.of(least.nu or 1.0))
         return whole.surely_factored(self.penalty)
 
     def low_rank_part(self, rank: int, level: float = 0.0) -> ArrayForm:
         """Grow the Nyström approximation to a rank, or a level of eigenvalues in ν²."""
-        self.nystrom.grow(min(rank, self.max_rank), level * self.penalty.alpha)
+        rank, nystrom = min(rank, self.max_rank), self.nystrom
+        if not self.penalty.nu:
+            while nystrom.rank < rank and nystrom.level > tuning.FLAT_LEVEL * (
+                nystrom.rank and nystrom.tail
+            ):
+                nystrom.grow(
+                    min(rank, max(3 * nystrom.rank // 2, tuning.MIN_PIVOT_BLOCK))
+                )
+            root, floor = nystrom.above_floor()
+            return root.surely_factored(Penalty.of(floor**0.5))
+        nystrom.grow(rank, level * self.penalty.alpha)
         return self.nystrom.root().surely_factored(self.penalty)
 
 

@@ -84,7 +84,12 @@ class CostPlanner(Planner):
             first = self._direct(need)
         if first is None and (steps := self._demand.plain_steps) > tuning.HARD_STEPS:
             trial = tuning.TRIAL_STEPS * costs.step  # it would only confirm the sample
-            first = self._stronger(need, self._allowance(steps * costs.step, trial))
+            first = self._stronger(
+                need,
+                Allowance.after(
+                    trial, steps * costs.step / tuning.CLIMB_MARGIN, ladder.matrix
+                ),
+            )
         is_plain = first is None or (has_floor and first.is_plain)
         if is_plain and self._shifting_pays():
             first, self._steps = None, Steps.MULTI_SHIFT
@@ -156,7 +161,9 @@ class CostPlanner(Planner):
             remaining = needed / probe_gain(digits) * self._demand.repeats
             if given and probe.has_headway(taken, digits[-1]):
                 return False
-            allowance = self._allowance(tuning.CLIMB_MARGIN * remaining, taken * step)
+            allowance = Allowance.after(
+                taken * step * self._demand.repeats, remaining, ladder.matrix
+            )
             need = Need(self._demand.gap, steps=remaining / self._costs.step)
             stronger = self._stronger(need, allowance)
             return stronger is not None
@@ -240,7 +247,7 @@ class CostPlanner(Planner):
         spent = steps * step * (demand.repeats if ladder.matrix.is_dense else 1)
         self._dimension = self._least_dimension(rates, gain)
         need = Need(demand.gap, current, self._dimension, remaining / costs.step)
-        allowance = self._allowance(tuning.CLIMB_MARGIN * remaining, spent)
+        allowance = Allowance.after(spent, remaining, ladder.matrix)
         stronger = self._stronger(need, allowance)
         is_needed = current.certifies and not ladder.penalty.floor
         if stronger and (stronger.certifies or not is_needed):
@@ -262,14 +269,6 @@ class CostPlanner(Planner):
         diagonal = ladder.diagonal().array + ladder.penalty.alpha
         trace = np.sum(ladder.scaled.squared_norms / diagonal, where=diagonal > 0)
         return 0.5 * float(trace) * min(1.0, *(rate.length for rate in rates))
-
-    def _allowance(self, total: float, spent: float) -> Allowance:
-        matrix = self._ladder.matrix
-        setup = spent * (
-            tuning.OUTLAY if matrix.has_entries else tuning.OPERATOR_OUTLAY
-        )
-        survey = setup / 3 if matrix.is_dense else tuning.PILOT_OUTLAY * spent
-        return Allowance(total, spent, setup, survey)
 
     def _stronger(
         self,

@@ -4,20 +4,25 @@ import numpy as np
 
 from .. import _tuning as tuning
 from .._matrices.memory import GIB
-from .._preconditioners.factorizations import Scaling
 from .._preconditioners.sparse import SparseFactor, SparseHessian, stand_in
-from .candidates import LowRankCandidate, Need, SparseCandidate
-from .choice import Allowance
-from .chooser import Chooser
-from .cost_model import CostModel
+from .candidates import LowRankCandidate, SparseCandidate
 from .ladder import Ladder
-from .trial import Trial
+from .trial import fastest
 
 
 def sparse_standalone(ladder: Ladder, method: str) -> SparseFactor:
     """Return the factor, or raise an error that says why there is none."""
     if method == "auto":
-        return _fastest(ladder) or sparse_standalone(ladder, "diagonal")
+        best = (
+            fastest(ladder, [SparseCandidate, LowRankCandidate])
+            if ladder.allows_sparse
+            else None
+        )
+        return (
+            best
+            if isinstance(best, SparseFactor)
+            else sparse_standalone(ladder, "diagonal")
+        )
     if method != "diagonal" and not ladder.allows_sparse:
         raise TypeError(
             f"method={method!r} needs a SciPy sparse A, and an L with entries. "
@@ -57,16 +62,3 @@ def _heavier_side(ladder: Ladder) -> SparseHessian:
     columns, rows = (np.sort(s.squared_norms)[-rank:].sum() for s in (scaled, scaled.T))
     sizes = (rank, 0) if rows >= columns else (0, rank)
     return stand_in(scaled, ladder.penalty, *sizes)
-
-
-def _fastest(ladder: Ladder) -> SparseFactor | None:
-    """Return the best by the planner's prices, unless the diagonal beats them all."""
-    if not ladder.allows_sparse:
-        return None
-    diagonal = Scaling(ladder.scaled.squared_norms, ladder.penalty)
-    steps = Trial(ladder, diagonal).steps_after(tuning.STANDALONE_TRIAL_STEPS)
-    costs = CostModel(ladder)
-    need = Need(tuning.PROBE_GAP, ladder.diagonal(), 0, steps, must_certify=False)
-    chooser = Chooser(ladder, [SparseCandidate, LowRankCandidate])
-    found = chooser.stronger(need, costs, Allowance(steps * costs.step))
-    return found if isinstance(found, SparseFactor) else None

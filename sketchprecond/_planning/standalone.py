@@ -17,16 +17,13 @@ from .trial import Trial
 
 
 def standalone(ladder: Ladder) -> ArrayForm:
-    """Return a sketch with several rows for each effective dimension.
-
-    Where that is out of reach, or far dearer than a solve, the diagonal may win.
-    """
+    """Return `sized_sketch`, unless the diagonal does better or is far cheaper."""
     if ladder.allows_exact and math.prod(ladder.matrix.shape) <= tuning.TINY_ENTRIES:
         return ladder.exact()
     costs, (n, d) = CostModel(ladder), ladder.matrix.shape
     diagonal = Diagonal.of(ladder.scaled, ladder.penalty)
 
-    def steps(each: ArrayForm, trial: int = tuning.STANDALONE_TRIAL_STEPS) -> float:
+    def steps(each: ArrayForm, trial: int = 2 * tuning.STANDALONE_TRIAL_STEPS) -> float:
         return Trial(ladder, each.factorization).steps_after(trial)
 
     may_be_plain = (
@@ -37,13 +34,13 @@ def standalone(ladder: Ladder) -> ArrayForm:
         setup = costs.sketch_plan(max(min(m, ladder.max_size), 1), 0, 0, None).setup
         if setup > max(tuning.SMALL_COST / 10, steps(diagonal) * costs.step):
             return diagonal
-    sketch = _sized(ladder)
+    sketch = sized_sketch(ladder)
     is_capped = not ladder.allows_exact and sketch.drawn_rows == ladder.max_size < 2 * d
     if not (may_be_plain and is_capped):
         return sketch
     # Both start well, so it takes a longer trial to tell them apart.
     own, plain = (
-        steps(each, 6 * tuning.STANDALONE_TRIAL_STEPS) for each in (sketch, diagonal)
+        steps(each, 12 * tuning.STANDALONE_TRIAL_STEPS) for each in (sketch, diagonal)
     )
     return sketch if 2 * own < plain else diagonal
 
@@ -64,7 +61,8 @@ def _least_dimension(ladder: Ladder) -> float:
     return float(trace**2 / second / ladder.matrix.parts) if second > 0 else 0.0
 
 
-def _sized(ladder: Ladder) -> ArrayForm:
+def sized_sketch(ladder: Ladder) -> ArrayForm:
+    """Return a sketch with several rows for each effective dimension, or S = I."""
     costs, curve, sizes = CostModel(ladder), None, []
     if ladder.max_size >= 1 and not ladder.is_singular:
         reserve = costs.reserve(tuning.STANDALONE_RESERVE_STEPS * costs.exact_step)

@@ -3,16 +3,20 @@
 from collections.abc import Callable
 
 import numpy as np
+from scipy.linalg import eigvalsh_tridiagonal
 
+from .._guarantees import PROBE_SHARE
 from .._kernels.vectors import add_multiples
 from .._matrices import Matrix
 from .._matrices.products import fit
 from .._matrices.rows import row_dots
 from .._systems import Penalty
+from .._systems.given_hessian import NOT_DEFINITE
 from .._types import Array
 from .factorizations import Factorization
 
 Product = Callable[[Array], Array]
+_MAX_STEPS = 20_000
 
 
 def hessian_product(matrix: Matrix, penalty: Penalty) -> Product:
@@ -65,3 +69,37 @@ class Lanczos:
         lengths = lengths[lengths > 0]
         ratios = momenta[: len(lengths) - 1] / lengths[:-1]
         return 1 / lengths + np.append(0, ratios), np.sqrt(ratios / lengths[:-1])
+
+
+def spectrum_bounds(product: Product, d: int, rounding: float) -> tuple[float, float]:
+    """Enclose the eigenvalues of a semi-definite matrix, with high probability.
+
+    CG leaves the residual p(H)t, where the roots of p are the Ritz values. A random t
+    holds at least `PROBE_SHARE` of each eigenvector, so no eigenvalue has a large
+    |p(λ)|.
+    """
+    run, count = Lanczos(product, np.random.default_rng(0).standard_normal((1, d))), 4
+    gaps = np.geomspace(rounding, 1, 200)
+    while True:
+        is_done = not all(run.step(1e-24) and run.lengths[-1] > 0 for _ in range(count))
+        if not run.lengths[0] > 0:
+            raise ValueError(NOT_DEFINITE)
+        nodes = eigvalsh_tridiagonal(*run.tridiagonal(0)).clip(np.finfo(float).tiny)
+        level = np.log((run.squares[0] ** 0.5 + 1e-14) / PROBE_SHARE)
+        ends = []
+        for points, default in (
+            (nodes[0] * (1 - gaps), 0.0),
+            (nodes[-1] * (1 + gaps), np.inf),
+        ):
+            is_clear = np.log(np.abs(1 - points[:, None] / nodes)).sum(axis=1) > level
+            ends.append(float(points[is_clear][0]) if is_clear.any() else default)
+        is_singular = nodes[0] < 1e-12 * nodes[-1] or not 0 < run.lengths[-1] < np.inf
+        if is_singular:
+            return 0.0, min(ends[1], 2 * float(nodes[-1]))
+        if (
+            is_done
+            or len(nodes) > _MAX_STEPS
+            or (ends[0] > 0.8 * nodes[0] and ends[1] < 1.1 * nodes[-1])
+        ):
+            return ends[0], ends[1]
+        count = max(count, len(nodes) // 4)

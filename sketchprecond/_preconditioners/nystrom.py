@@ -5,13 +5,19 @@ Webber), which reads only the rows that it picks. An operator gets a random test
 matrix instead (Frangella, Tropp and Udell).
 """
 
+from dataclasses import replace
+from functools import cached_property
+
 import numpy as np
+import scipy.sparse as sp
 from scipy.linalg import eigh, eigvalsh, qr
 
 from .._kernels.blas import matmul
 from .._matrices import Matrix, Normalised
+from .._matrices.complex import complex_linear
 from .._matrices.memory import require_memory
 from .._matrices.products import fixed_probes
+from .._systems.given_hessian import NOT_DEFINITE
 from .._systems.kernel import INDEFINITE, indefinite_level
 from .._tuning import MAX_PIVOT_BLOCK, MIN_PIVOT_BLOCK
 from .._types import Array
@@ -19,6 +25,13 @@ from .base import Origin
 from .root import Root
 
 _KRYLOV_STEPS = 24
+# The floor is put below the least eigenvalue that the tests have shown, by the spread
+# of the lowest quarter of them: within these shares of that eigenvalue.
+_FLOOR_DOUBT = 0.003, 0.1
+
+
+class NystromRoot(Root):
+    """The rows of a Nyström approximation, as a preconditioner."""
 
 
 def _least_ritz_value(K: Matrix) -> float:
@@ -46,7 +59,7 @@ class Nystrom:
         alpha: float,
         rng: np.random.Generator,
     ) -> None:
-        self._alpha = alpha
+        self._alpha, self._complaint = alpha, INDEFINITE if alpha else NOT_DEFINITE
         #: False once RᵀR is seen to exceed K, whose remaining trace then bounds
         #: nothing.
         self.is_below = True
@@ -62,6 +75,7 @@ class Nystrom:
         )
         self._largest = 0.0 if diagonal is None else float(diagonal.max())
         self._rows, self.rank = np.empty((0, scaled.matrix.shape[0])), 0
+        self._tests: list[Array] = []  # each block's pivots, or its random rows
         #: A typical eigenvalue of what the latest block took off K - RᵀR.
         self.level = np.inf
 
@@ -73,25 +87,60 @@ class Nystrom:
     def root(self) -> Root:
         """Return the preconditioner of the rows so far, not yet factored."""
         rows = self.rows if self.rank else np.zeros((1, self._rows.shape[1]))
-        return Root(rows, Origin("nystrom", self.rank), self._rank_rule)
+        return NystromRoot(rows, Origin("nystrom", self.rank), self._rank_rule)
+
+    @property
+    def tail(self) -> float:
+        """The mean of the eigenvalues that R leaves."""
+        return self.remaining_trace() / max(self._rows.shape[1] - self.rank, 1)
+
+    def above_floor(self) -> tuple[Root, float]:
+        """Return R and μ with K ≈ RᵀR + μI, for a K whose own floor is not known.
+
+        The floor is taken off first, since R would otherwise spend its rows on it.
+        """
+        tail, R = max(self.tail, 1e-12 * self._norm) or 1.0, self.rows
+        if not self.rank:
+            return self.root(), tail
+        tests = np.concatenate(self._tests)
+        if tests.ndim == 1:
+            tests = sp.eye_array(R.shape[1], format="csr")[tests]
+        T, overlaps = tests @ R.T, tests @ tests.T
+        values, V = eigh(
+            matmul(T, T.T), overlaps.toarray() if sp.issparse(overlaps) else overlaps
+        )
+        least, spread = np.clip(values[0], 0, tail), values[len(T) // 4] - values[0]
+        doubt = np.clip(spread, *np.multiply(_FLOOR_DOUBT, least))
+        floor = least - doubt
+        is_kept = values > 1e-12 * values[-1]
+        # Near the floor, an error in it would be magnified.
+        shifts = floor * (values[is_kept] > floor + 5 * doubt)
+        W = (V[:, is_kept] / np.sqrt(values[is_kept] - shifts)).T
+        rows = matmul(matmul(W, T), R) - (shifts[:, None] * W) @ tests
+        rows = complex_linear(rows) if self._matrix.is_complex_linear else rows
+        return replace(self.root(), array=np.ascontiguousarray(rows)), tail
 
     def _clipped(self, values: Array) -> Array:
         """Clip Rayleigh quotients of K - RᵀR. Negative ones call for a look at K."""
         if self.is_below and values.min() < -self._level:
             self.is_below = False
             if _least_ritz_value(self._matrix) < -self._level - self._alpha:
-                raise ValueError(INDEFINITE)
+                raise ValueError(self._complaint)
         return values.clip(0)
 
     def remaining_trace(self) -> float:
         """Return the trace of K - RᵀR, or for an operator an estimate."""
         if self._residual is not None:
             return float(self._residual.sum())
-        signs = self._rng.choice([-1.0, 1.0], (8, self._rows.shape[1]))
-        total = np.sum(signs * self._matrix.apply(signs)) - np.sum(
-            matmul(signs, self.rows.T) ** 2
+        signs, forms = self._trace_probes
+        return max(
+            float(forms - np.sum(matmul(signs, self.rows.T) ** 2)) / len(signs), 0.0
         )
-        return max(float(total) / len(signs), 0.0)
+
+    @cached_property
+    def _trace_probes(self) -> tuple[Array, float]:
+        signs = self._rng.choice([-1.0, 1.0], (8, self._rows.shape[1]))
+        return signs, float(np.sum(signs * self._matrix.apply(signs)))
 
     def grow(self, rank: int, level: float = 0.0) -> None:
         """Add rows up to `rank`, or until the eigenvalues left are about `level`."""
@@ -141,6 +190,7 @@ class Nystrom:
                 odds / odds.sum(),
             )
         )
+        self._tests.append(pivots)
         rows = self._matrix.block(pivots).toarray()
         images = rows - matmul(self.rows[:, pivots].T, self.rows)
         block = self._whitened(images[:, pivots], images, self._largest)
@@ -152,6 +202,7 @@ class Nystrom:
     def _projected(self, count: int) -> Array:
         tests = self._rng.standard_normal((self._rows.shape[1], count))
         tests = np.ascontiguousarray(qr(tests, mode="economic")[0].T)
+        self._tests.append(tests)
         images = self._matrix.apply(tests)
         images -= matmul(matmul(tests, self.rows.T), self.rows)
         return self._whitened(

@@ -228,4 +228,4 @@ class KernelSolver(Solver):
         if not preconditioner.origin.is_exact:
             tail = self._nystrom.remaining_trace(), self._nystrom.level
         blank = NystromInverse.__new__(NystromInverse)
-        return blank._adopt(preconditioner, self._kernel, nu, tail)
+        return blank._adopt(preconditioner, self.scaled, nu, tail)

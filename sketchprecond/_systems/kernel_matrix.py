@@ -11,46 +11,48 @@ from .._kernels.threads import slices
 from .._matrices import Matrix, Normalised, Scaled, as_matrix
 from .._matrices.rows import row_norms
 from .._types import Array
-from .._validation import check_shape, float_type, is_sparse
+from .._validation import check_shape, is_sparse
 from .base import Arithmetic
 
-_UNSYMMETRIC = "K is unsymmetric beyond rounding; it must be symmetric."
 
-
-def as_symmetric(K: Any) -> Matrix:
-    """Return the adapter of a square K. An operator needs no `rmatvec`."""
+def as_symmetric(K: Any, name: str = "K", may_be_complex: bool = False) -> Matrix:
+    """Return the adapter of a symmetric matrix. An operator needs no adjoint."""
+    unsymmetric = ValueError(
+        f"{name} is unsymmetric beyond rounding; it must be symmetric."
+    )
     if hasattr(K, "matvec") and not is_sparse(K):
-        _require_square(check_shape(tuple(K.shape), "K"))
-        dtype = np.dtype(getattr(K, "dtype", None))
-        operator = SimpleNamespace(
-            shape=K.shape, dtype=dtype, matvec=K.matvec, rmatvec=K.matvec
-        )
+        _require_square(check_shape(tuple(K.shape), name), name)
+        dtype, dims = np.dtype(getattr(K, "dtype", None)), getattr(K, "dims", ())
+        products = {"matvec": K.matvec, "rmatvec": K.matvec}
+        operator = SimpleNamespace(shape=K.shape, dtype=dtype, dims=dims, **products)
         try:
-            matrix = as_matrix(operator, "K")
+            matrix = as_matrix(operator, name, may_be_complex)
         except ValueError as error:
             if "adjoint" in str(error):
-                raise ValueError(_UNSYMMETRIC) from None
+                raise unsymmetric from None
             raise
-        if matrix.epsilon > 1e3 * INDEFINITE_SHARE[float_type(dtype)]:
-            raise ValueError(_UNSYMMETRIC)
+        if matrix.epsilon > 1e3 * INDEFINITE_SHARE[matrix.dtype]:
+            raise unsymmetric
         return matrix
-    matrix = as_matrix(K, "K")
-    _require_square(matrix.shape)
+    matrix = as_matrix(K, name, may_be_complex)
+    _require_square(tuple(size // matrix.parts for size in matrix.shape), name)
     probe = np.random.default_rng(0).standard_normal((1, matrix.shape[0]))
-    with np.errstate(all="ignore"):  # NaN is reported later
+    with np.errstate(all="ignore"):
         image = matrix.apply(probe)
         unit = np.abs(image).max()
         mismatch, size = (
             row_norms(v / unit)[0] for v in (image - matrix.apply_adjoint(probe), image)
         )
+    if not np.isfinite(unit):
+        Normalised.of(matrix, name=name)  # raises on NaN
     if mismatch > 100 * INDEFINITE_SHARE[matrix.dtype] * size:
-        raise ValueError(_UNSYMMETRIC)
+        raise unsymmetric
     return matrix
 
 
-def _require_square(shape: tuple[int, int]) -> None:
+def _require_square(shape: tuple[int, ...], name: str) -> None:
     if shape[0] != shape[1]:
-        raise ValueError(f"K must be square, but has shape {shape}.")
+        raise ValueError(f"{name} must be square, but has shape {shape}.")
 
 
 @dataclass(frozen=True)
@@ -90,5 +92,8 @@ class KernelMatrix:
 
 def diagonal_of(K: Matrix) -> Array:
     """Read the diagonal of a local matrix."""
+    if K.is_sparse:
+        entries = K.sparse_entries()
+        return entries.array.diagonal() * entries.rows * entries.columns
     blocks = (K.block(part, part).toarray() for part in slices(K.shape[0], 128))
-    return np.concatenate([block.diagonal() for block in blocks])
+    return np.concatenate([block.diagonal().copy() for block in blocks])

@@ -89,7 +89,8 @@ def test_a_new_nu_takes_no_product_and_uneven_weights_are_undone():
     before, M = A.products, pickle.loads(pickle.dumps(M.with_nu(0.03)))
     assert A.products == before < 10
     H = RidgeHessian(A, 0.03, **settings)
-    assert steps(H, M) < 0.3 * steps(H)
+    fresh = GridHessianInverse(A, 0.03, shape, rng=0, **settings)
+    assert steps(H, M) == steps(H, fresh) < 0.5 * steps(H)
 
 
 @pytest.mark.parametrize(

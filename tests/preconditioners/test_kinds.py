@@ -22,12 +22,22 @@ CASES = {
     "exact": (lambda: decaying_problem(900, 90)[0], 0.01, {}),
     "sparse_sign": (lambda: decaying_problem(3000, 900)[0], 1e-3, {"DIRECT_STEPS": 0}),
     "cholesky": (lambda: grid(30, 30), 1e-3, NO_GRID | {"ELIMINATED_ENTRY": 1e9}),
-    "approximate_cholesky": (lambda: grid(9, 9, 9), 1e-3, NO_GRID | {"FILL_ENTRY": 1e9}),
+    "approximate_cholesky": (
+        lambda: grid(9, 9, 9),
+        1e-3,
+        NO_GRID | {"FILL_ENTRY": 1e9},
+    ),
     "grid": (lambda: sp.csr_array(as_array(gaussian((30, 36))).round(9)), 0.01, SPARSE),
     "low_rank": (
-        lambda: words(),
+        lambda: words(700, 2500),
         0.03,
-        SPARSE | {"SURVEY_ENTRY": 1e9, "HEAVY_ENTRY": 0, "CHOLESKY": 0.45},
+        SPARSE
+        | {
+            "SURVEY_ENTRY": 1e9,
+            "HEAVY_ENTRY": 0,
+            "CHOLESKY": 0.45,
+            "SPARSE_GRAM_ENTRY": 1e9,
+        },
     ),
 }
 

@@ -1,6 +1,7 @@
 """A Nyström approximation of a given H or K, whose rank doubles."""
 
 from ... import _tuning as tuning
+from ..._matrices.rows import row_dots
 from ..._preconditioners import Preconditioner
 from ..choice import Plan
 from ..gram_ladder import GramLadder
@@ -8,7 +9,7 @@ from .base import Candidate
 
 
 class NystromCandidate(Candidate):
-    """Twice the rank is taken to halve the steps."""
+    """Each new rank is taken to halve the steps at least."""
 
     def cost_at(self, rank: int) -> float:
         """Return the cost of growing to a rank, and of the factor."""
@@ -32,13 +33,17 @@ class NystromCandidate(Candidate):
             need.current and need.current.is_complete
         ):
             return []
-        if ladder.nystrom.rank >= ladder.max_rank or not ladder.nystrom.level:
+        if not ladder.can_grow:
             return []
         rank = max(2 * ladder.nystrom.rank, self.first_rank())
-        steps = (need.steps or tuning.KERNEL_DIRECT_STEPS) / 2
+        growth = rank / max(ladder.nystrom.rank, tuning.MIN_PIVOT_BLOCK)
+        steps = (need.steps or tuning.KERNEL_DIRECT_STEPS) / max(2, growth**0.5)
         setup, step = self.cost_at(rank), self.costs.step + self.costs.solve(rank)
         return [Plan(setup + steps * step, setup, details=rank)]
 
-    def build(self, plan: Plan) -> Preconditioner:
+    def build(self, plan: Plan) -> Preconditioner | None:
         assert isinstance(self.ladder, GramLadder)
-        return self.ladder.low_rank_part(plan.details)
+        found = self.ladder.low_rank_part(plan.details)
+        # Over a floor that was estimated, only large outliers are worth taking out.
+        height = row_dots(found.array, found.array).max() / found.penalty.alpha
+        return found if self.ladder.penalty.nu or height > tuning.FLAT_LEVEL else None

@@ -70,7 +70,13 @@ class SparseCandidate(Candidate):
         rate = max(rate, tuning.SHARED_STEPS * (count < len(ladder.penalty)))
         steps = rate * self.need.gap * (costs.step + costs.sparse_solve(size))
         setup *= count
-        return Plan(setup + steps, setup, promise=tuning.SPARSE_PROMISE, details=method)
+        return Plan(
+            setup + steps,
+            setup,
+            is_sure=True,
+            promise=tuning.SPARSE_PROMISE,
+            details=method,
+        )
 
     def survey(self, plan: Plan) -> SparseHessian | bool:
         entries = sum(part.costs.entries for part in self._parts)

@@ -32,6 +32,10 @@ _GAIN_WINDOW, _UNEVEN = 9, 0.15
 _GAIN_POWER = 0.78
 # Up to this condition number, transforms in float32 cost no steps.
 _MAX_SINGLE_CONDITION = 1e8
+# A basis and gains serve within this factor of the ν² that they were chosen for.
+_NEAR = 30.0
+# So many large eigenvalues, such as that of a table's mean, cost plain CG little.
+_OUTLIERS = 16
 
 
 @final
@@ -44,13 +48,16 @@ class GridHessian:
     #: None stands for the identity, and for even gains.
     penalty: Array | None
     gains: Array | None
+    #: What it was estimated from, and the ν² for which basis and gains were chosen.
+    sketch: RowSketch
+    alpha: float
 
     @classmethod
     def of(
         cls, sketch: RowSketch, shape: tuple[int, ...], alpha: float, parts: int
     ) -> Self:
         """Estimate the gains, and choose the basis of one axis after another."""
-        basis = Basis(shape, ("cosine",) * len(shape), parts > 1)
+        basis, drawn = Basis(shape, ("cosine",) * len(shape), parts > 1), sketch
         if (gains := _gains(sketch, basis, alpha)) is not None:
             sketch = sketch.over(gains.ravel().repeat(parts))
         score = cache(partial(sketch.first(2).score, alpha=alpha))
@@ -62,15 +69,19 @@ class GridHessian:
         data, penalty = sketch.spectra(basis)
         if penalty is None and gains is not None:  # S⁻¹S⁻¹ is then the penalty
             penalty = np.full_like(data, np.mean(gains**-2.0))
-        return cls(basis, data, penalty, gains)
+        return cls(basis, data, penalty, gains, drawn, alpha)
+
+    def suited_to(self, alpha: float) -> Self:
+        """Choose basis and gains again for a distant ν². That takes no product."""
+        if self.alpha / _NEAR <= alpha <= self.alpha * _NEAR:
+            return self
+        return self.of(self.sketch, self.basis.shape, alpha, 1 + self.basis.is_complex)
 
     def gain(self, alpha: float) -> float:
         """Return how much nearer to H this is than a constant, in mean logarithm."""
-        values, counts = (
-            eigenvalues(self.data, self.penalty, alpha),
-            self.basis.multiplicities,
-        )
-        counts = np.broadcast_to(counts, values.shape)
+        values = eigenvalues(self.data, self.penalty, alpha)
+        values = values.clip(max=np.sort(values, None)[-_OUTLIERS:][0])
+        counts = np.broadcast_to(self.basis.multiplicities, values.shape)
         return float(
             np.log(np.average(values, None, counts))
             - np.average(np.log(values), None, counts)
@@ -78,12 +89,17 @@ class GridHessian:
 
     def state(self) -> dict[str, Any]:
         """Return plain values, for a pickle."""
-        return {**vars(self), "basis": astuple(self.basis)}
+        return {
+            **vars(self),
+            "basis": astuple(self.basis),
+            "sketch": tuple(self.sketch),
+        }
 
     @classmethod
     def restored(cls, state: dict[str, Any]) -> Self:
         """Undo `state`."""
-        return cls(**{**state, "basis": Basis(*state["basis"])})
+        parts = {"basis": Basis(*state["basis"]), "sketch": RowSketch(*state["sketch"])}
+        return cls(**{**state, **parts})
 
 
 def estimated(
@@ -102,6 +118,22 @@ def estimated(
     )
 
 
+def surely_estimated(
+    matrix: Matrix,
+    penalty: Penalty,
+    shape: tuple[int, ...] | None,
+    rng: np.random.Generator,
+) -> GridHessian:
+    """Estimate H on this grid, on the matrix's own, on the best one, or on a line."""
+    estimate, line = (
+        partial(estimated, matrix, penalty, rng=rng),
+        (matrix.shape[1] // matrix.parts,),
+    )
+    hessian = estimate(shape or matrix.grids[1]) or estimate(line)
+    assert hessian is not None
+    return hessian
+
+
 def _gains(sketch: RowSketch, basis: Basis, alpha: float) -> Array | None:
     """Return the smoothed column norms over their typical size, if they are uneven."""
 
@@ -112,7 +144,10 @@ def _gains(sketch: RowSketch, basis: Basis, alpha: float) -> Array | None:
         return squares / (1 + basis.is_complex)
 
     floor = alpha * (1 if sketch.penalty is None else smoothed(sketch.penalty))
-    halves = [smoothed(half) + floor for half in np.split(sketch.data, 2)]
+    halves = [
+        smoothed(half) ** (1 / sketch.power) + floor
+        for half in np.split(sketch.data, 2)
+    ]
     logs = [np.log(half + 1e-12 * half.max() + 1e-300).ravel() for half in halves]
     # The noise of the two halves is independent, and drops out of their covariance.
     if np.mean((logs[0] - logs[0].mean()) * logs[1]) < _UNEVEN:
@@ -206,10 +241,9 @@ class Grid(Factored):
     def carried_over(self, builder: Builder) -> Preconditioner | None:
         if not builder.penalty.nu:
             return None
-        other = self.of(self.hessian, builder.penalty)
+        hessian = self.hessian.suited_to(builder.penalty.alpha)
+        other = self.of(hessian, builder.penalty)
         distortion = probe.carried_over(self.distortion, self.penalty, builder.penalty)
-        return (
-            replace(other, distortion=distortion)
-            if distortion
-            else other.probed(builder)
-        )
+        if distortion and hessian is self.hessian:
+            return replace(other, distortion=distortion)
+        return other.probed(builder)

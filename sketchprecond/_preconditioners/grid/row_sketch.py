@@ -1,5 +1,6 @@
 """A sketch of a few rows of F and of L, which is all that a grid is estimated from."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,8 @@ class RowSketch(NamedTuple):
 
     data: Array
     penalty: Array | None
+    #: 2 if only H is known, whose rows Hz then show the square of its spectrum.
+    power: int = 1
 
     @classmethod
     def drawn(
@@ -25,39 +28,39 @@ class RowSketch(NamedTuple):
         """Draw so many rows, in float32. Both matrices are near unit size."""
 
         def images(F: Matrix) -> Array:
+            apply = F.apply_adjoint if F.has_rows else lambda z: F.gram_product(z)[0]
             signs = (
                 1.0 - 2.0 * rng.integers(2, size=(1, F.shape[0]), dtype=bool)
                 for _ in range(count)
             )
-            return np.vstack([F.apply_adjoint(z) for z in signs], dtype=np.float32)
+            return np.vstack([apply(z) for z in signs], dtype=np.float32)
 
-        return cls(images(matrix), None if L is None else images(L))
+        return cls(
+            images(matrix), None if L is None else images(L), 2 - matrix.has_rows
+        )
 
     def joined(self, more: "RowSketch") -> "RowSketch":
         """Return the rows of both."""
-        data = np.vstack([self.data, more.data])
-        if self.penalty is None or more.penalty is None:
-            return RowSketch(data, None)
-        return RowSketch(data, np.vstack([self.penalty, more.penalty]))
+        return self._mapped(lambda rows, name: np.vstack([rows, getattr(more, name)]))
 
     def first(self, count: int) -> "RowSketch":
         """Return so many of the rows."""
-        return RowSketch(
-            self.data[:count], None if self.penalty is None else self.penalty[:count]
-        )
+        return self._mapped(lambda rows, _: rows[:count])
 
     def over(self, gains: Array) -> "RowSketch":
-        """Return the rows of F and L with their columns divided by these gains."""
-        gains = gains.astype(np.float32)
-        return RowSketch(
-            self.data / gains, None if self.penalty is None else self.penalty / gains
+        """Return the rows of F and L with their columns divided by smooth gains."""
+        return self._mapped(
+            lambda rows, _: rows / gains.astype(np.float32) ** self.power
         )
+
+    def _mapped(self, function: Callable[[Array, str], Array]) -> "RowSketch":
+        penalty = None if self.penalty is None else function(self.penalty, "penalty")
+        return RowSketch(function(self.data, "data"), penalty, self.power)
 
     def spectra(self, basis: Basis) -> tuple[Array, Array | None]:
         """Return the diagonals of FᴴF and LᴴL in a basis."""
-        return basis.spectrum(
-            self.data
-        ), None if self.penalty is None else basis.spectrum(self.penalty)
+        penalty = None if self.penalty is None else basis.spectrum(self.penalty)
+        return basis.spectrum(self.data) ** (1 / self.power), penalty
 
     def score(self, basis: Basis, alpha: float) -> float:
         """Return the mean logarithm of H's diagonal in a basis. Less is better."""

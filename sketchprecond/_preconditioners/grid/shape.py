@@ -17,7 +17,7 @@ _AXIS_PRICE = 0.01
 
 def _strides(sketch: RowSketch, parts: int) -> list[int]:
     """Return the divisors of d at which neighbours correlate, the strongest first."""
-    d, rows = sketch.data.shape[1] // parts, [s[0] for s in sketch if s is not None]
+    d, rows = sketch.data.shape[1] // parts, [s[0] for s in sketch[:2] if s is not None]
     strengths: dict[int, float] = {}
     for y in (row.view(np.complex64) if parts > 1 else row for row in rows):
         # Large and uneven entries must not pass for a correlation.

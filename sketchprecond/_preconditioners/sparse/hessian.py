@@ -12,6 +12,7 @@ from ..._matrices import Matrix, RankRule
 from ..._matrices.products import gram
 from ..._matrices.rows import row_dots
 from ..._matrices.sparse import Sparse
+from ..._matrices.unknown_root import UnknownRoot
 from ..._systems import Penalty
 from ..._types import Array
 from ..base import Origin
@@ -44,18 +45,35 @@ class SparseHessian:
         cls, matrix: Matrix, L: Matrix | None, limit: float, method: str
     ) -> Self | None:
         """Form H; return None if a Gram matrix has over `limit` entries."""
+        if isinstance(matrix, UnknownRoot):
+            return cls._given(matrix.hessian, method)
         parts = [part.sparse_entries() for part in (matrix, L) if part]
         grams = [SparseGram.of(entries, limit) for entries in parts]
         if (data := grams[0]) is None or grams[-1] is None:
             return None
         is_exact = parts[0].shift is None or data.mean is not None
         hessian = cls(data, grams[1] if L else None, None, is_exact)
-        # The exact factor of a thin graph costs less than looking for its scales.
-        is_thin = method == "auto" and hessian.dissection.fill < hessian.pattern.nnz
-        # A sampled factor would not commute with i.
-        if not (method == "cholesky" or is_thin or matrix.is_complex):
+        if hessian._wants_laplacian(method, matrix):
             vars(hessian)["laplacian"] = Laplacian.of(parts, hessian.pattern)
         return hessian
+
+    @classmethod
+    def _given(cls, H: Matrix, method: str) -> Self:
+        d = H.shape[0]
+        entries = H.sparse_entries().scaled_rows(slice(None))
+        entries.eliminate_zeros()
+        if not _has_symmetric_pattern(entries):  # rounding may have left one of a pair
+            entries = sp.csr_array(entries + entries.T) / 2
+        hessian = cls(SparseGram(entries, sp.csr_array((0, d))))
+        if hessian._wants_laplacian(method, H):
+            vars(hessian)["laplacian"] = Laplacian.of_gram(entries)
+        return hessian
+
+    def _wants_laplacian(self, method: str, matrix: Matrix) -> bool:
+        # The exact factor of a thin graph costs less than looking for its scales.
+        is_thin = method == "auto" and self.dissection.fill < self.pattern.nnz
+        # A sampled factor would not commute with i.
+        return not (method == "cholesky" or is_thin or matrix.is_complex)
 
     @cached_property
     def pattern(self) -> sp.csr_array:
@@ -139,6 +157,11 @@ class SparseHessian:
             state["penalty"] and SparseGram.restored(state["penalty"]),
             state["laplacian"] and Laplacian(**state["laplacian"]),
         )
+
+
+def _has_symmetric_pattern(array: sp.csr_array) -> bool:
+    counts = np.bincount(array.indices, minlength=array.shape[0])
+    return np.array_equal(counts, np.diff(array.indptr))
 
 
 def _ones(array: sp.csr_array) -> sp.csr_array:

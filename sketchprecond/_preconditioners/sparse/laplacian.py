@@ -74,6 +74,24 @@ class Laplacian:
             is_safe = np.all(np.abs(np.log10(np.abs(scales))) < 50)
         return cls(labels, scales) if is_safe else None
 
+    @classmethod
+    def of_gram(cls, H: sp.csr_array) -> Self | None:
+        """Find the signs, if any, that make a diagonally dominant H a Laplacian."""
+        d, diagonal = H.shape[0], H.diagonal()
+        is_weak = abs(H) @ np.ones(d) > (2 + 1e-5) * diagonal
+        if is_weak.mean() > _MAX_CONFLICTS:
+            return None
+        if np.count_nonzero(H.data > 0) == np.count_nonzero(diagonal):
+            return cls(factor_labels(H, 2), np.ones(d))
+        upper = sp.triu(H, 1, "coo")
+        data = np.column_stack([np.ones(upper.nnz), np.sign(upper.data)]).ravel()
+        parts = (
+            data,
+            np.column_stack(upper.coords).ravel(),
+            2 * np.arange(upper.nnz + 1),
+        )
+        return cls.of([SparseEntries.of(sp.csr_array(parts, (upper.nnz, d)))], H)
+
     @property
     def is_unshifted(self) -> Array:
         """Where a shift would enter dropped couplings, and so move null vectors."""

@@ -1,0 +1,215 @@
+"""One line for ``M=``: the preconditioner that suits a Hessian best."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .. import _tuning as tuning
+from .._guarantees import FLOOR_SHARE
+from .._planning import Budget, CostModel, Ladder, SketchSettings
+from .._planning.base import log_move
+from .._planning.candidates import (
+    Candidate,
+    ExactCandidate,
+    GridCandidate,
+    NystromCandidate,
+    SparseCandidate,
+)
+from .._planning.gram_ladder import GramLadder
+from .._planning.sparse_standalone import sparse_standalone
+from .._planning.standalone import sized_sketch
+from .._planning.trial import Trial, fastest
+from .._preconditioners import Diagonal, Preconditioner
+from .._preconditioners.grid import Grid, surely_estimated
+from .._preconditioners.nystrom import Nystrom
+from .._systems import Penalty, Regulariser
+from .._systems.given_hessian import GivenHessian
+from .._validation import check_count, check_flag, check_option, check_rng
+from .exchange import publish
+from .hessian import RidgeHessian
+
+METHODS = (
+    "diagonal",
+    "sketch",
+    "nystrom",
+    "cholesky",
+    "approximate_cholesky",
+    "low_rank",
+    "grid",
+)
+_WITH_NO_A = ExactCandidate, SparseCandidate, GridCandidate, NystromCandidate
+
+
+def preconditioner(
+    H: Any,
+    *,
+    method: str = "auto",
+    solves: int = 1,
+    low_memory: bool = False,
+    progress: bool = False,
+    rng: Any = None,
+) -> Any:
+    """Return an approximation M of H⁻¹, for ``M=`` in SciPy's `cg` and its kin.
+
+    A few trial steps show how hard H is, and the planner of `adaptive_ihs` then builds
+    what pays.
+
+    Parameters
+    ----------
+    H : RidgeHessian, array_like, sparse array or operator
+        A symmetric or Hermitian matrix that is positive definite, or semi-definite. An
+        operator needs only `shape` and `matvec`.
+    method : str, optional
+        ``"auto"`` takes the kind that makes set-up plus `solves` solves the fastest. If
+        none pays, that is the diagonal, or for an operator the identity. Or name a
+        kind:
+
+        - ``"diagonal"``.
+        - ``"cholesky"``: the exact factor, dense or sparse.
+        - ``"approximate_cholesky"``: for a sparse H that is diagonally dominant.
+        - ``"nystrom"``: for an H whose eigenvalues fall fast to a floor.
+        - ``"grid"``: for an H that is nearly a convolution.
+        - ``"sketch"`` and ``"low_rank"``: for a `RidgeHessian`, of a dense and of a
+        sparse A.
+    solves : int, optional
+        How many solves M will serve. More of them pay for a dearer, stronger kind.
+    low_memory, progress, rng : optional
+        As in `adaptive_ihs`.
+
+    Returns
+    -------
+    scipy.sparse.linalg.LinearOperator
+        One of this package's preconditioners. Each has `solve`, `newton_decrement`,
+        `sqrt`, `kind` and `eigenvalue_bounds`, and keeps no reference to H.
+
+    Raises
+    ------
+    ValueError
+        If H is not square, finite or symmetric, if it shows itself indefinite, or if
+        `method` does not suit it.
+    MemoryError
+        If the kind that `method` names would not fit.
+
+    Examples
+    --------
+    >>> import numpy as np, scipy.sparse as sp
+    >>> from scipy.sparse.linalg import cg
+    >>> from sketchprecond import preconditioner
+    >>> H = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(9999, 9999))
+    >>> M = preconditioner(H, rng=0)
+    >>> x, info = cg(H, np.ones(9999), M=M, maxiter=20)
+    >>> info
+    0
+    """
+    check_option(method, ("auto", *METHODS), "method")
+    solves = check_count(solves, "solves")
+    budget = Budget(check_flag(low_memory, "low_memory"))
+    facts = "sparse_sign", None, None, check_rng(rng)
+    settings = SketchSettings(*facts, is_required=False, may_round=False, budget=budget)
+    with _stages(check_flag(progress, "progress")) as report:
+        report("checking H")
+        if isinstance(H, RidgeHessian) and method != "nystrom":
+            return _of_ridge(H, method, solves, settings, report)
+        return _of_given(GivenHessian.checked(H), method, solves, settings, report)
+
+
+@contextmanager
+def _stages(progress: bool) -> Iterator[Callable[[str], object]]:
+    """Yield a function that shows the present stage, if the user wants progress."""
+    if not progress:
+        yield len
+        return
+    from tqdm.auto import tqdm  # slow to import, and rarely needed
+
+    with tqdm(bar_format="Preconditioner: {desc} [{elapsed}]") as bar:
+        yield bar.set_description_str
+
+
+def _of_ridge(
+    H: RidgeHessian,
+    method: str,
+    solves: int,
+    settings: SketchSettings,
+    report: Callable[[str], object],
+) -> Any:
+    scaled, regulariser, nu, dual = H._parts()
+    ladder = Ladder(
+        scaled, regulariser.penalty(np.array([nu]), scaled.exponent), settings
+    )
+    inner = _built(ladder, None, method, solves, report)
+    if inner.is_singular:  # as M, a pseudo-inverse would hide a part of the residual
+        nu = FLOOR_SHARE * float(
+            np.ldexp(scaled.frobenius_norm or 1.0, scaled.exponent)
+        )
+        regulariser = Regulariser()
+    M = publish(inner, scaled, nu, dual, regulariser)
+    if method == "sketch":  # even with S = I
+        M._description["is_sketch"] = True
+    return M
+
+
+def _of_given(
+    H: GivenHessian,
+    method: str,
+    solves: int,
+    settings: SketchSettings,
+    report: Callable[[str], object],
+) -> Any:
+    is_readable = H.scaled.matrix.is_readable
+    nystrom = Nystrom(H.scaled, H.diagonal if is_readable else None, 0.0, settings.rng)
+    ladder = GramLadder(H.scaled, H.diagonal, Penalty.of(0), settings, nystrom)
+    if method in ("sketch", "low_rank"):
+        raise ValueError(f"method={method!r} needs the rows of A. Pass a RidgeHessian.")
+    if method != "auto":  # a few steps expose an H that is plainly indefinite
+        trial = Trial(ladder, ladder.diagonal().factorization)
+        trial.steps_after(tuning.STANDALONE_TRIAL_STEPS)
+    inner, exponent = _built(ladder, _WITH_NO_A, method, solves, report), H.exponent
+    if inner.is_plain:  # the identity stands in for what is not known
+        is_known = is_readable & (H.diagonal > 0)
+        inner = Diagonal(
+            np.where(is_known, H.diagonal, 1.0), inner.origin, ladder.scaled.rank_rule
+        )
+        exponent, nu = exponent * is_readable, 0.0
+    else:
+        nu = float(np.ldexp(inner.penalty.nu, exponent))
+    return publish(
+        inner, replace(ladder.scaled, exponent=exponent), nu, False, H.regulariser
+    )
+
+
+def _built(
+    ladder: Ladder,
+    kinds: Sequence[type[Candidate]] | None,
+    method: str,
+    solves: int,
+    report: Callable[[str], object],
+) -> Preconditioner:
+    """Build the kind that `method` names, or else the best of some kinds."""
+    matrix, costs = ladder.matrix, CostModel(ladder, solves)
+    if method == "auto":
+        is_direct = ladder.allows_exact and matrix.is_dense and costs.is_direct_cheap
+        found = ladder.exact() if is_direct else fastest(ladder, kinds, solves, report)
+        log_move(found, f"it should be the fastest for {solves} solve(s)")
+        return found
+    report(f"building {method}")
+    if method == "diagonal":
+        return Diagonal.of(ladder.scaled, ladder.penalty)
+    if method == "sketch":
+        return sized_sketch(ladder)
+    if method == "grid":
+        return Grid.of(
+            surely_estimated(matrix, ladder.penalty, None, ladder.rng), ladder.penalty
+        )
+    if isinstance(ladder, GramLadder) and method == "nystrom":
+        return ladder.low_rank_part(min(matrix.shape[0] // 2 + 1, tuning.MAX_PILOT))
+    if method == "cholesky" and matrix.is_dense:
+        if not ladder.allows_exact:
+            raise MemoryError("The dense factor of H would not fit. Use method='auto'.")
+        return ladder.exact()
+    if not ladder.allows_sparse:
+        needs = "the entries of H" if method == "cholesky" else "a sparse array"
+        raise ValueError(f"method={method!r} needs {needs}. Use method='auto'.")
+    return sparse_standalone(ladder, method)
