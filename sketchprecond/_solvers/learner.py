@@ -1,0 +1,255 @@
+"""What a solver keeps between solves, and how it starts the plan of the next."""
+
+import copy
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+
+from .. import _tuning as tuning
+from .._matrices import Matrix, Normalised
+from .._operators.exchange import publish, unwrap
+from .._planning import (
+    CostPlanner,
+    Demand,
+    DoublingPlanner,
+    Experience,
+    Ladder,
+    Planner,
+    batching,
+    copying,
+)
+from .._planning.base import log_move
+from .._planning.box_planner import Grams
+from .._preconditioners import Preconditioner, exact_hessian
+from .._preconditioners.users import users_sketch
+from .._systems import (
+    Design,
+    Dual,
+    Penalty,
+    Primal,
+    Problem,
+    Regulariser,
+    System,
+)
+from .._types import Array
+from .direct import CertifiedFactor
+from .options import Options
+
+
+class Learner:
+    """Owns a design and its preconditioners, and learns from each solve.
+
+    A solve has planners of its own. It reads an `Experience` at its start and puts a
+    new one in its place at its end, so threads need no lock.
+    """
+
+    def __init__(self, design: Design, options: Options) -> None:
+        self.design, self.options = design, options
+        self._past: dict[bool, Experience] = {}  # keyed by whether the form is dual
+        self._grams: Grams | None = None  # for solves with bounds
+        self._certified: CertifiedFactor | None = None
+        self._published: tuple[Preconditioner | None, float, Any] = None, 0.0, None
+
+    @classmethod
+    def of(
+        cls,
+        matrix: Matrix,
+        weights: Array | None,
+        regulariser: Regulariser,
+        options: Options,
+        nus: Array | float,
+        vectors: int = 1,
+        *,
+        has_intercept: bool = False,
+        name: str = "A",
+    ) -> Self:
+        """Check the entries of a matrix, for solves with so many vectors at a time."""
+        budget = options.sketch.budget
+        check = copying.check_for(regulariser.floor(nus), vectors, budget, name)
+        facts = matrix, weights, regulariser, check
+        return cls(Design.of(*facts, has_intercept=has_intercept), options)
+
+    @property
+    def scaled(self) -> Normalised:
+        """The matrix of the design."""
+        return self.design.scaled
+
+    @property
+    def nullity(self) -> int:
+        """The null vectors that its primal preconditioner has counted."""
+        past = self._past.get(False)
+        return past.built.factorization.nullity if past else 0
+
+    def drop_copy(self) -> bool:
+        """Free the working copy; say whether there was one."""
+        checked = self.design.checked
+        if had_one := checked.copy is not None:
+            self.design = replace(self.design, checked=replace(checked, copy=None))
+        return had_one
+
+    def fork(self) -> Self:
+        """Return a solver that knows as much, and from here on learns by itself."""
+        other = copy.copy(self)
+        other._past = dict(self._past)
+        return other
+
+    def reweighted(self, design: Design) -> Self:
+        """Return the solver of A under other weights, with what still serves."""
+        other, n, weights = self.fork(), design.shape[0], design.weights
+        other.design, other._grams, other._certified = design, None, None
+        is_alike = design.scaled.exponent == self.scaled.exponent
+        other._past = {
+            dual: past.reweighted(weights, n, may_keep=is_alike and not dual)
+            for dual, past in other._past.items()
+        }
+        return other
+
+    def _certified_factor(
+        self,
+        problem: Problem,
+        penalty: Penalty,
+        demand: Demand,
+        options: Options,
+        is_warm: bool,
+    ) -> CertifiedFactor | None:
+        """Return the exact factor, if it is at hand or is sure to be built."""
+        is_plain = (
+            problem.box is None and problem.dtype == np.float64 and len(penalty) == 1
+        )
+        if not (
+            is_plain and options.maxiter and options.rtol and options.constants is None
+        ):
+            return None
+        dual = self._forms(problem, penalty, options)[0].is_dual
+        past, scaled = self._past.get(dual), self.scaled.T if dual else self.scaled
+        factor = past.preconditioner if past else None
+        if not (factor and factor.serves(penalty)):
+            if is_warm:  # the start may be the answer
+                return None
+            with np.errstate(all="ignore"):
+                if (
+                    not past
+                    and options.leaves_choice
+                    and batching.is_small(scaled.matrix)
+                ):
+                    factor = exact_hessian(scaled, penalty)
+                    log_move(factor, "the problem is small")
+                    self._past[dual] = Experience(factor, self.design.weights, factor)
+                elif (
+                    demand.columns >= tuning.MIN_SHARING_TARGETS
+                    and scaled.matrix.is_dense
+                ):
+                    factor = self.preconditioner(problem, penalty, demand, options)[0]
+                else:
+                    return None
+        if (known := self._certified) is None or known.factor is not factor:
+            with np.errstate(all="ignore"):
+                self._certified = known = CertifiedFactor.of(scaled, factor, dual)
+        return known
+
+    def preconditioner(
+        self,
+        problem: Problem,
+        penalty: Penalty,
+        demand: Demand,
+        options: Options | None = None,
+    ) -> tuple[Preconditioner, bool]:
+        """Return the one that a solve would start from, and whether it is dual."""
+        options = options or self.options
+        dual = self._forms(problem, penalty, options)[0].is_dual
+        past = self._past.get(dual)
+        if not (past and past.preconditioner and past.preconditioner.serves(penalty)):
+            with np.errstate(all="ignore"):
+                planner = self._planner(dual, problem, penalty, demand, options)
+            self._remember(dual, planner, 0)
+            return planner.preconditioner, dual
+        return past.preconditioner, dual
+
+    def published(self, preconditioner: Preconditioner, nu: float, dual: bool) -> Any:
+        """Return a preconditioner as the user's operator."""
+        last, last_nu, operator = self._published
+        if last is not preconditioner or last_nu != nu:
+            scaled = self.scaled.T if dual else self.scaled
+            operator = publish(
+                preconditioner, scaled, nu, dual, self.design.regulariser
+            )
+            self._published = preconditioner, nu, operator
+        return operator
+
+    def _forms(
+        self, problem: Problem, penalty: Penalty, options: Options
+    ) -> list[type[System]]:
+        """Return the systems to try, one after the other."""
+        if not options.dual or problem.forces is not None:
+            return [Primal]
+        if not options.may_change_form:
+            return [Dual]
+        if not (options.sketch.is_required or batching.suits_dual(problem, penalty)):
+            return [Primal]
+        may_finish = batching.primal_may_finish(problem, penalty, options.rtol)
+        return [Dual, Primal] if may_finish else [Dual]
+
+    def _planner(
+        self,
+        dual: bool,
+        problem: Problem,
+        penalty: Penalty,
+        demand: Demand,
+        options: Options,
+    ) -> Planner:
+        checked, past = (
+            self.design.checked.T if dual else self.design.checked,
+            self._past.get(dual),
+        )
+        first, settings = past.preconditioner if past else None, options.sketch
+        # Solves at this very ν have come before, so more will follow.
+        earlier = past if first and first.serves(penalty) else None
+        if earlier and earlier.spent:
+            settings = replace(settings, is_for_one_solve=False)
+        uses_copy = earlier is None or earlier.uses_copy
+        ladder = Ladder(
+            checked.scaled,
+            penalty,
+            settings,
+            checked.copy if uses_copy else None,
+            options.maxiter,
+        )
+        if past and not earlier:
+            first = first.carried_over(ladder) if first else past.built.rebuilt(ladder)
+        # The user's own suits one form only. The paper's method cannot certify it at 0.
+        may_use = dual == options.dual and (penalty.nu > 0 or options.constants is None)
+        if first is None and may_use:
+            first = self._users_own(ladder, dual)
+        if options.constants is not None:
+            return DoublingPlanner(ladder, first)
+        if first is None and settings.first_size:
+            first = ladder.at_least(settings.first_size)
+        demand = demand._replace(
+            gap=demand.gap or batching.gap(problem, penalty, options.rtol, dual),
+            maxiter=options.maxiter,
+            plain_steps=checked.plain_steps(penalty.nu),
+        )
+        planner = CostPlanner(ladder, demand, earlier).begin(first)
+        if earlier:
+            self._past[dual] = planner.reconsider(earlier)
+        return planner
+
+    def _users_own(self, ladder: Ladder, dual: bool) -> Preconditioner | None:
+        options, scaled, settings = self.options, ladder.scaled, ladder.settings
+        if options.M is not None:
+            regulariser = Regulariser() if dual else self.design.regulariser
+            return unwrap(options.M, scaled, ladder.penalty, regulariser)
+        if options.users_sketch is None:
+            return None
+        sizes = settings.first_size, settings.cap
+        return users_sketch(options.users_sketch, scaled, *sizes).factored(
+            ladder.penalty
+        )
+
+    def _remember(self, dual: bool, planner: Planner, steps: int) -> None:
+        past, last = self._past.get(dual), planner.preconditioner
+        past = past or Experience(last, self.design.weights, last)
+        if past.preconditioner is not last:
+            past = past.moved_to(last, self.design.weights)
+        self._past[dual] = planner.experience(past, steps)
