@@ -254,9 +254,10 @@ class Centred(_View):
             return narrow_gram(
                 self._base._array, self._rows, self._columns, left, dtype
             )
-        if not self.is_sparse:
+        cancels_little = self.is_dense and self.epsilon < 1.2 * self._base.epsilon
+        if not (self.is_sparse or (cancels_little and dtype == np.float64)):
             return super().gram(left, dtype)
-        # Dense tiles would cost n d² here. `centre` bounds the cancellation.
+        # Tiles would be copies, and dense ones. `centre` bounds the cancellation.
         correction = np.outer(*self._cross_terms(left))
         return np.asfortranarray(
             self._base.gram(left) - np.triu(correction + correction.T)

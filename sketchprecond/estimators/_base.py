@@ -125,10 +125,10 @@ class Regressor(MultiOutputMixin, RegressorMixin, LinearModel):
         return regression.within(Box.checked(bounds, matrix.shape[1], matrix.dtype))
 
     def _prepare(
-        self, X: Any, y: Any, sample_weight: Any
+        self, X: Any, y: Any, sample_weight: Any, *, reset: bool = True
     ) -> tuple[Any, Array, Array, Array | None]:
         require_numeric_columns(y, "y")
-        X, y = self._check_data(X, y, y_numeric=True)
+        X, y = self._check_data(X, y, reset, y_numeric=True)
         y = real_array(y, "y")
         return X, y, y, check_sample_weight(sample_weight, len(y))
 

@@ -57,15 +57,19 @@ class Estimator(BaseEstimator):
         "tol", "alpha", "max_iter", "", FitConvergenceWarning
     )
 
-    def _check_data(self, X: Any, y: Any, **rules: Any) -> tuple[Any, Any]:
+    def _check_data(
+        self, X: Any, y: Any, reset: bool = True, **rules: Any
+    ) -> tuple[Any, Any]:
         """Check all but the entries of X, which the solver's first pass does."""
         rules["multi_output"] = True
         X, y = screened(X), in_memory(y, "y")
         if not is_dask_array(X):
             rules.update(ARRAY_RULES, ensure_all_finite=False)
-            return validate_data(self, X, y, **rules)
-        y = validate_data(self, y=y if y is None else np.asarray(y), **rules)
-        X = validate_data(self, with_known_shape(X), skip_check_array=True)
+            return validate_data(self, X, y, reset=reset, **rules)
+        y = validate_data(
+            self, y=y if y is None else np.asarray(y), reset=reset, **rules
+        )
+        X = validate_data(self, with_known_shape(X), reset=reset, skip_check_array=True)
         check_consistent_length(X, y)
         return X, y
 

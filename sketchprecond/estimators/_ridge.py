@@ -6,7 +6,8 @@ from typing import Any, Self
 import numpy as np
 
 from .._validation import check_non_negative
-from ._base import Classifier, LinearModel, Regressor
+from ._base import Classifier, LinearModel
+from ._incremental import Incremental
 from ._parameters import estimator
 
 
@@ -31,6 +32,7 @@ class _GivenAlpha(LinearModel):
             The fitted estimator.
         """
         alphas = check_non_negative(self.alpha, "alpha")
+        self.__dict__.pop("_batches", None)  # those of `partial_fit`
         X, _, Y, weights = self._prepare(X, y, sample_weight)
         with self._adapted(X) as matrix:
             regression = self._regression(matrix, Y, weights, np.atleast_1d(alphas))
@@ -39,7 +41,7 @@ class _GivenAlpha(LinearModel):
 
 
 @estimator
-class SketchedRidge(Regressor, _GivenAlpha):
+class SketchedRidge(Incremental, _GivenAlpha):
     """Ridge regression: the model of `sklearn.linear_model.Ridge`, solved sooner.
 
     Parameters
