@@ -6,6 +6,7 @@ from pathlib import Path
 
 from . import (
     bounds,
+    changes,
     cluster,
     commits,
     estimators,
@@ -28,6 +29,7 @@ BENCHMARKS = {
     **{name: partial(solvers.against_peers, name) for name in solvers.TARGETS},
     **jobs.JOBS,
     **many_solves.JOBS,
+    **changes.JOBS,
     **structured.JOBS,
     **grids.JOBS,
     **one_line.JOBS,

@@ -4,7 +4,7 @@ import cProfile
 from collections.abc import Callable
 
 from sketchprecond._matrices.products import gram
-from sketchprecond._planning.copying import checked
+from sketchprecond._planning.copying import _checked
 from sketchprecond._planning.nested_sketches import NestedSketches
 from sketchprecond._preconditioners import ArrayForm, Preconditioner, Root
 from sketchprecond._preconditioners.calibration import calibrate
@@ -13,7 +13,7 @@ from sketchprecond._systems import System
 
 # The functions themselves, so that renaming one is an error here and not a zero.
 PHASES = {
-    "checks": checked,
+    "checks": _checked,
     "sketch": NestedSketches.take,
     "pilot": Root.eigenvalues,
     "calibrate": calibrate,

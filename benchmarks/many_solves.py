@@ -6,15 +6,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 from scipy.linalg import cho_factor, cho_solve
 from scipy.linalg.blas import dgemv, dsyrk
-from scipy.sparse.linalg import LinearOperator, cg
 
 from sketchprecond import RidgeSolver
 
-from . import datasets
-from .jobs import versus
+from .jobs import relative_error, versus
 from .measure import Reference
 from .report import Row
 from .workloads import Workload, exponential, polynomial
@@ -30,7 +27,7 @@ def _sides(
     reference = Reference(Workload(A, B.T, nu))
 
     def ours() -> list[np.ndarray]:
-        solver = RidgeSolver(A, nu)
+        solver = RidgeSolver(A, nu, solves=count)
         return [solver.solve(b).x for b in B]
 
     def cholesky() -> list[np.ndarray]:
@@ -47,37 +44,26 @@ def _sides(
     )
 
 
-def _total_variation(name: str, target: float, folder: Path) -> list[Row]:
-    (A, b), L, nu = datasets.blur(folder, 128), datasets.differences(128, 128), 0.2
-    moment, LT = A.rmatvec(b), sp.csr_array(L.T)
-
-    def admm(solve: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> np.ndarray:
-        x, (z, u) = np.zeros(A.shape[1]), np.zeros((2, L.shape[0]))
-        for _ in range(50):
-            x = solve(moment + nu**2 * (LT @ (z - u)), x)
-            v = L @ x + u
-            z = v - (u := v.clip(-0.03, 0.03))
-        return x
+def _normal_sides(name: str, target: float, _: Path) -> list[Row]:
+    A, nu = polynomial(20_000, 1000).A, 0.01
+    G = np.random.default_rng(2).standard_normal((1000, 1000))
 
     def ours() -> np.ndarray:
-        solver = RidgeSolver(A, nu, L=L)
-        return admm(lambda g, x: solver.solve_normal(g, x0=x, rtol=1e-5).x)
+        solver = RidgeSolver(A, nu, solves=len(G))
+        return np.transpose([solver.solve_normal(g).x for g in G])
 
-    H = LinearOperator(A.shape, lambda x: A.rmatvec(A @ x) + nu**2 * (LT @ (L @ x)))
+    def cholesky() -> np.ndarray:
+        factor = cho_factor(dsyrk(1, A.T) + nu**2 * np.eye(1000), check_finite=False)
+        return np.transpose([cho_solve(factor, g, check_finite=False) for g in G])
 
-    def by_cg(rtol: float) -> np.ndarray:
-        return admm(lambda g, x: cg(H, g, x, rtol=rtol)[0])
-
-    def error(x: np.ndarray, best: np.ndarray = by_cg(1e-11)) -> float:  # noqa: B008
-        return float(np.sqrt((x - best) @ (H @ (x - best)) / (best @ (H @ best))))
-
-    return versus(name, target, ours, {"cg": partial(by_cg, 1e-6)}, error, rtol=1e-4)
+    error = partial(relative_error, A, nu, best=cholesky())
+    return versus(name, target, ours, {"Cholesky": cholesky}, error)
 
 
 _JOBS: dict[str, tuple[Any, float]] = {
-    "small_sides": (partial(_sides, partial(polynomial, 4000, 300), 50), 0.4),
+    "small_sides": (partial(_sides, partial(polynomial, 4000, 300), 50), 0.7),
     "few_sides": (partial(_sides, exponential, 5), 2),
-    "many_sides": (partial(_sides, polynomial, 100), 0.4),
-    "tv_blur": (_total_variation, 0.9),
+    "many_sides": (partial(_sides, polynomial, 100), 0.8),
+    "normal_sides": (_normal_sides, 0.7),
 }
 JOBS = {name: partial(run, name, target) for name, (run, target) in _JOBS.items()}

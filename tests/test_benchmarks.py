@@ -46,3 +46,9 @@ def test_idx_files_plain_or_compressed(tmp_path):
     images, labels = load_images(tmp_path)
     assert images.tolist() == [[0, 1], [0.2, 0]]
     assert labels.tolist() == [7, 3]
+
+
+def test_every_benchmark_can_be_imported_and_named():
+    from benchmarks.__main__ import BENCHMARKS
+
+    assert all(map(callable, BENCHMARKS.values()))
