@@ -8,19 +8,30 @@ from typing import Any, Self
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
+from ._matrices import Matrix, as_matrix
 from ._matrices.linear_operator import SymmetricOperator, operator_type
 from ._matrices.rows import row_norms
 from ._persistence import Persistent
 from ._planning import Demand
 from ._posterior import Posterior
 from ._solvers.data import Targets
-from ._solvers.options import check_limits, check_options
+from ._solvers.options import Options, check_limits, check_options
 from ._solvers.outcome import Outcome
 from ._solvers.results import ConvergenceWarning, RidgeResult, Status
 from ._solvers.solver import Solver
-from ._systems.model import check_parts, check_row_weights
+from ._systems import Regulariser
+from ._systems.model import check_parts, check_row_weights, with_penalty
 from ._types import Array
-from ._validation import check_callback, check_number, check_positive, snapshot, warn
+from ._validation import (
+    check_callback,
+    check_count,
+    check_number,
+    check_positive,
+    is_complex,
+    numeric_array,
+    snapshot,
+    warn,
+)
 
 # A is scaled anew if it and ν together move by more than this factor from unit size.
 _MAX_SCALE = 2.0**40
@@ -42,6 +53,9 @@ class RidgeSolver(Persistent):
         The regularisation ν, finite and not negative.
     weights, L, M, low_memory, rng : optional
         As in `adaptive_ihs`. The weights and the entries of L are copied.
+    solves : int, optional
+        A hint: how many solves are coming, those of derived solvers included. The first
+        solve then builds at once what pays over all of them.
 
     Notes
     -----
@@ -65,6 +79,7 @@ class RidgeSolver(Persistent):
         weights: Any = None,
         L: Any = None,
         M: Any = None,
+        solves: int = 1,
         low_memory: bool = False,
         rng: Any = None,
     ) -> None:
@@ -75,8 +90,10 @@ class RidgeSolver(Persistent):
             self._matrix, regulariser, M=M, low_memory=low_memory, rng=rng
         )
         self._solver = Solver.of(self._matrix, rows, regulariser, options, nu)
+        self._solver.coming = check_count(solves, "solves")
         self._arguments = {
             "A": A,
+            "solves": solves,
             "nu": nu,
             "weights": rows if rows is None else rows[:: self._matrix.parts],
             "L": L,
@@ -339,6 +356,88 @@ class RidgeSolver(Persistent):
         fresh = Solver.of(matrix, rows, regulariser, solver.options, self.nu)
         weights = rows if rows is None else rows[:: matrix.parts]
         return self._derived(solver.reweighted(fresh.design), weights=weights)
+
+    def with_L(self, L: Any) -> Self:
+        """Return the solver for another penalty, with all that still serves.
+
+        Parameters
+        ----------
+        L : array_like, sparse array, operator or None
+            As in `adaptive_ihs`. It takes the place of the present one.
+
+        Returns
+        -------
+        RidgeSolver
+            A new solver. It factors the present sketch or Gram matrix again. It keeps a
+            sparse factor until the steps show that a new one would be faster.
+
+        Examples
+        --------
+        >>> from sketchprecond import RidgeSolver
+        >>> RidgeSolver([[1, 0], [0, 2]], nu=1).with_L([2, 1]).solve([5, 5]).x
+        array([1., 2.])
+        """
+        L = snapshot(L if L is None or hasattr(L, "shape") else numeric_array(L, "L"))
+        design = self._solver.design
+        if is_complex(L) or is_complex(self._arguments["L"]) or design.seems_changed():
+            return self._remade(L=L)
+        regulariser = Regulariser.checked(L, self._matrix)
+        design = design.with_regulariser(regulariser, self.nu)
+        options, M = self._options_for(self._matrix, regulariser)
+        solver = self._solver.changed(design, options, is_same_data=True)
+        return self._derived(solver, L=L, M=M)
+
+    def with_matrix(self, A: Any, *, weights: Any = None) -> Self:
+        """Return the solver for another A with the same columns, and any rows.
+
+        Parameters
+        ----------
+        A : array_like, sparse array, operator or Dask array
+            A new Jacobian, say, or more data. It may be the old array, written anew.
+        weights : array_like of shape (n,), optional
+            For its rows. The present weights do not carry over.
+
+        Returns
+        -------
+        RidgeSolver
+            A new solver. It keeps a factor, or the sketch of an operator, until the
+            steps show that a new one would be faster. It certifies each solve anew.
+
+        Examples
+        --------
+        >>> from sketchprecond import RidgeSolver
+        >>> solver = RidgeSolver([[1, 0], [0, 2]], nu=1)
+        >>> solver.with_matrix([[1, 0], [0, 1], [0, 1]]).solve([2, 3, 3]).x.round(12)
+        array([1., 2.])
+        """
+        return self._remade(A=A, weights=weights)
+
+    def _remade(self, **changes: Any) -> Self:
+        """Check A and L afresh, and hand the preconditioner on."""
+        arguments, old = {**self._arguments, **changes}, self._matrix
+        matrix = as_matrix(arguments["A"], may_be_complex=True)
+        if (new := matrix.shape[1] // matrix.parts) != (d := old.shape[1] // old.parts):
+            raise ValueError(f"A must have the solver's {d} columns, but has {new}.")
+        matrix, regulariser = with_penalty(matrix, arguments["L"])
+        rows = check_row_weights(snapshot(arguments["weights"]), matrix)
+        options, changes["M"] = self._options_for(matrix, regulariser)
+        changes["weights"] = rows if rows is None else rows[:: matrix.parts]
+        solver = Solver.of(matrix, rows, regulariser, options, self.nu)
+        if matrix.parts == old.parts:
+            solver = self._solver.changed(solver.design, options, is_same_data=False)
+        other = self._derived(solver, **changes)
+        other._matrix = matrix
+        return other
+
+    def _options_for(
+        self, matrix: Matrix, regulariser: Regulariser
+    ) -> tuple[Options, Any]:
+        """Return the options, and the user's M unless its form no longer exists."""
+        old = self._solver.options
+        has_dual = regulariser.is_standard and matrix.shape == self._matrix.shape
+        M = None if old.dual and not has_dual else old.M
+        facts = {"low_memory": self._arguments["low_memory"], "rng": old.sketch.rng}
+        return check_options(matrix, regulariser, M=M, **facts), M
 
     def __repr__(self) -> str:
         shape = tuple(size // self._matrix.parts for size in self._matrix.shape)

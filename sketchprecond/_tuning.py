@@ -86,6 +86,8 @@ PROBE_STEPS, PROBE_OUTLAY, MAX_PROBE_STEPS = 100, 0.5, 20_000
 MAX_PROBE_REUSE = 100.0
 #: A solver expects this many times the solves that it has made.
 FUTURE_SOLVES = 2.0
+#: After so many solves with one H, a longer probe pays for its closer bound.
+SHARPENING_SOLVES = 4
 #: Until the diagonal has had a turn, the user's M is held against this gain in a step.
 RIVAL_GAIN = 0.7
 #: Rounds of refinement on the exact Hessian that take no product for their step.
@@ -195,6 +197,8 @@ LEAST_GRID_GAIN = 0.15
 
 #: From so many targets on, even a new exact factor is certified once for them all.
 MIN_SHARING_TARGETS = 8
+#: A Gram matrix is measured again once its error may be this share of the tolerance.
+GRAM_ERROR_SHARE = 0.3
 #: Up to this many ν are factored one by one; more share an eigendecomposition.
 MAX_SEPARATE_NUS = 3
 #: Values of ν get a Cholesky factor each, up to this many, if each has so many columns.

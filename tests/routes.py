@@ -10,6 +10,7 @@ from sketchprecond import _tuning
 ROUTES = {
     "compiled kernels": {"SMALL_ENTRIES": 0, "SMALL_VECTORS": 0},
     "working copy": {"MIN_COPY_ENTRIES": 0},
+    "no grid": {"MIN_GRID_CELLS": float("inf")},
     "probe": {"PROBE_STEPS": 0, "PROBE_OUTLAY": 1e3},
     "no exact factor": {"CHOLESKY": 1e9},
     "sampled scores": {"SMALL_COST": 0, "EXACT_PREMIUM": 0, "SPARSE_FOLD_STEPS": 0},

@@ -15,6 +15,9 @@ from .._kernels.threads import in_parallel
 from .._types import Array
 from .base import Matrix
 
+# A pass over fewer dense entries ends before a second thread is of use.
+_MIN_SHARED_WORK = 1 << 21
+
 
 def _pairwise(add_up: Callable[[slice], Array], height: int, rows: slice) -> Array:
     if rows.stop - rows.start <= height:
@@ -47,6 +50,11 @@ class Stored(Matrix):
     def _stored_shape(self) -> tuple[int, int]:
         return self.shape if self._by_rows else self.shape[::-1]
 
+    def _shared_work(self, vectors: int) -> int:
+        """Return the work of a pass that is worth sharing among threads."""
+        work = self._effort * self._entries
+        return work if work * min(vectors, 4) >= _MIN_SHARED_WORK else 0
+
     def _fill(self, kernel: Kernel, argument: Array, out: Array) -> Array:
         """Run a kernel that writes one entry of `out` for each stored row."""
         argument = frozen(np.ascontiguousarray(argument))
@@ -55,7 +63,8 @@ class Stored(Matrix):
             for piece, first in self._pieces(rows):
                 kernel(piece, first, argument, out)
 
-        in_parallel(run, self._stored_shape[0], self._effort * self._entries)
+        lines = self._stored_shape[0]
+        in_parallel(run, lines, self._shared_work(out.size // lines))
         return out
 
     def _sum(self, kernel: Kernel, shape: tuple[int, ...], *arguments: Array) -> Array:
@@ -73,7 +82,10 @@ class Stored(Matrix):
         ratio = work // math.prod(shape)
         max_parts = max(ratio // (64 * self._effort), min(ratio * vectors // 8, 2))
         in_runs = partial(_pairwise, add_up, self._run_height(vectors))
-        total, *others = in_parallel(in_runs, self._stored_shape[0], work, max_parts)
+        lines = self._stored_shape[0]
+        total, *others = in_parallel(
+            in_runs, lines, self._shared_work(vectors), max_parts
+        )
         for other in others:
             total += other
         return total

@@ -103,7 +103,7 @@ class _CoupledSolver(_StepSolver):
     ) -> Planner:
         past = self._past.get(dual)
         if past and (kept := past.preconditioner) and kept.penalty.nu == penalty.nu:
-            is_weak = first_block(kept).is_plain or kept.origin.is_users
+            is_weak = first_block(kept).is_plain or kept.origin.is_foreign
             if not (is_weak and self.last_steps > tuning.HARD_STEPS):
                 return FixedPlanner(kept, self.arithmetic)
         if options.M is not None and not past and penalty.floor:

@@ -55,10 +55,8 @@ def _dense(
     dual: bool,
     regulariser: Regulariser,
 ) -> Any:
-    if regulariser.units is not None:
-        inner = inner.in_units(regulariser.units)
     blank = SketchedHessianInverse.__new__(SketchedHessianInverse)
-    return blank._adopt(inner, scaled, nu, dual, regulariser.in_x.R)
+    return blank._adopt(inner, scaled, nu, dual, regulariser.R, regulariser.units)
 
 
 @_as_operator.register(NystromRoot)
@@ -111,6 +109,7 @@ def unwrap(
     if isinstance(M, Preconditioner):  # a caller has done this already
         return M.factored(penalty) or M.changed(penalty=penalty.distinct())
     is_ours = isinstance(M, SketchedHessianInverse)
+    is_ours = is_ours and M._description["units"] is None
     is_ours = is_ours and is_complex(M) == scaled.matrix.is_complex
     if is_ours and M._exponent == scaled.exponent and not regulariser.is_scaled:
         is_same = M._inner.penalty.nu == penalty.nu

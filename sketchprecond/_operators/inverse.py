@@ -235,7 +235,7 @@ class ArrayInverse(Inverse):
 
     @property
     def _factorization(self) -> Factorization:
-        return self._inner.factorization
+        return self._in_units(self._inner.factorization)
 
 
 class _SquareRoot(RowOperator):

@@ -1,6 +1,5 @@
 """The public preconditioner for any positive semi-definite matrix."""
 
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -11,7 +10,6 @@ from .._planning import Budget
 from .._planning.gram_ladder import affordable_rank
 from .._preconditioners import ArrayForm, Origin
 from .._preconditioners.dimension import plain_dimension
-from .._preconditioners.factorizations import Factorization
 from .._preconditioners.nystrom import Nystrom
 from .._systems import Penalty
 from .._systems.kernel_matrix import KernelMatrix, as_symmetric
@@ -115,10 +113,6 @@ class NystromInverse(ArrayInverse):
             state["array"], Origin("user"), RankRule(state["tolerance"])
         )
         RowOperator.__init__(self, dtype, (n, n))
-
-    @cached_property
-    def _factorization(self) -> Factorization:
-        return self._in_units(self._inner.factorization)
 
     def _penalty(self) -> Penalty:
         return Penalty.of(self._unscaled(np.array(self.nu)).item())

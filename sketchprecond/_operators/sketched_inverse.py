@@ -13,6 +13,7 @@ from .._preconditioners import ArrayForm, Origin, Root
 from .._preconditioners.users import users_sketch
 from .._sketches import KINDS
 from .._systems import Penalty, Regulariser
+from .._types import Array
 from .._validation import (
     check_flag,
     check_number,
@@ -134,6 +135,7 @@ class SketchedHessianInverse(ArrayInverse):
         nu: float,
         dual: bool,
         L: Normalised | None = None,
+        units: Array | None = None,
     ) -> Self:
         """Wrap a preconditioner of a scaled matrix. Pickles store this dict."""
         origin, matrix = inner.origin, scaled.matrix
@@ -153,6 +155,7 @@ class SketchedHessianInverse(ArrayInverse):
                 "sketch_size": rows,
                 "is_random": origin.sketch_size is not None,
                 "L": L and stored_form(L),
+                "units": units,
             }
         )
         if len(inner.penalty) == 1:  # its factorization may serve as it is
@@ -160,7 +163,8 @@ class SketchedHessianInverse(ArrayInverse):
         return self
 
     def _restore(self, state: dict[str, Any]) -> None:
-        self._description, self._exponent = {"L": None, **state}, state["exponent"]
+        self._description = {"L": None, "units": None, **state}
+        self._exponent = state["exponent"]
         dtype = np.dtype(state["dtype"])
         d = state["array"].shape[-1] // (1 + (dtype.kind == "c"))
         RowOperator.__init__(self, dtype, (d, d))
@@ -179,7 +183,7 @@ class SketchedHessianInverse(ArrayInverse):
         return regulariser.penalty(np.array([self.nu]), self._exponent)
 
     def _require_invertible(self) -> Self:
-        if self._factorization.nullity:
+        if self._inner.factorization.nullity:
             raise np.linalg.LinAlgError(
                 "The sketched Hessian is singular. Use a positive nu and penalty, or "
                 "a larger sketch_size if A has full rank. adaptive_ihs takes any rank."

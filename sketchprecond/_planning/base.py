@@ -70,6 +70,12 @@ class Demand(NamedTuple):
     #: The least steps that CG would take on the diagonal, as far as is known.
     plain_steps: float = 0.0
 
+    def times(self, solves: int) -> "Demand":
+        """Return the demand of so many such solves, one after another."""
+        return self._replace(
+            columns=solves * self.columns, targets=solves * self.targets
+        )
+
 
 class StepRate(NamedTuple):
     """How one step went, for the worst column."""

@@ -135,8 +135,8 @@ class CostModel:
 
     def applying(self, rung: Preconditioner) -> float:
         """Return the cost of applying any rung, in each step."""
-        is_exact, d = rung.origin.is_exact, self._matrix.shape[1]
-        size = d if is_exact else rung.origin.sketch_size or 0
+        is_whole, d = rung.origin.label == "exact", self._matrix.shape[1]
+        size = d if is_whole else rung.origin.sketch_size or 0
         return self.solve(size) + self.sparse_solve(rung.entries)
 
     def reserve(self, work: float) -> int:

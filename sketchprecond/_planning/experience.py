@@ -26,12 +26,26 @@ class Experience:
     reviewed: float = 0.0
     #: The price and the columns of the solves before it was built.
     sunk: tuple[float, int] = 0.0, 0
-    #: The most steps that a solve has taken.
+    #: The most steps that a solve has taken, and the solves with this very H.
     steps: int = 0
+    solves: int = 0
     #: The least effective dimension that steps have shown, and each candidate's
     #: finding.
     dimension: float = 0.0
     findings: dict[Any, Any] = field(default_factory=dict)
+    #: Whether A or L has changed since the last solve.
+    is_handed_on: bool = False
+
+    def handed_on(self, kept: Preconditioner, weights: Array | None) -> Self:
+        """Go on with another A or L. What the steps have cost stays counted."""
+        record = self.spent, self.columns, self.reviewed, self.sunk
+        return type(self)(kept, weights, kept, True, *record, is_handed_on=True)
+
+    def taken_over(self, factored: Preconditioner) -> Self:
+        """Go on with a preconditioner that takes the place of the present one."""
+        return replace(
+            self, built=factored, preconditioner=factored, is_handed_on=False
+        )
 
     def moved_to(self, built: Preconditioner, weights: Array | None) -> Self:
         """Start afresh with another preconditioner. Solves at its ν stay counted."""
@@ -45,7 +59,7 @@ class Experience:
         old, new = (
             np.ones(rows) if w is None else w for w in (self.built_for, weights)
         )
-        is_dear = not built.is_plain and built.certifier is None
+        is_dear = not (built.is_plain or built.certifier or self.is_handed_on)
         has_moved = not np.abs(new - old).sum() < tuning.STALE_WEIGHTS * old.sum()
         if has_moved or built.is_singular or not (may_keep and is_dear):
             return type(self)(built, self.built_for, None)

@@ -71,7 +71,10 @@ class CostPlanner(Planner):
         """Choose the first preconditioner: `first`, if there is one that can serve."""
         ladder, costs, need = self._ladder, self._costs, Need(self._demand.gap)
         has_floor = ladder.penalty.floor > 0
-        if first is not None and first.origin.is_users:
+        is_direct = ladder.allows_exact and costs.is_direct_cheap
+        if first is not None and first.origin.is_inherited and is_direct:
+            first = None
+        if first is not None and first.origin.is_foreign:
             if has_floor:
                 self._rivalry = Rivalry(ladder.diagonal())
             elif not (first.certifier or first.certifies):
@@ -80,7 +83,7 @@ class CostPlanner(Planner):
             first = self._stronger(need)
         elif first is None and (ladder.is_singular or not has_floor):
             first = self._probed() or self._stronger(need)
-        elif first is None and ladder.allows_exact and costs.is_direct_cheap:
+        elif first is None and is_direct:
             first = self._direct(need)
         if first is None and (steps := self._demand.plain_steps) > tuning.HARD_STEPS:
             trial = tuning.TRIAL_STEPS * costs.step  # it would only confirm the sample
@@ -109,6 +112,9 @@ class CostPlanner(Planner):
 
     def reconsider(self, past: Experience) -> Experience:
         """Climb before a solve, if earlier ones have cost as much as that would."""
+        if past.solves == tuning.SHARPENING_SOLVES:
+            self.preconditioner = self.preconditioner.sharpened(self._ladder)
+            past = past.taken_over(self.preconditioner)
         if past.spent <= tuning.REVIEW_GROWTH * past.reviewed:
             return past
         future = int(tuning.FUTURE_SOLVES * (past.sunk[1] + past.columns))
@@ -130,6 +136,7 @@ class CostPlanner(Planner):
             spent=past.spent + steps * step,
             columns=past.columns + self._demand.columns,
             steps=max(past.steps, steps),
+            solves=past.solves + 1,
             dimension=self._dimension,
             findings=self._chooser.findings,
         )
@@ -159,7 +166,8 @@ class CostPlanner(Planner):
             next_review, step = int(1.3 * taken) + 1, self._costs.single_step
             needed = tuning.PROBE_GAP * step + self._demand.gap * self._costs.step
             remaining = needed / probe_gain(digits) * self._demand.repeats
-            if given and probe.has_headway(taken, digits[-1]):
+            is_wish = given and not given.origin.is_inherited
+            if is_wish and probe.has_headway(taken, digits[-1]):
                 return False
             allowance = Allowance.after(
                 taken * step * self._demand.repeats, remaining, ladder.matrix
@@ -207,7 +215,7 @@ class CostPlanner(Planner):
             return True
         if (
             self._rivalry
-            and current.origin.is_users
+            and current.origin.is_foreign
             and not self._costs.is_direct_cheap
         ):
             self.preconditioner, self._rivalry = self._rivalry.waiting, None

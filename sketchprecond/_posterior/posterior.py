@@ -249,7 +249,7 @@ class Posterior:
     def _stand_in(self) -> Preconditioner:
         """Return the preconditioner that the solver climbs to on a random problem."""
         solver, (n, d) = self._solver, self.design.shape
-        if solver.options.M is not None:  # it has no determinant
+        if solver.has_foreign:  # that has no determinant
             solver = Solver(self.design, replace(solver.options, M=None))
         forces = self._scaled.matrix.apply_adjoint(self._rng.standard_normal((1, n)))
         forces += self._penalty.random_forces(self._rng, 1, d)

@@ -87,7 +87,9 @@ class ArrayForm(Preconditioner, ABC):
         is_too_small = is_singular and size and size < 2 * scaled.matrix.shape[1]
         is_cut = size and len(self.array) < size  # by calibration, for its own ν
         is_too_rough = self.distortion.rounding > MAX_COPY_ERROR * penalty.floor
-        is_sound = (size or self.origin.is_exact) and self.certifies
+        is_sound = (size or self.origin.is_exact) and np.isfinite(
+            self.distortion.stretch * self.factorization.slack
+        )
         if is_too_small or is_cut or is_too_rough or not is_sound:
             return None
         factored = self.factored(penalty)
@@ -103,9 +105,15 @@ class ArrayForm(Preconditioner, ABC):
             return None
         return self.array.shape[-1] - self.factorization.nullity
 
-    def in_units(self, units: Array) -> Self:
-        """Return the stand-in, not yet factored, for the columns over `units`."""
-        return type(self)(self._rescaled(1 / units), self.origin, self.rank_rule)
+    def for_any_penalty(self, scales: Array | float) -> Preconditioner | None:
+        if not (self.drawn_rows or self.origin.is_exact):
+            return None
+        scales = np.broadcast_to(scales, self.array.shape[-1])
+        array = self.array if (scales == 1).all() else self._rescaled(scales)
+        rounding = self.distortion.rounding * float(scales.max())
+        distortion = replace(self.distortion, rounding=rounding)
+        array = array.astype(self.dtype, copy=False)
+        return type(self)(array, self.origin, self.rank_rule, distortion)
 
     def _rescaled(self, scales: Array) -> Array:
         return self.array * scales

@@ -24,11 +24,13 @@ class Origin:
     is_exact: bool = False
     #: The user's M, which the result hands back.
     given: Any = None
+    #: Whether it was built for an earlier A or L.
+    is_inherited: bool = False
 
     @property
-    def is_users(self) -> bool:
-        """Whether the preconditioner is from the user's own M or sketch."""
-        return self.label == "user"
+    def is_foreign(self) -> bool:
+        """Whether the preconditioner was planned for another H, or by the user."""
+        return self.label == "user" or self.is_inherited
 
 
 class Builder(Protocol):
@@ -75,6 +77,13 @@ class Preconditioner:
     #: Whether it is the diagonal, which costs nothing to build.
     is_plain: ClassVar[bool] = False
 
+    def for_any_penalty(self, scales: Array | float) -> "Preconditioner | None":
+        """Return the part that is from F alone, with its columns times `scales`.
+
+        It is yet to be `carried_over`. None means that the kind has no such part.
+        """
+        return None
+
     def rebuilt(self, builder: Builder) -> "Preconditioner | None":
         """Build this kind and size for another matrix. None leaves it to a plan."""
         return None
@@ -82,6 +91,16 @@ class Preconditioner:
     def carried_over(self, builder: Builder) -> "Preconditioner | None":
         """Return one for other ν of the same matrix, with as little work as it can."""
         return self.rebuilt(builder)
+
+    def renewed(
+        self, builder: Builder, kept: "Preconditioner"
+    ) -> "Preconditioner | None":
+        """Return `kept`, this one at work on a changed H, or else a new one."""
+        return kept
+
+    def sharpened(self, builder: Builder) -> "Preconditioner":
+        """Return it with a closer bound, if many solves would repay finding that."""
+        return self
 
     def in_double(self) -> "Preconditioner":
         """Return the preconditioner factored in float64."""
@@ -138,7 +157,7 @@ class Preconditioner:
     @property
     def drawn_rows(self) -> int:
         """The rows of sketch that we drew for it, which a stronger one must exceed."""
-        return 0 if self.origin.is_users else self.origin.sketch_size or 0
+        return 0 if self.origin.is_foreign else self.origin.sketch_size or 0
 
     @property
     def entries(self) -> int:

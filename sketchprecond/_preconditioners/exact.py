@@ -12,7 +12,7 @@ from .._matrices.products import gram, gram_root
 from .._systems import Penalty
 from .._types import Array
 from .array_form import ArrayForm
-from .base import Origin
+from .base import Origin, Preconditioner
 from .factorizations import Factorization
 from .root import Root
 from .symmetric import eigenpairs, sound_cholesky, sound_spectrum
@@ -46,8 +46,16 @@ class Gram(ArrayForm):
             return factored
         return self._as_root().surely_factored(penalty)
 
+    def for_any_penalty(self, scales: Array | float) -> Preconditioner | None:
+        # Scaling must not bring up a column whose products have underflowed.
+        least = float(np.finfo(self.dtype).tiny) ** 0.5
+        is_safe = self.dtype == np.float64 or self.array.diagonal().min() > least
+        return super().for_any_penalty(scales) if is_safe else None
+
     def _rescaled(self, scales: Array) -> Array:
-        return np.asfortranarray(self.array * scales * scales[:, None])
+        scaled = np.multiply(self.array, scales, order="F")
+        scaled *= scales[:, None]
+        return scaled
 
     def _as_root(self) -> Root:
         """Return a root, no more accurate than the Gram matrix that it comes from."""

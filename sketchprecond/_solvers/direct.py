@@ -17,7 +17,9 @@ from .._matrices.products import fixed_probes
 from .._matrices.rows import row_dots, row_norms
 from .._planning import batching
 from .._preconditioners import Preconditioner
+from .._preconditioners.exact import Gram
 from .._types import Array
+from .measured_gram import MeasuredGram
 from .monitor import Monitor
 from .outcome import Columns, Solved
 from .results import Status
@@ -56,7 +58,16 @@ class CertifiedFactor(ABC):
 
     is_dual: ClassVar[bool]
 
-    def __init__(self, scaled: Normalised, factor: Preconditioner) -> None:
+    #: What certifies the factors for other penalties, if it is known.
+    gram: MeasuredGram | None = None
+
+    def __init__(
+        self,
+        scaled: Normalised,
+        factor: Preconditioner,
+        gram: MeasuredGram | None = None,
+    ) -> None:
+        self._stand_in = gram
         self.factor, self._scaled, self._penalty = factor, scaled, factor.penalty
         (n, d), penalty = scaled.matrix.shape, factor.penalty
         self._norms = np.sqrt(scaled.squared_norms + penalty.diagonal()[0])
@@ -66,6 +77,7 @@ class CertifiedFactor(ABC):
         #: How much H⁻¹ magnifies an error of ‖āⱼ‖ in each entry of g.
         self._gain = math.sqrt(FACTOR_SLACK * (images @ images) / FACTOR_PROBES)
         error = FACTOR_MARGIN * math.sqrt(errors @ errors / FACTOR_PROBES)
+        error += gram.error_beside(penalty) if gram else 0.0
         self._error = error / (1 - error) if error < _MAX_ERROR else math.nan
         self._is_polished = not penalty.floor and (not penalty.nu or n <= 2 * d)
         if self._is_polished and self._gain > _MAX_CONDITION * d**0.5:
@@ -78,18 +90,24 @@ class CertifiedFactor(ABC):
 
     @staticmethod
     def of(
-        scaled: Normalised, factor: Preconditioner, is_dual: bool
+        scaled: Normalised,
+        factor: Preconditioner,
+        is_dual: bool,
+        gram: MeasuredGram | None = None,
     ) -> "CertifiedFactor | None":
         """Certify a preconditioner, if it is the exact factor of stored entries."""
         is_exact = factor.origin.is_exact and factor.dtype == np.float64
         is_readable = scaled.matrix.is_readable and factor.penalty.has_entries
         if not (is_exact and is_readable) or factor.is_singular:
             return None
-        return (_DualFactor if is_dual else _PrimalFactor)(scaled, factor)
+        return (
+            _DualFactor(scaled, factor)
+            if is_dual
+            else _PrimalFactor(scaled, factor, gram)
+        )
 
-    def _product(self, V: Array) -> Array:
-        product = np.ascontiguousarray(self._scaled.matrix.gram_product(V)[0])
-        return self._penalty.add_product(V, product)
+    def _gram_product(self, V: Array) -> Array:
+        return np.ascontiguousarray(self._scaled.matrix.gram_product(V)[0])
 
     @abstractmethod
     def _errors(self, Z: Array, V: Array) -> Array:
@@ -150,7 +168,16 @@ class _PrimalFactor(CertifiedFactor):
         return self._scaled.matrix.T
 
     def _errors(self, Z: Array, V: Array) -> Array:
-        return self.factor.factorization.root_adjoint(self._product(V)) - Z
+        images = (self._stand_in.product if self._stand_in else self._gram_product)(V)
+        self._probes = V, images
+        product = self._penalty.add_product(V, images.copy())
+        return self.factor.factorization.root_adjoint(product) - Z
+
+    @cached_property
+    def gram(self) -> MeasuredGram | None:  # type: ignore[override]
+        if self._stand_in or not isinstance(self.factor, Gram):
+            return self._stand_in
+        return MeasuredGram.of(self.factor, *self._probes)
 
     def _force_noise(self, forces: Array | None) -> Array | float:
         """Bound the error from one rounding of each force."""
@@ -206,9 +233,8 @@ class _DualFactor(CertifiedFactor):
     is_dual = True
 
     def _errors(self, Z: Array, V: Array) -> Array:
-        return (
-            self._product(np.ascontiguousarray(self.factor.factorization.solve(Z))) - Z
-        )
+        U = np.ascontiguousarray(self.factor.factorization.solve(Z))
+        return self._penalty.add_product(U, self._gram_product(U)) - Z
 
     def _solve(self, B: Array | None, forces: Array | None, refines: bool) -> Certified:
         assert B is not None

@@ -22,6 +22,7 @@ from .._planning import (
 from .._planning.base import log_move
 from .._planning.box_planner import Grams
 from .._preconditioners import Preconditioner, exact_hessian
+from .._preconditioners.inherited import Inherited
 from .._preconditioners.users import users_sketch
 from .._systems import (
     Design,
@@ -34,7 +35,19 @@ from .._systems import (
 )
 from .._types import Array
 from .direct import CertifiedFactor
+from .measured_gram import MeasuredGram
 from .options import Options
+
+# A preconditioner is dropped if a variable is scaled by more than this power of two.
+_MAX_RESCALING = 40
+
+
+def _is_worth_keeping(built: Preconditioner, matrix: Matrix) -> bool:
+    """Say whether the preconditioner of another H may save work on this matrix."""
+    is_factored = len(built.penalty) == 1 or built.origin.is_inherited
+    is_redrawn = built.origin.sketch_size and matrix.is_dense  # at little cost
+    is_cheap = built.is_plain or is_redrawn or batching.is_small(matrix)
+    return is_factored and not (is_cheap or built.is_singular)
 
 
 class Learner:
@@ -46,9 +59,13 @@ class Learner:
 
     def __init__(self, design: Design, options: Options) -> None:
         self.design, self.options = design, options
+        #: How many solves are expected. At first it is what the user has promised.
+        self.coming = 1
+        self._penalties = 0  # that this data has had before
         self._past: dict[bool, Experience] = {}  # keyed by whether the form is dual
         self._grams: Grams | None = None  # for solves with bounds
         self._certified: CertifiedFactor | None = None
+        self._earlier_gram: MeasuredGram | None = None  # from a solver with another L
         self._published: tuple[Preconditioner | None, float, Any] = None, 0.0, None
 
     @classmethod
@@ -81,6 +98,12 @@ class Learner:
         past = self._past.get(False)
         return past.built.factorization.nullity if past else 0
 
+    @property
+    def has_foreign(self) -> bool:
+        """Whether a solve may use the user's M, or that of an earlier A or L."""
+        kept = (past.built.origin.is_foreign for past in self._past.values())
+        return self.options.M is not None or any(kept)
+
     def drop_copy(self) -> bool:
         """Free the working copy; say whether there was one."""
         checked = self.design.checked
@@ -97,12 +120,39 @@ class Learner:
     def reweighted(self, design: Design) -> Self:
         """Return the solver of A under other weights, with what still serves."""
         other, n, weights = self.fork(), design.shape[0], design.weights
-        other.design, other._grams, other._certified = design, None, None
+        other.design, other._grams = design, None
+        other._certified = other._earlier_gram = None
         is_alike = design.scaled.exponent == self.scaled.exponent
         other._past = {
             dual: past.reweighted(weights, n, may_keep=is_alike and not dual)
             for dual, past in other._past.items()
         }
+        return other
+
+    def changed(self, design: Design, options: Options, *, is_same_data: bool) -> Self:
+        """Return the solver for another A or L, with what still serves."""
+        other = type(self)(design, options)
+        old, other._penalties = self.design, is_same_data * (self._penalties + 1)
+        other.coming = max(self.coming, other._penalties)
+        for dual, past in list(self._past.items()):
+            built, matrix = past.built, design.scaled.matrix
+            is_given = built.origin.is_foreign and not built.origin.is_inherited
+            if is_given or (dual and design.shape != old.shape):
+                continue
+            factor = 2.0 ** (design.scaled.exponent - old.scaled.exponent)
+            scales = factor if dual else old.variables_in(design)
+            if not np.all(abs(np.log2(scales)) < _MAX_RESCALING):
+                continue
+            is_current = is_same_data and not dual and past.preconditioner is built
+            kept = built.for_any_penalty(1 / scales) if is_current else None
+            if kept and (gram := self._measured_gram()):
+                other._earlier_gram = gram.rescaled(scales)
+            if not kept and _is_worth_keeping(built, matrix):
+                nu = float(old.nus_to_user(built.penalty.nus).min(initial=np.inf))
+                operator = self.published(built, nu, dual)
+                kept = Inherited.of(built, scales, operator, is_current)
+            if kept:
+                other._past[dual] = past.handed_on(kept, design.weights)
         return other
 
     def _certified_factor(
@@ -125,28 +175,49 @@ class Learner:
         past, scaled = self._past.get(dual), self.scaled.T if dual else self.scaled
         factor = past.preconditioner if past else None
         if not (factor and factor.serves(penalty)):
-            if is_warm:  # the start may be the answer
-                return None
+            # A start may be the answer, and then no factor is needed.
+            factor = (
+                None
+                if is_warm
+                else self._built_at_once(problem, penalty, demand, options, dual)
+            )
+        if factor and not ((known := self._certified) and known.factor is factor):
+            gram = self._measured_gram()
+            if (
+                gram
+                and not gram.error_beside(penalty)
+                < tuning.GRAM_ERROR_SHARE * options.rtol
+            ):
+                gram = None
             with np.errstate(all="ignore"):
-                if (
-                    not past
-                    and options.leaves_choice
-                    and batching.is_small(scaled.matrix)
-                ):
-                    factor = exact_hessian(scaled, penalty)
-                    log_move(factor, "the problem is small")
-                    self._past[dual] = Experience(factor, self.design.weights, factor)
-                elif (
-                    demand.columns >= tuning.MIN_SHARING_TARGETS
-                    and scaled.matrix.is_dense
-                ):
-                    factor = self.preconditioner(problem, penalty, demand, options)[0]
-                else:
-                    return None
-        if (known := self._certified) is None or known.factor is not factor:
+                self._certified = known = CertifiedFactor.of(scaled, factor, dual, gram)
+        return known if factor else None
+
+    def _measured_gram(self) -> MeasuredGram | None:
+        return self._certified.gram if self._certified else self._earlier_gram
+
+    def _built_at_once(
+        self,
+        problem: Problem,
+        penalty: Penalty,
+        demand: Demand,
+        options: Options,
+        dual: bool,
+    ) -> Preconditioner | None:
+        """Plan ahead of the loop, for a small problem or for many dense solves."""
+        past, scaled = self._past.get(dual), self.scaled.T if dual else self.scaled
+        if not past and options.leaves_choice and batching.is_small(scaled.matrix):
             with np.errstate(all="ignore"):
-                self._certified = known = CertifiedFactor.of(scaled, factor, dual)
-        return known
+                factor = exact_hessian(scaled, penalty)
+            log_move(factor, "the problem is small")
+            self._past[dual] = Experience(factor, self.design.weights, factor)
+            return factor
+        columns = demand.columns * self.coming + (past.columns if past else 0)
+        if scaled.matrix.is_dense and (
+            columns >= tuning.MIN_SHARING_TARGETS or self._measured_gram()
+        ):
+            return self.preconditioner(problem, penalty, demand, options)[0]
+        return None
 
     def preconditioner(
         self,
@@ -203,9 +274,10 @@ class Learner:
             self._past.get(dual),
         )
         first, settings = past.preconditioner if past else None, options.sketch
-        # Solves at this very ν have come before, so more will follow.
-        earlier = past if first and first.serves(penalty) else None
-        if earlier and earlier.spent:
+        # Solves with this very preconditioner have come before, so more will follow.
+        is_lasting = past and first and (past.is_handed_on or first.serves(penalty))
+        earlier = past if is_lasting else None
+        if self.coming > 1 or (earlier and earlier.spent):
             settings = replace(settings, is_for_one_solve=False)
         uses_copy = earlier is None or earlier.uses_copy
         ladder = Ladder(
@@ -215,8 +287,12 @@ class Learner:
             checked.copy if uses_copy else None,
             options.maxiter,
         )
-        if past and not earlier:
+        if past and not (first and first.serves(penalty)):
             first = first.carried_over(ladder) if first else past.built.rebuilt(ladder)
+        if earlier and earlier.is_handed_on:
+            earlier = earlier.taken_over(first) if first else None
+        if first is None:  # the promised solves are planned as if all came at once
+            demand = demand.times(self.coming)
         # The user's own suits one form only. The paper's method cannot certify it at 0.
         may_use = dual == options.dual and (penalty.nu > 0 or options.constants is None)
         if first is None and may_use:

@@ -114,6 +114,7 @@ class Solver(Learner):
                 for form, planner in planners.items():
                     self._remember(form, planner, monitor.steps)
                     climbs += planner.climbs
+        self.coming = max(self.coming - 1, 1)
         last, dual = solved.preconditioner, solved.is_dual
         operator = partial(self.published, last, float(nus[members].min()), dual)
         summary = worst_status(statuses), worst, monitor.history(), climbs, dual, last

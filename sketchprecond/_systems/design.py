@@ -228,8 +228,9 @@ class Design:
         return self.regulariser.penalty(np.atleast_1d(nus), self.scaled.exponent)
 
     def nus_to_user(self, nus: Array) -> Array:
-        """Return the user's values of ν for those of F and the plain penalty."""
-        return np.ldexp(nus, self.scaled.exponent)
+        """Undo `penalty`."""
+        R = self.regulariser.R
+        return np.ldexp(nus, self.scaled.exponent - (R.exponent if R else 0))
 
     def to_user(self, U: Array, doublings: Array | int = 0) -> Array:
         """Return the user's coefficients, for targets scaled by 2**-doublings."""
@@ -241,6 +242,11 @@ class Design:
         """Undo `to_user`."""
         U = self.regulariser.over_units(X.astype(np.float64, "C"))
         return _times_power_of_two(U, self.scaled.exponent - doublings)
+
+    def variables_in(self, other: "Design") -> Array:
+        """Return the factors that turn u into another design's, for the same x."""
+        with np.errstate(all="ignore"):
+            return other.from_user(self.to_user(np.ones(self.shape[1])))
 
     def coefficient_rows(self) -> sp.csr_array:
         """Return the rows V for which V·u is x, below one for any intercept."""

@@ -13,7 +13,13 @@ def check_parts(
     A: Any, L: Any, may_be_complex: bool = True
 ) -> tuple[Matrix, Regulariser]:
     """Return A and L. A may yet hold NaN."""
-    matrix = as_matrix(A, may_be_complex=may_be_complex)
+    return with_penalty(as_matrix(A, may_be_complex=may_be_complex), L, may_be_complex)
+
+
+def with_penalty(
+    matrix: Matrix, L: Any, may_be_complex: bool = True
+) -> tuple[Matrix, Regulariser]:
+    """Check L, and make a real A complex if L is."""
     if L is not None and not hasattr(L, "shape"):
         L = numeric_array(L, "L")
     if is_complex(L) and len(L.shape) == 2:

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._guarantees import EPS, lined_up
+from .._guarantees import DATA_ULPS, EPS, lined_up
 from .._kernels import twofold
 from .._kernels.vectors import add_multiples
 from .._matrices import Normalised
@@ -109,6 +109,10 @@ class Penalty:
         """
         return np.sqrt(self.squares(X)), np.zeros(len(X))
 
+    def least_share_of(self, other: "Penalty") -> float:
+        """Return a c such that this Hessian is at least c times the other's."""
+        return 0.0
+
     def add_to(self, upper: Array) -> None:
         """Add the Hessian at the smallest ν to a dense matrix."""
         np.einsum("jj->j", upper)[:] += self.alpha
@@ -166,6 +170,23 @@ class GeneralPenalty(Penalty):
         return rounding * (1 + across) * self.nus * spread, rounding * (
             1 + down
         ) * np.sqrt(self.squares(X))
+
+    def least_share_of(self, other: Penalty) -> float:
+        """Look for rows of a sparse L that are multiples of the other's."""
+        both = [penalty.L.matrix for penalty in (self, other) if penalty.L]
+        if not (len(both) == 2 and all(L.is_sparse and L.is_readable for L in both)):
+            return 0.0
+        new, old = (
+            L.sparse_entries().scaled_rows(slice(None)).sorted_indices() for L in both
+        )
+        patterns = (new.indptr, old.indptr), (new.indices, old.indices)
+        if not (old.nnz and all(np.array_equal(*pair) for pair in patterns)):
+            return 0.0
+        ratios = new.data / old.data
+        firsts = ratios[old.indptr[:-1].repeat(np.diff(old.indptr))]
+        if not np.all(abs(ratios - firsts) <= DATA_ULPS * EPS * abs(firsts)):
+            return 0.0
+        return float(np.min(ratios**2)) * self.alpha / other.alpha
 
     def add_to(self, upper: Array) -> None:
         upper += self.alpha * gram(self.L.matrix)

@@ -40,13 +40,14 @@ def scattered(n, d, each, rng):
     return sp.csr_array((rng.standard_normal(n * each), places), shape=(n, d))
 
 
-def test_a_blur_draws_no_sketch_and_its_path_costs_one_solve(rng):
+def test_a_blur_draws_no_sketch_and_its_path_costs_one_solve(force, rng):
     A, b, nus = Blur(), rng.standard_normal(8192), np.geomspace(1, 0.02, 30)
-    result = adaptive_ihs(A, b, 0.02, rng=0)
-    single, A.products = A.products, 0
-    assert single <= 2 * result.iterations + 12
     path = ridge_path(A, b, nus, rng=0)
-    assert A.products <= single + 3 * len(nus)
+    on_path, A.products = A.products, 0
+    force("no grid")
+    result = adaptive_ihs(A, b, 0.02, rng=0)
+    assert A.products <= 2 * result.iterations + 12
+    assert on_path <= A.products + 3 * len(nus)
     for x, nu, bound in zip(path.x, nus, path.error_estimate, strict=True):
         assert A.error(b, nu, x) <= bound <= 1e-8
 

@@ -6,6 +6,7 @@ import tracemalloc
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from numpy.linalg import norm
 from numpy.testing import assert_allclose
 from scipy.linalg import toeplitz
 from scipy.sparse.linalg import LinearOperator, lsqr
@@ -102,7 +103,13 @@ def test_steps_start_from_the_prior(rng):
     b = A @ (prior + rng.standard_normal(600))
     with pytest.warns(ConvergenceWarning):
         x = adaptive_ihs(matrix_free(A), b, 0.03, prior=prior, maxiter=10).x
-    assert_allclose(x, lsqr(A, b, 0.03, 0, 0, iter_lim=10, x0=prior)[0], atol=1e-6)
+    theirs = lsqr(A, b, 0.03, 0, 0, iter_lim=10, x0=prior)[0]
+    ours, peer = (
+        np.hypot(norm(A @ v - b), 0.03 * norm(v - prior)) for v in (x, theirs)
+    )
+    assert ours <= peer
+    x = adaptive_ihs(matrix_free(A), b, 0.03, prior=prior, rtol=0, maxiter=10).x
+    assert_allclose(x, theirs, atol=1e-6)
 
 
 @pytest.mark.parametrize("b", [0, 2])

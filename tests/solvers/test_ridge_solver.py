@@ -129,7 +129,8 @@ def test_it_climbs_as_it_is_used(store, rng):
 
 
 @pytest.mark.parametrize("L", [None, sp.csr_array(difference(900))])
-def test_a_warm_solve_costs_its_steps_and_one_gradient(L, rng):
+def test_a_warm_solve_costs_its_steps_and_one_gradient(L, force, rng):
+    force("no grid")  # looking for one takes a product
     A, products = sp.random_array((3000, 900), density=0.01, rng=rng, format="csr"), []
     solver = RidgeSolver(counted(A, products), 1, L=L, rng=0)
     solver.solve(rng.standard_normal(3000))

@@ -265,13 +265,13 @@ def test_a_small_budget_falls_back(monkeypatch, force):
         (1e5, "diagonal"),
     ):
         monkeypatch.setattr(budget, "free_memory", lambda free=free: free)
-        force(APPROXIMATE_STEPS=6)
+        force("no grid", APPROXIMATE_STEPS=6)
         result = adaptive_ihs(A, target(A, 3), 1e-3, rng=0)
         assert (result.converged, result.preconditioner_kind) == (True, kind)
 
 
 def test_low_memory_keeps_factors_near_the_size_of_a(force):
-    force(MEMORY_FLOOR=0)
+    force("no grid", MEMORY_FLOOR=0)
     A = grid(60, 60, order=2)
     for low_memory in False, True:
         result = adaptive_ihs(A, target(A), 0.01, low_memory=low_memory, rng=0)

@@ -19,7 +19,7 @@ class GridCandidate(Candidate):
         is_plain = (
             need.current is None
             or need.current.is_plain
-            or need.current.origin.is_users
+            or need.current.origin.is_foreign
         )
         suits = not matrix.is_dense and matrix.is_local and d >= tuning.MIN_GRID_CELLS
         if not (is_plain and suits and (ladder.penalty.nu or not matrix.has_rows)):
@@ -28,9 +28,9 @@ class GridCandidate(Candidate):
             return []
         applying = tuning.GRID_ENTRY * d
         steps = tuning.GRID_STEPS * need.gap
-        total = min(steps, need.steps / 2 or steps) * (
-            costs.step + costs.columns * applying
-        )
+        if len(ladder.penalty) == 1:  # on a path, the diagonal's steps serve all ν
+            steps = min(steps, need.steps / 2 or steps)
+        total = steps * (costs.step + costs.columns * applying)
         setup = 0.0
         if need.must_certify and not ladder.penalty.floor:
             setup = (

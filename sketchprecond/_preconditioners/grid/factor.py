@@ -231,12 +231,26 @@ class Grid(Factored):
     def in_double(self) -> Preconditioner:
         return self.of(self.hessian, self.penalty, may_round=False)
 
-    def rebuilt(self, builder: Builder) -> Preconditioner | None:
+    def _estimated_again(self, builder: Builder) -> Self | None:
         matrix, penalty = builder.scaled.matrix, builder.penalty
-        if not penalty.nu:
-            return None
-        hessian = estimated(matrix, penalty, self.hessian.basis.shape, builder.rng)
-        return self.of(hessian, penalty).probed(builder) if hessian else None
+        shape = self.hessian.basis.shape
+        hessian = estimated(matrix, penalty, shape, builder.rng) if penalty.nu else None
+        return self.of(hessian, penalty) if hessian else None
+
+    def rebuilt(self, builder: Builder) -> Preconditioner | None:
+        return (new := self._estimated_again(builder)) and new.probed(builder)
+
+    def renewed(self, builder: Builder, kept: Preconditioner) -> Preconditioner | None:
+        if not kept.certifies:  # a new one takes four products
+            return self.rebuilt(builder)
+        return (new := self._estimated_again(builder)) and replace(new, certifier=kept)
+
+    def sharpened(self, builder: Builder) -> Preconditioner:
+        if not self.certifies or len(self.penalty) > 1:
+            return self
+        facts = builder.scaled, self, builder.rng, builder.max_steps
+        found = probe.measured(*facts, is_deep=True)
+        return replace(self, distortion=found) if found else self
 
     def carried_over(self, builder: Builder) -> Preconditioner | None:
         if not builder.penalty.nu:

@@ -58,7 +58,7 @@ class SampledLikelihood(Likelihood):
         )
         outcome, X = targets.solve(solver, nu, rtol=rtol)
         if not (
-            outcome.preconditioner.is_plain or outcome.preconditioner.origin.is_users
+            outcome.preconditioner.is_plain or outcome.preconditioner.origin.is_foreign
         ):
             self._options = replace(self._options, M=outcome.operator())
         return X.T
