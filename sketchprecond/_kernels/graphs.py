@@ -54,24 +54,6 @@ def level_widths(indptr: Array, indices: Array, sizes: Array) -> Array:
 
 
 @strict_kernel
-def factor_entries(indptr: Array, indices: Array, limit: float) -> int:
-    """Count the entries of a Cholesky factor, and stop once they exceed `limit`."""
-    d = len(indptr) - 1
-    parents, marks, count = np.full(d, -1, np.int32), np.full(d, -1, np.int32), 0
-    for i in range(d):
-        marks[i] = i
-        for e in range(indptr[i], indptr[i + 1]):
-            j = indices[e]
-            while j < i and marks[j] != i:  # up the elimination tree
-                marks[j], count = i, count + 1
-                parents[j] = i if parents[j] < 0 else parents[j]
-                j = parents[j]
-        if count > limit:
-            break
-    return count + d
-
-
-@strict_kernel
 def balance(
     rows: Compressed,
     weights: Array,

@@ -1,39 +1,14 @@
-"""Solves with an upper triangular R.
+"""Solves with a dense upper triangular R, which is given as L = Rᵀ in C order.
 
-A sparse one is in CSR form, with sorted indices. A dense one is given as L = Rᵀ in C
-order, and four of its rows serve all vectors while they are in cache.
+Four of its rows serve all vectors while they are in cache.
 """
 
 import numpy as np
 
 from .._types import Array
 from .dense import clipped
-from .jit import kernel, strict_kernel
+from .jit import kernel
 from .simd import EIGHT, LANES, broadcast, lane_sum, load, store
-from .sparse import Compressed
-
-
-@strict_kernel
-def back_substitute(R: Compressed, X: Array) -> None:
-    """Replace each row x by R⁻¹x."""
-    indptr, indices, data = R
-    for x in X:
-        for i in range(len(x) - 1, -1, -1):
-            total = x[i]
-            for e in range(indptr[i] + 1, indptr[i + 1]):
-                total -= data[e] * x[indices[e]]
-            x[i] = total / data[indptr[i]]
-
-
-@strict_kernel
-def forward_substitute(R: Compressed, X: Array) -> None:
-    """Replace each row x by R⁻ᵀx."""
-    indptr, indices, data = R
-    for x in X:
-        for i in range(len(x)):
-            x[i] /= data[indptr[i]]
-            for e in range(indptr[i] + 1, indptr[i + 1]):
-                x[indices[e]] -= data[e] * x[i]
 
 
 @kernel

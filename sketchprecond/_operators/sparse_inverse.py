@@ -12,7 +12,7 @@ from .._planning import Budget, Ladder, SketchSettings
 from .._planning.sparse_standalone import sparse_standalone
 from .._preconditioners.factorizations import Factorization
 from .._preconditioners.sparse import METHODS, SparseFactor, SparseHessian, stand_in
-from .._preconditioners.sparse.factorizations import Elimination
+from .._preconditioners.sparse.hessian import restored_triangle
 from .._systems import Penalty, Regulariser
 from .._systems.penalty import GeneralPenalty
 from .._validation import check_number, check_option, check_rng
@@ -121,7 +121,7 @@ class SparseHessianInverse(FactoredInverse):
 
     @cached_property
     def _factorization(self) -> Factorization:
-        factor = Elimination.restored(self._description["factor"])
+        factor = restored_triangle(self._description["factor"])
         return self._in_units(
             self._hessian.completed(factor, self.method, self._scaled(self.nu))
         )
@@ -163,7 +163,7 @@ class SparseHessianInverse(FactoredInverse):
     @property
     def nnz(self) -> int:
         """The entries of the factor, and of the rows that are kept beside it."""
-        factor = Elimination.restored(self._description["factor"])
+        factor = restored_triangle(self._description["factor"])
         return factor.entries + self._hessian.data.heavy.nnz
 
     kind = method

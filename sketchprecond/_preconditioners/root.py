@@ -150,7 +150,7 @@ class Root(ArrayForm):
     def _whitened(self, penalty: Penalty) -> tuple["Root", Whitening]:
         whitening = Whitening(penalty, squared_norms(Dense(self.array)))
         return Root(
-            whitening.whiten(self.array), self.origin, self.rank_rule
+            whitening.factor.root_adjoint(self.array), self.origin, self.rank_rule
         ), whitening
 
     def eigenvalues(self, penalty: Penalty) -> Array:

@@ -4,41 +4,30 @@ LᵀL may be singular, so it is shifted: LᵀL + Δ = WᵀW. Then
 RᵀR + ν²(LᵀL + Δ) = Wᵀ((RW⁻¹)ᵀRW⁻¹ + ν²I)W, which is factored as for L = I.
 """
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
 from .._guarantees import NORM_MARGIN, SHIFT_BY_DATA, SHIFT_BY_PENALTY
-from .._kernels import triangular
 from .._matrices import Matrix
 from .._matrices.products import gram
-from .._matrices.sparse import Sparse, compressed
+from .._matrices.sparse import Sparse
 from .._matrices.views import Scaled
 from .._systems import Penalty
 from .._types import Array
+from .cholesky import Pattern
 from .factorizations import Factorization, amplification
 
 
-def _sparse_gram(L: Matrix) -> sp.csc_array:
+def _sparse_gram(L: Matrix) -> sp.csr_array:
     if isinstance(L, Scaled):  # by a power of two
         return L._rows[0] ** 2 * _sparse_gram(L._base)
     if L.is_sparse and L.is_local:
         rows = L if isinstance(L, Sparse) else L.block(slice(None))
         assert isinstance(rows, Sparse)
         entries = rows._array.astype(np.float64, copy=False)
-        return sp.csc_array(entries.T @ entries)
+        return sp.csr_array(entries.T @ entries)
     upper = gram(L)
-    return sp.csc_array(upper + np.triu(upper, 1).T)
-
-
-def _lu(K: sp.csc_array, is_ordered: bool = False) -> Any:
-    """Factor a positive definite matrix as LDLᵀ, with U = DLᵀ."""
-    ordering = "NATURAL" if is_ordered else "MMD_AT_PLUS_A"
-    return splu(
-        sp.csc_array(K), ordering, diag_pivot_thresh=0, options={"SymmetricMode": True}
-    )
+    return sp.csr_array(upper + np.triu(upper, 1).T)
 
 
 class Whitening:
@@ -54,30 +43,14 @@ class Whitening:
         self._shift = np.maximum(
             ~is_alone * by_data / self._alpha, SHIFT_BY_PENALTY * diagonal
         )
-        shifted = sp.csc_array(K + sp.diags_array(self._shift))
-        order: Array = np.arange(len(diagonal))
-        if penalty.L.matrix.is_complex:  # W is complex-linear if pairs stay together
-            pairs = abs(shifted[::2, ::2]) + abs(shifted[::2, 1::2])
-            pairs += sp.diags_array(pairs.sum(axis=1))
-            order = (2 * np.argsort(_lu(pairs).perm_c)[:, None] + [0, 1]).ravel()
-        lu = _lu(shifted[order][:, order], is_ordered=penalty.L.matrix.is_complex)
-        W = sp.csr_array(sp.diags_array(np.abs(lu.U.diagonal()) ** -0.5) @ lu.U)
-        W.sort_indices()
-        self.log_determinant = 2 * float(np.log(np.abs(W.diagonal())).sum())
-        self._W, self._places = compressed(W), lu.perm_c[np.argsort(order)]
-
-    def whiten(self, G: Array) -> Array:
-        """Return W⁻ᵀg for each row g."""
-        out = np.empty(G.shape)
-        out[:, self._places] = G
-        triangular.forward_substitute(self._W, out)
-        return out
-
-    def restore(self, U: Array) -> Array:
-        """Return W⁻¹u for each row u."""
-        out = np.array(U, np.float64, order="C")
-        triangular.back_substitute(self._W, out)
-        return out[:, self._places]
+        pattern = Pattern.of(K, penalty.L.matrix.parts)
+        assert pattern is not None
+        while not (
+            factor := pattern.factor(K + sp.diags_array(self._shift, format="csr"))
+        ):
+            self._shift *= 100  # rounding has made a pivot negative
+        #: W⁻ᵀ is its `root_adjoint`, and W⁻¹ its `root`.
+        self.factor = factor
 
     def share_of_shift(self, factorization: Factorization) -> float:
         """Bound the share of any vᵀH_S v that is due to the shift, by its trace."""
@@ -97,13 +70,15 @@ class Whitened(Factorization):
         self.slack = inner.slack / (1 - share) if share < 0.9 else np.inf
 
     def log_determinant(self) -> float:
-        return self._inner.log_determinant() + self._whitening.log_determinant
+        return self._inner.log_determinant() + self._whitening.factor.log_determinant()
 
     def root(self, X: Array) -> Array:
-        return self._whitening.restore(self._inner.root(X))
+        return self._whitening.factor.root(self._inner.root(X))
 
     def root_adjoint(self, G: Array) -> Array:
-        return self._inner.root_adjoint(self._whitening.whiten(G))
+        return self._inner.root_adjoint(self._whitening.factor.root_adjoint(G))
 
     def solve(self, G: Array) -> Array:
-        return self._whitening.restore(self._inner.solve(self._whitening.whiten(G)))
+        return self._whitening.factor.root(
+            self._inner.solve(self._whitening.factor.root_adjoint(G))
+        )

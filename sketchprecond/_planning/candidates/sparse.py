@@ -44,7 +44,7 @@ class SparseCandidate(Candidate):
             return []
         entries, cut, plans = hessian.pattern.nnz, hessian.dissection, []
         building = (
-            tuning.FILL_ENTRY * cut.fill
+            tuning.ORDERED_UNKNOWN * hessian.pattern.shape[0]
             + tuning.LEVEL_SQUARE * cut.squared_widths
             + tuning.SEPARATOR_CUBE * cut.separator**3
         )

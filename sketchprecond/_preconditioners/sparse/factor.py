@@ -12,8 +12,8 @@ from ..._types import Array
 from .. import probe
 from ..base import Builder, Factored, Origin, Preconditioner
 from ..factorizations import Factorization, Separate
-from .factorizations import Elimination, Shift, Shifted
-from .hessian import SparseHessian
+from .factorizations import Shift, Shifted
+from .hessian import SparseHessian, Triangle
 from .low_rank import stand_in
 
 # One factor serves the values of ν up to this many times its own.
@@ -30,7 +30,7 @@ class SparseFactor(Factored):
 
     hessian: SparseHessian
     #: The factor of the sparse part, at the least ν.
-    elimination: Elimination
+    elimination: Triangle
     seed: int
     #: The matrix that `hessian` was formed from.
     source: Normalised

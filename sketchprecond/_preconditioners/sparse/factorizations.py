@@ -30,6 +30,12 @@ class Elimination(Factorization):
     rows: sp.csr_array
     scales: Array
 
+    @classmethod
+    def of_diagonal(cls, diagonal: Array) -> Self:
+        """Return the factor of a diagonal matrix."""
+        d = len(diagonal)
+        return cls(np.arange(d, dtype=np.int32), sp.csr_array((d, d)), diagonal**-0.5)
+
     @property
     def entries(self) -> int:
         """The stored entries of L."""

@@ -16,17 +16,27 @@ from ..._matrices.unknown_root import UnknownRoot
 from ..._systems import Penalty
 from ..._types import Array
 from ..base import Origin
+from ..cholesky import MAIN, Dissection, Pattern, Supernodal
 from ..factorizations import Factorization, Woodbury
 from ..root import Root
 from ..symmetric import cholesky
-from .cholesky import Dissection
 from .factorizations import Downdated, Elimination, Nested, Shift
 from .gram import SparseGram
-from .laplacian import MAIN, Laplacian, factor_labels
+from .laplacian import Laplacian
 
 METHODS = "diagonal", "cholesky", "approximate_cholesky", "low_rank"
 # So much of the mean's term stays in H, as a part of its shift.
 _KEPT = SHIFTS[0]
+# So many entries of dense panels fit in the memory that one of a sparse factor may
+# take.
+_PANEL_ENTRIES = 4
+
+Triangle = Elimination | Supernodal
+
+
+def restored_triangle(state: dict[str, Any]) -> Triangle:
+    """Undo the `state` of either form of factor."""
+    return (Supernodal if "panels" in state else Elimination).restored(state)
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +49,8 @@ class SparseHessian:
     laplacian: Laplacian | None = None
     #: Whether `data` is FᵀF itself.
     is_exact: bool = False
+    #: 2 if the unknowns are the parts of complex ones.
+    parts: int = 1
 
     @classmethod
     def of(
@@ -52,7 +64,7 @@ class SparseHessian:
         if (data := grams[0]) is None or grams[-1] is None:
             return None
         is_exact = parts[0].shift is None or data.mean is not None
-        hessian = cls(data, grams[1] if L else None, None, is_exact)
+        hessian = cls(data, grams[1] if L else None, None, is_exact, matrix.parts)
         if hessian._wants_laplacian(method, matrix):
             vars(hessian)["laplacian"] = Laplacian.of(parts, hessian.pattern)
         return hessian
@@ -64,7 +76,7 @@ class SparseHessian:
         entries.eliminate_zeros()
         if not _has_symmetric_pattern(entries):  # rounding may have left one of a pair
             entries = sp.csr_array(entries + entries.T) / 2
-        hessian = cls(SparseGram(entries, sp.csr_array((0, d))))
+        hessian = cls(SparseGram(entries, sp.csr_array((0, d))), parts=H.parts)
         if hessian._wants_laplacian(method, H):
             vars(hessian)["laplacian"] = Laplacian.of_gram(entries)
         return hessian
@@ -86,7 +98,15 @@ class SparseHessian:
     @cached_property
     def dissection(self) -> Dissection:
         """What the exact factor of H would be like."""
-        return Dissection.of(self.pattern, factor_labels(self.pattern) == MAIN)
+        return Dissection.of(self.pattern)
+
+    def _exact(self, H: sp.csr_array, limit: float) -> Triangle | None:
+        """Factor H. The analysis of the pattern serves every ν."""
+        if H.nnz == H.shape[0]:
+            return Elimination.of_diagonal(H.data)
+        if not (found := vars(self).get("analysis")):
+            found = vars(self)["analysis"] = Pattern.of(self.pattern, self.parts, limit)
+        return found.factor(H) if found and found.offsets[-1] <= limit else None
 
     def _with_diagonal(
         self, method: str, nu: float, level: float
@@ -108,21 +128,21 @@ class SparseHessian:
 
     def eliminated(
         self, method: str, nu: float, limit: float, seed: int, level: float = SHIFTS[0]
-    ) -> tuple[Elimination, Shift] | None:
+    ) -> tuple[Triangle, Shift] | None:
         """Return a factor of the sparse part and its Δ, if `limit` entries hold it."""
         H, shift = self._with_diagonal(method, nu, level)
         if method == "approximate_cholesky":
             assert self.laplacian is not None
-            factor = self.laplacian.factor(H, shift, limit, seed)
+            factor: Triangle | None = self.laplacian.factor(H, shift, limit, seed)
         else:
-            factor = self.dissection.factor(H, limit)
+            factor = self._exact(H, _PANEL_ENTRIES * limit)
         mean = self.data.mean
         return factor and (
             factor,
             Shift(shift, None if mean is None else _KEPT**0.5 * mean),
         )
 
-    def completed(self, factor: Elimination, method: str, nu: float) -> Factorization:
+    def completed(self, factor: Triangle, method: str, nu: float) -> Factorization:
         """Bring the heavy rows and the mean into a factor of the sparse part."""
         heavy, whole = self.data.heavy, factor
         if self.penalty is not None:
@@ -147,6 +167,7 @@ class SparseHessian:
             "data": self.data.state(),
             "penalty": self.penalty and self.penalty.state(),
             "laplacian": self.laplacian and vars(self.laplacian),
+            "parts": self.parts,
         }
 
     @classmethod
@@ -156,6 +177,7 @@ class SparseHessian:
             SparseGram.restored(state["data"]),
             state["penalty"] and SparseGram.restored(state["penalty"]),
             state["laplacian"] and Laplacian(**state["laplacian"]),
+            parts=state.get("parts", 1),
         )
 
 
@@ -170,10 +192,10 @@ def _ones(array: sp.csr_array) -> sp.csr_array:
     )
 
 
-def _identity_plus(heavy: sp.csr_array, factor: Elimination) -> Factorization:
+def _identity_plus(heavy: sp.csr_array, factor: Triangle) -> Factorization:
     """Factor I + WᵀW, for W = heavy R⁻¹."""
     one = Penalty.of(1.0)
-    if not factor.rows.nnz:  # W stays sparse
+    if isinstance(factor, Elimination) and not factor.rows.nnz:  # W stays sparse
         places = np.argsort(factor.order).astype(heavy.indices.dtype)[heavy.indices]
         data = heavy.data * factor.scales[places]
         W = Sparse(sp.csr_array((data, places, heavy.indptr), heavy.shape))

@@ -12,32 +12,17 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..._kernels.elimination import eliminate, reduced_graph, renumber
-from ..._kernels.graphs import balance, forest_scales, unconnected_runs
+from ..._kernels.graphs import balance, forest_scales
 from ..._kernels.jit import frozen
 from ..._matrices.entries import SparseEntries
 from ..._matrices.sparse import compressed
 from ..._types import Array
+from ..cholesky import MAIN, factor_labels
 from .factorizations import Elimination, FirstSteps
 from .gram import light_weights
 
-MAIN = -1
-# Columns count as one-hot factors if they fall into at most so many.
-_MAX_FACTORS = 200
 # This share of the rows may fail to be differences.
 _MAX_CONFLICTS = 0.01
-
-
-def factor_labels(pattern: sp.csr_array, most: int = _MAX_FACTORS) -> Array:
-    """Label each column by its one-hot factor, with `MAIN` for the largest.
-
-    If there are no such factors, all share a label but for the nearly dense ones.
-    """
-    d, labels = pattern.shape[0], unconnected_runs(pattern.indptr, pattern.indices)
-    sizes = np.bincount(labels)
-    if len(sizes) <= most and sizes.max() >= max(d / 10, 2):
-        return np.where(labels == sizes.argmax(), MAIN, labels).astype(np.int32)
-    is_dense = np.diff(pattern.indptr) > max(d / 3, 100)
-    return (np.cumsum(is_dense) * is_dense).astype(np.int32)
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +36,7 @@ class Laplacian:
     def of(cls, parts: list[SparseEntries], pattern: sp.csr_array) -> Self | None:
         """Find the scales for the rows of some matrices, if there are any."""
         has_edges = all(p.array.nnz < 2.1 * p.array.shape[0] for p in parts)
-        labels = factor_labels(pattern, 2 if has_edges else _MAX_FACTORS)
+        labels = factor_labels(pattern, 2) if has_edges else factor_labels(pattern)
         d, is_main, units = len(labels), labels == MAIN, parts[0].columns
         is_shared = np.bincount(labels - MAIN)[labels - MAIN] > 1
         # The last rank is the least that can lead a row.

@@ -1,0 +1,290 @@
+"""The Cholesky factor L by supernodes: its numbers, its solves, and entries of H⁻¹.
+
+A *layout* is each supernode's first column, where its rows start, those rows in order,
+and where its panel starts. Panels are in C order, so BLAS sees their transposes.
+"""
+
+import ctypes
+from typing import Any
+
+import numpy as np
+from numba import uintp
+from numba.extending import get_cython_function_address
+
+from .._types import Array
+from .jit import helper, kernel
+from .sparse import Compressed
+
+Layout = tuple[Array, Array, Array, Array]
+# Below so many products, a call to BLAS costs more than it saves.
+_BLAS_WORK = 400
+_N, _T, _U, _L = b"NTUL"
+
+
+def _routine(module: str, name: str, arguments: int) -> Any:
+    address = get_cython_function_address(f"scipy.linalg.cython_{module}", name)
+    return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * arguments)(address)
+
+
+def blas() -> tuple[Any, Any, Any, Array, Array, Array]:
+    """Return SciPy's routines, and room for their arguments, for one thread.
+
+    Kernels take them as arguments, since one that held an address could not be cached.
+    """
+    routines = ("blas", "dgemm", 13), ("blas", "dtrsm", 11), ("lapack", "dpotrf", 5)
+    gemm, trsm, potrf = (_routine(*each) for each in routines)
+    return gemm, trsm, potrf, np.zeros(4, np.uint8), np.zeros(6, np.intc), np.zeros(2)
+
+
+@helper
+def _multiply(
+    lib: Any,
+    flags: tuple[int, int],
+    sizes: Any,
+    alpha: float,
+    A: Array,
+    B: Array,
+    beta: float,
+    C: Array,
+) -> None:
+    """Call gemm. `sizes` are its m, n and k. No array has gaps."""
+    gemm, _, _, chars, ints, reals = lib
+    chars[0], chars[1], reals[0], reals[1] = flags[0], flags[1], alpha, beta
+    ints[0], ints[1], ints[2] = sizes
+    c, i, r = chars.ctypes.data, ints.ctypes.data, reals.ctypes.data
+    m, n, k = i, i + uintp(4), i + uintp(8)
+    lda, ldb = (m if flags[0] == _N else k), (k if flags[1] == _N else n)
+    gemm(
+        c,
+        c + uintp(1),
+        m,
+        n,
+        k,
+        r,
+        A.ctypes.data,
+        lda,
+        B.ctypes.data,
+        ldb,
+        r + uintp(8),
+        C.ctypes.data,
+        m,
+    )
+
+
+@helper
+def _divide(
+    lib: Any, flag: int, width: int, count: int, panel: Array, X: Array
+) -> None:
+    """Solve for rows of X with a panel's triangle: L₁₁ for `_T`, or else L₁₁ᵀ."""
+    _, trsm, _, chars, ints, reals = lib
+    chars[0], chars[1], chars[2], chars[3] = _L, _U, flag, _N
+    ints[0], ints[1], reals[0] = width, count, 1.0
+    c, w, r = chars.ctypes.data, ints.ctypes.data, reals.ctypes.data
+    flags = c, c + uintp(1), c + uintp(2), c + uintp(3)
+    trsm(*flags, w, w + uintp(4), r, panel.ctypes.data, w, X.ctypes.data, w)
+
+
+@helper
+def _factor_panel(lib: Any, panel: Array, height: int, width: int) -> bool:
+    """Factor a panel after its updates; say whether its pivots are positive."""
+    if height * width * width > 4 * _BLAS_WORK:
+        _, _, potrf, chars, ints, _ = lib
+        chars[0], ints[0], w = _U, width, ints.ctypes.data
+        potrf(chars.ctypes.data, w, panel.ctypes.data, w, w + uintp(4))
+        if ints[1]:
+            return False
+        _divide(lib, _T, width, height - width, panel, panel[width * width :])
+        return True
+    for i in range(height):
+        for j in range(min(i + 1, width)):
+            total = panel[i * width + j]
+            for k in range(j):
+                total -= panel[uintp(i * width + k)] * panel[uintp(j * width + k)]
+            if i == j and not total > 0:
+                return False
+            panel[i * width + j] = (
+                np.sqrt(total) if i == j else total / panel[j * width + j]
+            )
+    return True
+
+
+@kernel
+def factor(
+    lib: Any,
+    layout: Layout,
+    lists: Any,
+    H: Compressed,
+    order: Array,
+    places: Array,
+    todo: Array,
+    room: int,
+    L: Array,
+) -> bool:
+    """Compute some panels of a zeroed L, each after those that update it.
+
+    Say whether H is positive definite so far. `room` holds the largest panel.
+    """
+    (firsts, starts, rows, offsets), (heads, sources, tops) = layout, lists
+    indptr, indices, data = H
+    positions, work = np.empty(len(order), np.int32), np.empty(room)
+    for s in todo:
+        first, width = firsts[s], firsts[s + 1] - firsts[s]
+        panel, height = L[offsets[s] : offsets[s + 1]], starts[s + 1] - starts[s]
+        for i in range(height):
+            positions[rows[starts[s] + i]] = i
+        for j in range(width):
+            for e in range(indptr[order[first + j]], indptr[order[first + j] + 1]):
+                row = places[indices[e]]
+                if row >= first + j:
+                    panel[positions[row] * width + j] = data[e]
+        for u in range(heads[s], heads[s + 1]):
+            t = sources[u]
+            depth, own = (
+                firsts[t + 1] - firsts[t],
+                rows[starts[t] + tops[u] : starts[t + 1]],
+            )
+            source, inside = L[offsets[t] + tops[u] * depth :], 1
+            while inside < len(own) and own[inside] < first + width:
+                inside += 1
+            is_large = len(own) * inside * depth > _BLAS_WORK
+            if is_large:
+                sizes = inside, len(own), depth
+                _multiply(lib, (_T, _N), sizes, 1.0, source, source, 0.0, work)
+            is_run = own[inside - 1] - own[0] == inside - 1
+            for i in range(len(own)):
+                at, count = positions[own[i]] * width - first, min(i + 1, inside)
+                if is_large and is_run:
+                    for j in range(count):
+                        panel[uintp(at + own[0] + j)] -= work[uintp(i * inside + j)]
+                elif is_large:
+                    for j in range(count):
+                        panel[uintp(at + own[j])] -= work[uintp(i * inside + j)]
+                else:
+                    for j in range(count):
+                        total = 0.0
+                        for k in range(depth):
+                            total += (
+                                source[uintp(i * depth + k)]
+                                * source[uintp(j * depth + k)]
+                            )
+                        panel[uintp(at + own[j])] -= total
+        if not _factor_panel(lib, panel, height, width):
+            return False
+    return True
+
+
+@kernel
+def forward(layout: Layout, L: Array, y: Array) -> None:
+    """Replace y by L⁻¹y."""
+    firsts, starts, rows, offsets = layout
+    for s in range(len(firsts) - 1):
+        first, width, at = (
+            uintp(firsts[s]),
+            firsts[s + 1] - firsts[s],
+            uintp(offsets[s]),
+        )
+        for i in range(starts[s + 1] - starts[s]):
+            total, row = 0.0, uintp(rows[uintp(starts[s] + i)])
+            for k in range(min(i, width)):
+                total += L[at + uintp(k)] * y[first + uintp(k)]
+            y[row] = (
+                (y[row] - total) / L[at + uintp(i)] if i < width else y[row] - total
+            )
+            at += uintp(width)
+
+
+@kernel
+def backward(layout: Layout, L: Array, y: Array) -> None:
+    """Replace y by L⁻ᵀy."""
+    firsts, starts, rows, offsets = layout
+    for s in range(len(firsts) - 2, -1, -1):
+        first, width, at = (
+            uintp(firsts[s]),
+            firsts[s + 1] - firsts[s],
+            uintp(offsets[s + 1]),
+        )
+        for i in range(starts[s + 1] - starts[s] - 1, -1, -1):
+            at, row = at - uintp(width), uintp(rows[uintp(starts[s] + i)])
+            if i < width:
+                y[row] /= L[at + uintp(i)]
+            value = y[row]
+            for k in range(min(i, width)):
+                y[first + uintp(k)] -= L[at + uintp(k)] * value
+
+
+@helper
+def _entry(layout: Layout, owners: Array, row: int, column: int) -> int:
+    """Return where the panels hold an entry of the lower triangle, or else -1."""
+    firsts, starts, rows, offsets = layout
+    s = owners[column]
+    low, high = starts[s], starts[s + 1] - 1
+    while low < high:
+        middle = (low + high) >> 1
+        low, high = (middle + 1, high) if rows[middle] < row else (low, middle)
+    if rows[low] != row:
+        return -1
+    return (
+        offsets[s]
+        + (low - starts[s]) * (firsts[s + 1] - firsts[s])
+        + column
+        - firsts[s]
+    )
+
+
+@kernel
+def invert(
+    lib: Any, layout: Layout, owners: Array, todo: Array, L: Array, Z: Array
+) -> None:
+    """Set some panels of a zeroed Z to those of H⁻¹, each after all later ones.
+
+    This is Takahashi's recurrence, by blocks: Z₂₁ = -Z₂₂U and Z₁₁ = (L₁₁L₁₁ᵀ)⁻¹ -
+    UᵀZ₂₁, where U = L₂₁L₁₁⁻¹.
+    """
+    firsts, starts, rows, offsets = layout
+    for s in todo:
+        width, panel = firsts[s + 1] - firsts[s], L[offsets[s] : offsets[s + 1]]
+        below, out = rows[starts[s] + width : starts[s + 1]], Z[offsets[s] :]
+        for i in range(width):
+            out[i * width + i] = 1.0
+        _divide(lib, _T, width, width, panel, out)
+        _divide(lib, _N, width, width, panel, out)
+        height = len(below)
+        if not height:
+            continue
+        U, known = panel[width * width :].copy(), np.empty(height * height)
+        _divide(lib, _N, width, height, panel, U)
+        start = 0
+        while start < height:  # the columns of one later supernode at a time
+            stop = start + 1
+            while stop < height and owners[below[stop]] == owners[below[start]]:
+                stop += 1
+            for i in range(start, height):
+                at = _entry(layout, owners, below[i], below[start]) - below[start]
+                for j in range(start, min(i + 1, stop)):
+                    known[i * height + j] = known[j * height + i] = Z[at + below[j]]
+            start = stop
+        rest = out[width * width :]
+        _multiply(lib, (_N, _N), (width, height, height), -1.0, U, known, 0.0, rest)
+        _multiply(lib, (_N, _T), (width, width, height), -1.0, rest, U, 1.0, out)
+
+
+@kernel
+def forms(
+    layout: Layout, owners: Array, Z: Array, V: Compressed, places: Array, out: Array
+) -> None:
+    """For each row v of V, put vᵀZv and the sum of its terms' sizes in `out`.
+
+    Both are NaN if the panels lack one of those entries.
+    """
+    indptr, indices, data = V
+    for r in range(len(out)):
+        total = size = 0.0
+        for e in range(indptr[r], indptr[r + 1]):
+            for f in range(indptr[r], e + 1):
+                i, j = places[indices[e]], places[indices[f]]
+                at = _entry(layout, owners, max(i, j), min(i, j))
+                term = (1 + (e != f)) * data[e] * data[f] * Z[at] if at >= 0 else np.nan
+                total, size = total + term, size + abs(term)
+            if np.isnan(total):
+                break
+        out[r, 0], out[r, 1] = total, size

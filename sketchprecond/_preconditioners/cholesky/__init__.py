@@ -1,0 +1,6 @@
+"""The exact Cholesky factor of a sparse matrix."""
+
+from .dissection import MAIN, Dissection, factor_labels
+from .supernodal import Pattern, Supernodal
+
+__all__ = ["MAIN", "Dissection", "Pattern", "Supernodal", "factor_labels"]

@@ -1,0 +1,130 @@
+"""What the graph of H says of its factor: about how large it is, and a good order."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..._kernels.graphs import level_widths, unconnected_runs
+from ..._kernels.ordering import minimum_degree, separator_depths
+from ..._matrices.sparse import compressed
+from ..._matrices.sparse_gram import weighted_gram
+from ..._types import Array
+
+#: The label of the largest one-hot factor.
+MAIN = -1
+# Columns count as one-hot factors if they fall into at most so many.
+_MAX_FACTORS = 200
+
+# Nested dissection is tried if minimum degree leaves so many operations for each edge.
+_DEAR_EDGE = 2e4
+# It cuts until the parts are about this small.
+_LEAF = 200
+# A level of a one-hot factor with so few neighbours is eliminated before the ordering.
+_FEW_NEIGHBOURS = 32
+
+
+def factor_labels(pattern: sp.csr_array, most: int = _MAX_FACTORS) -> Array:
+    """Label each column by its one-hot factor, with `MAIN` for the largest.
+
+    If there are no such factors, all share a label but for the nearly dense ones.
+    """
+    d, labels = pattern.shape[0], unconnected_runs(pattern.indptr, pattern.indices)
+    sizes = np.bincount(labels)
+    if len(sizes) <= most and sizes.max() >= max(d / 10, 2):
+        return np.where(labels == sizes.argmax(), MAIN, labels).astype(np.int32)
+    is_dense = np.diff(pattern.indptr) > max(d / 3, 100)
+    return (np.cumsum(is_dense) * is_dense).astype(np.int32)
+
+
+@dataclass(frozen=True, eq=False)
+class Dissection:
+    """What separates the unknowns, as a quick forecast of the factor."""
+
+    #: How many unknowns are coupled with so many others that they go last.
+    dense: int
+    #: The levels of a breadth-first search. Each is a separator.
+    widths: Array
+
+    @classmethod
+    def of(cls, pattern: sp.csr_array) -> Self:
+        """Survey a symmetric pattern."""
+        is_first, is_last = _extremes(pattern)
+        sizes = 1.0 - is_first - 2 * is_last
+        return cls(
+            int(is_last.sum()), level_widths(pattern.indptr, pattern.indices, sizes)
+        )
+
+    @cached_property
+    def squared_widths(self) -> float:
+        """The sum of the squares of the widths."""
+        return float(np.sum(self.widths**2))
+
+    @cached_property
+    def separator(self) -> float:
+        """About the size of the factor's largest dense block."""
+        return float(self.widths.max(initial=0)) + self.dense
+
+    @cached_property
+    def fill(self) -> float:
+        """About the entries that elimination adds."""
+        each = 4 * np.log2(1 + self.widths).clip(max=self.widths / 4) + self.dense
+        return float(np.sum(self.widths * each)) + self.separator**2 / 2
+
+
+def _extremes(pattern: sp.csr_array) -> tuple[Array, Array]:
+    """Say which unknowns go first, with no edge among them, and which go last."""
+    degrees = np.diff(pattern.indptr)
+    is_last = degrees > max(10 * len(degrees) ** 0.5, 100)
+    is_light = ~is_last & (degrees <= _FEW_NEIGHBOURS + is_last.sum())
+    return is_light & (factor_labels(pattern) == MAIN), is_last
+
+
+def symmetric_graph(H: sp.csr_array) -> sp.csr_array:
+    """Return the pattern of H + Hᵀ. Rounding may have left only one entry of a pair."""
+    graph = sp.csr_array((np.ones(H.nnz, bool), H.indices, H.indptr), H.shape)
+    return sp.csr_array(graph + graph.T)
+
+
+def fill_reducing_order(graph: sp.csr_array, parts: int, limit: float) -> Array | None:
+    """Order the unknowns, `parts` at a time, unless the factor would exceed `limit`."""
+    if parts > 1:
+        rows, columns = graph.nonzero()
+        shape = (graph.shape[0] // parts,) * 2
+        merged = sp.csr_array((graph.data, (rows // parts, columns // parts)), shape)
+        order = fill_reducing_order(merged, 1, limit / parts**2)
+        return (
+            None
+            if order is None
+            else np.add.outer(parts * order, range(parts), dtype=np.int32).ravel()
+        )
+    is_first, is_last = _extremes(graph)
+    first, middle, last = map(
+        np.flatnonzero, (is_first, ~(is_first | is_last), is_last)
+    )
+    if len(middle) and len(middle) < len(is_first):
+        stars = graph[first][:, middle].astype(float)
+        if (fill := weighted_gram(stars, np.ones(len(first)), 2 * limit)) is None:
+            return None
+        graph = sp.csr_array(graph[middle][:, middle] + fill.astype(bool))
+    order = _cheapest_order(graph, limit) if len(middle) else middle
+    return (
+        None
+        if order is None
+        else np.concatenate([first, middle[order], last], dtype=np.int32)
+    )
+
+
+def _cheapest_order(graph: sp.csr_array, limit: float) -> Array | None:
+    """Order by minimum degree: in the whole graph, or in its parts and separators."""
+    (indptr, indices, _), d = compressed(graph), graph.shape[0]
+    stages = np.zeros(d, np.int32)
+    order, cost = minimum_degree(indptr, indices.copy(), stages, limit)
+    if cost > _DEAR_EDGE * graph.nnz and d > _LEAF:
+        depths = separator_depths(indptr, indices, _LEAF, int(np.log2(d / _LEAF)) + 2)
+        stages[depths > 0] = depths.max() + 1 - depths[depths > 0]
+        other, other_cost = minimum_degree(indptr, indices.copy(), stages, limit)
+        order, cost = (other, other_cost) if other_cost < cost else (order, cost)
+    return order if cost < np.inf else None

@@ -1,0 +1,229 @@
+"""The sparse Cholesky factor by supernodes, whose size is known before the work."""
+
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any, Self, final
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..._kernels import supernodal, symbolic
+from ..._kernels.jit import frozen
+from ..._kernels.threads import in_parallel, in_parallel_with_blas
+from ..._matrices.sparse import compressed
+from ..._types import Array
+from ..factorizations import Factorization
+from .dissection import fill_reducing_order, symmetric_graph
+
+# A kernel returns after about so many operations, so that Ctrl-C is heard.
+_STINT = 3e9
+# Threads take subtrees of at most this share of the work, and BLAS shares out the rest.
+_SUBTREE_SHARE = 1 / 8
+# An entry of a panel costs so many operations, besides its arithmetic.
+_ENTRY_COST = 300.0
+
+
+def _inverse(order: Array) -> Array:
+    places = np.empty_like(order)
+    places[order] = np.arange(len(order), dtype=order.dtype)
+    return places
+
+
+@final
+@dataclass(frozen=True, eq=False)
+class Pattern:
+    """The order and the supernodes of a factor, as `_kernels.symbolic` has them."""
+
+    order: Array
+    firsts: Array
+    starts: Array
+    rows: Array
+
+    @classmethod
+    def of(cls, H: sp.csr_array, parts: int = 1, limit: float = np.inf) -> Self | None:
+        """Analyse the pattern of H, unless the factor has over `limit` entries.
+
+        Each `parts` unknowns stay together, so that a complex H has a complex root.
+        """
+        graph = symmetric_graph(H)
+        if (order := fill_reducing_order(graph, parts, limit)) is None:
+            return None
+        lists = compressed(graph)[:2]
+        order = symbolic.postordered(*lists, order, _inverse(order))
+        firsts, starts, rows = symbolic.supernodes(
+            *lists, order, _inverse(order), limit
+        )
+        if not len(firsts):
+            return None
+        table = sp.csr_array(
+            (np.ones(len(rows), bool), rows, starts), (len(firsts) - 1, len(order))
+        )
+        table.sort_indices()
+        return cls(order, firsts, starts, table.indices.astype(np.int32, copy=False))
+
+    @cached_property
+    def places(self) -> Array:
+        """The step in which each unknown is eliminated."""
+        return _inverse(self.order)
+
+    @cached_property
+    def owners(self) -> Array:
+        """The supernode of each column."""
+        return np.arange(len(self.firsts) - 1, dtype=np.int32).repeat(
+            np.diff(self.firsts)
+        )
+
+    @cached_property
+    def offsets(self) -> Array:
+        """Where each panel starts."""
+        return np.append(0, np.cumsum(np.diff(self.firsts) * np.diff(self.starts)))
+
+    @property
+    def layout(self) -> supernodal.Layout:
+        """The form that the kernels take."""
+        return (
+            frozen(self.firsts),
+            frozen(self.starts),
+            frozen(self.rows),
+            frozen(self.offsets),
+        )
+
+    @cached_property
+    def work(self) -> Array:
+        """About the operations of each supernode."""
+        return np.diff(self.offsets) * (np.diff(self.starts) + _ENTRY_COST)
+
+    def stints(self) -> tuple[list[Array], list[Array]]:
+        """Return lists of whole subtrees, and then of the supernodes above those."""
+        count, below = len(self.work), self.starts[:-1] + np.diff(self.firsts)
+        parents = self.owners[self.rows[below.clip(max=len(self.rows) - 1)]]
+        parents[below == self.starts[1:]] = count
+        sums = symbolic.subtree_sums(parents, np.append(self.work, 0))
+        size = min(_SUBTREE_SHARE * sums[-1], _STINT)
+        is_low = sums <= size
+        is_low[-1], groups = False, []
+        for nodes, share in (
+            (np.flatnonzero(is_low), size / 2),
+            (np.flatnonzero(~is_low[:-1]), _STINT),
+        ):
+            ends = np.flatnonzero(~is_low[parents[nodes]])
+            batches = np.cumsum(self.work[nodes])[ends] // share
+            groups.append(np.split(nodes, ends[:-1][np.diff(batches) > 0] + 1))
+        return groups[0], groups[1]
+
+    def factor(self, H: sp.csr_array) -> "Supernodal | None":
+        """Factor an H within this pattern, if it is positive definite."""
+        L, (subtrees, top) = np.zeros(self.offsets[-1]), self.stints()
+        lists = symbolic.updates(*self.layout[:3], self.owners)
+        facts = (
+            self.layout,
+            lists,
+            compressed(H),
+            frozen(self.order),
+            frozen(self.places),
+        )
+        room = int(np.diff(self.offsets).max())
+
+        def run(stints: list[Array]) -> bool:
+            lib = supernodal.blas()
+            return all(supernodal.factor(lib, *facts, todo, room, L) for todo in stints)
+
+        lower = in_parallel_with_blas(
+            lambda part: run(subtrees[part]), len(subtrees), self.work.sum() / 100
+        )
+        return Supernodal(self, L) if all(lower) and run(top) else None
+
+
+@final
+@dataclass(frozen=True, eq=False)
+class Supernodal(Factorization):
+    """H = LLᵀ, with the rows and columns of L in the order of the pattern."""
+
+    pattern: Pattern
+    panels: Array
+
+    @property
+    def entries(self) -> int:
+        """The stored entries of L."""
+        widths = np.diff(self.pattern.firsts).astype(int)
+        return len(self.panels) - int(widths @ (widths - 1)) // 2
+
+    def log_determinant(self) -> float:
+        pattern, owners = self.pattern, self.pattern.owners
+        columns = np.arange(len(owners)) - pattern.firsts[owners]
+        pivots = pattern.offsets[owners] + columns * (
+            np.diff(pattern.firsts)[owners] + 1
+        )
+        return 2 * float(np.log(self.panels[pivots]).sum())
+
+    def _run(self, X: Array, *sweeps: Any) -> Array:
+        pattern, out = self.pattern, np.empty(X.shape)
+        factor = pattern.layout, frozen(self.panels)
+
+        def run(part: slice) -> None:
+            for x, result in zip(X[part], out[part], strict=True):
+                y = x.take(pattern.order).astype(np.float64, copy=False)
+                for sweep in sweeps:
+                    sweep(*factor, y)
+                result[pattern.order] = y
+
+        in_parallel(run, len(X), 2 * len(X) * len(self.panels))
+        return out
+
+    def root(self, X: Array) -> Array:
+        return self._run(X, supernodal.backward)
+
+    def root_adjoint(self, G: Array) -> Array:
+        return self._run(G, supernodal.forward)
+
+    def solve(self, G: Array) -> Array:
+        return self._run(G, supernodal.forward, supernodal.backward)
+
+    @cached_property
+    def _selected_inverse(self) -> Array:
+        """The entries of H⁻¹ where the panels have one."""
+        Z, (subtrees, top) = np.zeros(len(self.panels)), self.pattern.stints()
+        facts = self.pattern.layout, self.pattern.owners
+
+        def run(stints: list[Array]) -> None:
+            for todo in stints:
+                supernodal.invert(
+                    supernodal.blas(), *facts, todo[::-1].copy(), frozen(self.panels), Z
+                )
+
+        run(top[::-1])
+        in_parallel_with_blas(
+            lambda part: run(subtrees[part]),
+            len(subtrees),
+            self.pattern.work.sum() / 100,
+        )
+        return Z
+
+    def sparse_forms(self, V: sp.csr_array) -> tuple[Array, Array]:
+        """Return vᵀH⁻¹v for each row, and the sum of its terms' sizes, with no solve.
+
+        They are NaN unless the unknowns of v are all coupled in L, as those of a row of
+        F are.
+        """
+        pattern, out = self.pattern, np.empty((V.shape[0], 2))
+        facts = pattern.layout, pattern.owners, self._selected_inverse
+
+        def run(part: slice) -> None:
+            supernodal.forms(*facts, compressed(V, part), pattern.places, out[part])
+
+        in_parallel(run, len(out), 50 * V.nnz)
+        return out[:, 0], out[:, 1]
+
+    def state(self) -> dict[str, Any]:
+        """Return plain arrays, for a pickle."""
+        parts = {
+            field.name: getattr(self.pattern, field.name) for field in fields(Pattern)
+        }
+        return {**parts, "panels": self.panels}
+
+    @classmethod
+    def restored(cls, state: dict[str, Any]) -> Self:
+        """Undo `state`."""
+        return cls(
+            Pattern(*(state[field.name] for field in fields(Pattern))), state["panels"]
+        )
