@@ -158,9 +158,11 @@ SPARSE_PROMISE, GUESSED_STEPS = 20.0, 20
 MAX_GRAM_GROWTH = 5.0
 #: An entry of any factor, to build it and in each solve; the bytes that it takes then.
 FACTOR_ENTRY, SPARSE_SOLVE_ENTRY, FACTOR_BYTES = 1500.0, 160.0, 60
-#: Exact factors: an entry of fill, the square of a level's width in a breadth-first
-#: search, and the cube of the widest.
-FILL_ENTRY, LEVEL_SQUARE, SEPARATOR_CUBE = 3000.0, 1000.0, 6.0
+#: Exact factors: an unknown, the square of a level's width in a breadth-first search,
+#: and the cube of the widest.
+ORDERED_UNKNOWN, LEVEL_SQUARE, SEPARATOR_CUBE = 2e4, 200.0, 1.0
+#: Entries of the inverse, with their checks, cost so many exact factors.
+INVERSION = 3.0
 #: Approximate ones: an entry of H, and the steps that gain a factor e.
 ELIMINATED_ENTRY, APPROXIMATE_STEPS = 6000.0, 1.6
 #: Those steps, with a factor that was made for another ν.

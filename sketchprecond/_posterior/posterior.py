@@ -15,7 +15,7 @@ from .._matrices.base import TILE_ENTRIES
 from .._matrices.products import fixed_probes
 from .._matrices.rows import row_dots
 from .._planning import Chooser, CostModel, Ladder
-from .._planning.candidates import Need, SparseCandidate
+from .._planning.candidates import Need
 from .._planning.choice import Allowance
 from .._preconditioners import Preconditioner, exact_hessian
 from .._preconditioners.factorizations import Factorization
@@ -25,6 +25,7 @@ from .._systems import Problem
 from .._types import Array
 from .accurate import accurate_factor
 from .sampler import Sampler
+from .selected import SelectedInverse, exact_sparse_chooser
 from .trace import BLOCK, SampledTrace
 
 #: The tolerance of the solves behind a form that counts as exact, and behind a sample.
@@ -148,6 +149,24 @@ class Posterior:
         of_solutions: Callable[[slice, Array], Array] | None = None,
     ) -> Array:
         """Return vᵀH⁻¹v for some rows of the design's, or a function of H⁻¹v."""
+        found = np.full(len(picked), np.nan)
+        if rows.is_sparse and rows.is_readable and not of_solutions:
+            solving, factoring = self._prices(len(picked))
+            if inverse := SelectedInverse.within(self._ladder, min(solving, factoring)):
+                found = inverse.forms(rows, self._penalty, rtol)[picked]
+        if (is_left := np.isnan(found)).any():
+            facts = rtol, must_invert, of_solutions
+            found[is_left] = self._forms_by_solves(rows, picked[is_left], *facts)
+        return found
+
+    def _forms_by_solves(
+        self,
+        rows: Matrix,
+        picked: Array,
+        rtol: float,
+        must_invert: bool,
+        of_solutions: Callable[[slice, Array], Array] | None,
+    ) -> Array:
         (n, d), found = self.design.shape, np.empty(len(picked))
         factor = self._factor(must_invert) if self._suits_factor(len(picked)) else None
         sampler = Sampler(self._solver, rtol, must_invert)
@@ -163,16 +182,21 @@ class Posterior:
             found[part] = of_solutions(part, U) if of_solutions else row_dots(V, U)
         return found
 
-    def _suits_factor(self, count: int) -> bool:
-        """Say whether a dense factor of H fits, and beats so many solves."""
+    def _prices(self, count: int) -> tuple[float, float]:
+        """Return the cost of so many forms by iteration, and by a dense factor."""
         (n, d), count = self.design.shape, max(count, 1)
         costs = CostModel(self._ladder, count, min(count, 64))
         size = 32.0 * d * min(n, d) + self._scaled.matrix.bytes_to_read
-        solving = max(tuning.SMALL_COST, tuning.SPARSE_FOLD_STEPS * costs.exact_step)
+        fits = self._ladder.settings.budget.fits(size)
         return (
-            self._ladder.settings.budget.fits(size)
-            and costs.exact_plan().total < solving
+            tuning.SPARSE_FOLD_STEPS * costs.exact_step,
+            costs.exact_plan().total if fits else math.inf,
         )
+
+    def _suits_factor(self, count: int) -> bool:
+        """Say whether a dense factor of H fits, and beats so many solves."""
+        solving, factoring = self._prices(count)
+        return factoring < max(tuning.SMALL_COST, solving)
 
     def _factor(self, must_invert: bool) -> Factorization:
         if must_invert:
@@ -240,11 +264,7 @@ class Posterior:
 
     @cached_property
     def _chooser(self) -> Chooser:
-        return Chooser(
-            self._ladder,
-            [SparseCandidate],
-            accepts=lambda plan: plan.details == "cholesky",
-        )
+        return exact_sparse_chooser(self._ladder)
 
     def _stand_in(self) -> Preconditioner:
         """Return the preconditioner that the solver climbs to on a random problem."""

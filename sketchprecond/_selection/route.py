@@ -3,11 +3,14 @@
 import math
 
 from .. import _tuning as tuning
+from .._planning import Ladder
+from .._posterior.selected import SelectedInverse
 from .._solvers.solver import Solver
 from .._systems import Problem
 from .._types import Array
 from .base import Smoother
 from .exact import exact_cost, exact_fits, exact_smoother
+from .factored import FactoredSmoother
 from .projected import ProjectedSmoother
 from .sampled import SampledSmoother, plain_sketch, sampling_cost
 
@@ -32,6 +35,14 @@ def best_smoother(
         if projected := ProjectedSmoother.from_sketch(problem, SA, nus):
             return projected
     sampling = sampling_cost(problem, len(nus), with_leverages)
+    ladder = Ladder(
+        problem.scaled, problem.penalty(nus)[[nus.argmin()]], solver.options.sketch
+    )
+    allowed = min(exact, tuning.EXACT_PREMIUM * sampling) / (
+        len(nus) * (1 + with_leverages)
+    )
+    if inverse := SelectedInverse.within(ladder, allowed):
+        return FactoredSmoother(solver, problem, inverse)
     if exact < tuning.EXACT_PREMIUM * sampling:
         return exact_smoother(problem, nus)
     return SampledSmoother(solver, problem)

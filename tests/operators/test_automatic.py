@@ -61,6 +61,7 @@ CASES = {
     ),
     "dense cholesky": ("cholesky", lambda: covariance(150)),
     "sparse cholesky": ("cholesky", lambda: laplacian(15, 15, shift=1e-3)),
+    "complex cholesky": ("cholesky", lambda: twisted(laplacian(9, 9, shift=1e-3))),
     "approximate": ("approximate_cholesky", lambda: laplacian(15, 15, shift=1e-3)),
     "nystrom": ("nystrom", lambda: covariance(300)),
     "complex nystrom": ("nystrom", lambda: twisted(covariance(200))),

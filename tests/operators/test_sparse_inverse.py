@@ -12,7 +12,7 @@ from sketchprecond import (
     adaptive_ihs,
 )
 from sketchprecond._planning import budget
-from sketchprecond._preconditioners.sparse import cholesky
+from sketchprecond._preconditioners import cholesky
 from tests.helpers import as_array, matrix_free
 from tests.sparse_problems import grid, one_hot, panel, shortest_solution, words
 
@@ -187,7 +187,7 @@ def test_an_unsuited_method_says_why():
 def test_a_factor_that_would_not_fit_is_never_started(monkeypatch):
     A = one_hot(*np.random.default_rng(0).integers(3000, size=(2, 30000)))
     monkeypatch.setattr(budget, "free_memory", lambda: 5e7)
-    monkeypatch.setattr(cholesky, "splu", None)
+    monkeypatch.setattr(cholesky.Pattern, "factor", None)
     with pytest.raises(MemoryError, match="would fill in"):
         SparseHessianInverse(A, 1, method="cholesky")
     # Should the prediction fail, the count stops it.

@@ -25,7 +25,7 @@ CASES = {
     "approximate_cholesky": (
         lambda: grid(9, 9, 9),
         1e-3,
-        NO_GRID | {"FILL_ENTRY": 1e9},
+        NO_GRID | {"ORDERED_UNKNOWN": 1e9},
     ),
     "grid": (lambda: sp.csr_array(as_array(gaussian((30, 36))).round(9)), 0.01, SPARSE),
     "low_rank": (

@@ -29,7 +29,7 @@ CASES = {
     "sketch": (lambda: decaying_problem(2500, 500)[0], 1e-3, NO_DIRECT),
     "sketch, operator": (lambda: decaying_problem(900, 300, 0.8)[0], 1e-3, NO_DIRECT),
     "cholesky": (lambda: grid(20, 20), 1e-2, SPARSE | {"ELIMINATED_ENTRY": 1e9}),
-    "approximate": (lambda: grid(7, 7, 7), 1e-2, SPARSE | {"FILL_ENTRY": 1e9}),
+    "approximate": (lambda: grid(7, 7, 7), 1e-2, SPARSE | {"ORDERED_UNKNOWN": 1e9}),
     "grid, operator": (
         lambda: as_array(gaussian((24, 25), 1.2)),
         0.02,

@@ -1,0 +1,108 @@
+"""Forms vᵀH⁻¹v for sparse rows v, read off the exact sparse factor with no solve.
+
+The factor gives the entries of B⁻¹ within its own pattern, where B is the sparse part
+of H. Long rows of F add to B, and an intercept takes from it, a few terms uuᵀ.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from .. import _tuning as tuning
+from .._guarantees import EPS, NORM_MARGIN, NORM_PROBES
+from .._matrices import Matrix
+from .._matrices.entries import SparseEntries
+from .._matrices.products import fixed_probes
+from .._matrices.rows import row_dots
+from .._planning import CostModel, Ladder
+from .._planning.candidates import Need, SparseCandidate
+from .._planning.choice import Allowance
+from .._planning.chooser import Chooser
+from .._preconditioners.cholesky import Supernodal
+from .._preconditioners.lanczos import hessian_product
+from .._preconditioners.sparse import SparseFactor, SparseHessian
+from .._systems import Penalty
+from .._types import Array
+
+# The entries of B⁻¹ are taken to be rounded by so many ε, beyond the factor's own
+# error.
+_ROUNDINGS = 1000
+
+
+def exact_sparse_chooser(ladder: Ladder) -> Chooser:
+    """Return a chooser of the exact sparse factor, and of nothing else."""
+    return Chooser(
+        ladder, [SparseCandidate], accepts=lambda plan: plan.details == "cholesky"
+    )
+
+
+@dataclass(frozen=True)
+class SelectedInverse:
+    """A sparse H whose factor is known to fit. It serves any ν."""
+
+    hessian: SparseHessian
+    ladder: Ladder
+
+    @classmethod
+    def within(cls, ladder: Ladder, cost: float) -> Self | None:
+        """Factor H, if it is regular and the forms at one ν would be within a cost."""
+        need = Need(0, must_certify=not ladder.penalty.floor)
+        allowance = Allowance(cost / tuning.INVERSION)
+        found = exact_sparse_chooser(ladder).stronger(
+            need, CostModel(ladder), allowance
+        )
+        is_regular = isinstance(found, SparseFactor) and not found.is_singular
+        return cls(found.hessian, ladder) if is_regular else None  # type: ignore[union-attr]
+
+    def forms(self, rows: Matrix, penalty: Penalty, rtol: float) -> Array:
+        """Return the form of each row, or NaN where it is not good to `rtol`."""
+        unknown, limit = np.full(rows.shape[0], np.nan), self.ladder.sparse_limit
+        found = self.hessian.eliminated("cholesky", penalty.nu, limit, 0, 0.0)
+        if not (found and isinstance(factor := found[0], Supernodal)):
+            return unknown
+        U, signs = self._terms(penalty.nu)
+        W = factor.solve(U)
+        with np.errstate(all="ignore"):
+            K = np.linalg.pinv(np.diag(signs) + U @ W.T, rcond=0, hermitian=True)
+            if not self._error(factor, W, K, penalty) < rtol / 2:
+                return unknown
+            forms, sizes = _forms(rows.sparse_entries(), factor, W, K)
+        return np.where(_ROUNDINGS * EPS * sizes <= rtol / 2 * forms, forms, np.nan)
+
+    def _terms(self, nu: float) -> tuple[Array, Array]:
+        """Return the rows u, and their signs in H."""
+        data, penalty = self.hessian.data, self.hessian.penalty
+        added = [
+            data.heavy.toarray(),
+            *([nu * penalty.heavy.toarray()] if penalty else []),
+        ]
+        U = np.vstack(added if data.mean is None else [*added, data.mean])
+        return U, np.where(np.arange(len(U)) < sum(map(len, added)), 1.0, -1.0)
+
+    def _error(self, factor: Supernodal, W: Array, K: Array, penalty: Penalty) -> float:
+        """Bound the relative error of B⁻¹ - WᵀKW as H⁻¹, by products with F itself."""
+        product = hessian_product(self.ladder.matrix, penalty)
+        V = np.vstack([factor.root(fixed_probes(W.shape[1])), W])
+        G = product(V)
+        E = V - factor.solve(G) + (G @ W.T) @ K @ W
+        squares = abs(row_dots(E, product(E)))
+        along = squares[NORM_PROBES:] / row_dots(V, G)[NORM_PROBES:].clip(1e-300)
+        return NORM_MARGIN * float(squares[:NORM_PROBES].mean() + along.sum()) ** 0.5
+
+
+def _forms(
+    entries: SparseEntries, factor: Supernodal, W: Array, K: Array
+) -> tuple[Array, Array]:
+    """Return vᵀ(B⁻¹ - WᵀKW)v for each row, and the sum of the sizes of its terms."""
+    S = entries.scaled_rows()
+    (forms, sizes), images = factor.sparse_forms(S), S @ W.T
+    if entries.shift:  # each v is a row of S, less a multiple of m
+        multiples, m = entries.shift
+        solved = factor.solve(m[None])[0]
+        terms = multiples**2 * (m @ solved), -2 * multiples * (S @ solved)
+        forms, sizes = forms + sum(terms), sizes + sum(map(abs, terms))
+        images -= np.outer(multiples, W @ m)
+    return forms - row_dots(images @ K, images), sizes + row_dots(
+        abs(images) @ abs(K), abs(images)
+    )

@@ -1,0 +1,139 @@
+"""The supernodal factor, and what is read off it, against dense algebra."""
+
+import logging
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from numpy.testing import assert_allclose
+from sklearn.linear_model import RidgeCV
+
+from benchmarks.datasets import differences
+from sketchprecond import (
+    RidgeSolver,
+    SparseHessianInverse,
+    choose_nu,
+    posterior_variance,
+)
+from sketchprecond._preconditioners.cholesky import Pattern
+from sketchprecond.estimators import SketchedRidgeCV
+from tests.sparse_problems import one_hot
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+
+def crossed(rng, n=1500):
+    return sp.csr_array(one_hot(rng.integers(400, size=n), rng.integers(60, size=n)))
+
+
+def with_dense_parts(rng):
+    A = sp.hstack([crossed(rng), rng.standard_normal((1500, 2))])
+    return sp.vstack([A, rng.standard_normal((2, A.shape[1]))], "csr")
+
+
+MATRICES = {
+    "one": lambda _: sp.csr_array([[2.0]]),
+    "chain": lambda _: differences(700),
+    "plane": lambda _: differences(25, 31, order=2),
+    "cube": lambda _: differences(11, 11, 11),
+    "islands": lambda _: sp.block_diag(
+        [differences(7, 5), sp.eye_array(9), differences(30)]
+    ),
+    "twins": lambda _: sp.kron(differences(12, 12), np.arange(9.0).reshape(3, 3)),
+    "full": lambda rng: sp.csr_array(rng.standard_normal((40, 600))),
+    "random": lambda rng: sp.random_array((1500, 1100), density=0.004, rng=rng),
+    "crossed": crossed,
+    "dense parts": with_dense_parts,
+}
+
+
+@pytest.mark.parametrize("name", MATRICES)
+def test_solves_determinants_and_entries_of_the_inverse(name, rng):
+    A = sp.csr_array(MATRICES[name](rng))
+    H = sp.csr_array(A.T @ A + sp.eye_array(d := A.shape[1]))
+    factor, inverse = Pattern.of(H).factor(H), np.linalg.inv(H.toarray())
+    root = factor.root(np.eye(d))
+    assert_allclose(root.T @ root, inverse, atol=1e-11)
+    assert_allclose(factor.root_adjoint(np.eye(d)), root.T, atol=1e-12)
+    assert factor.log_determinant() == pytest.approx(-np.linalg.slogdet(inverse)[1])
+    assert_allclose(factor.sparse_forms(A)[0], (A * (A @ inverse)).sum(axis=1), 1e-8)
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_any_small_graph_is_factored(seed):
+    rng = np.random.default_rng(seed)
+    d = rng.integers(1, 90)
+    edges = sp.random_array((d, d), density=rng.uniform(0, 0.5) ** 2, rng=rng)
+    H, g = sp.csr_array(edges + edges.T + 2 * d * sp.eye_array(d)), rng.random((1, d))
+    assert_allclose(Pattern.of(H).factor(H).solve(g) @ H, g, atol=1e-13)
+
+
+def test_the_fill_is_near_that_of_nested_dissection():
+    # George's bound for a square of side k is 31/4 k² log₂k; a band holds k³.
+    D = differences(200, 200)
+    assert Pattern.of(H := sp.csr_array(D.T @ D)).offsets[
+        -1
+    ] < 31 / 4 * 200**2 * np.log2(200)
+    assert Pattern.of(H, limit=200**2 * 10) is None
+
+
+@pytest.mark.parametrize("side", [3, 20])
+def test_an_indefinite_matrix_has_no_factor(side):
+    D = differences(side, side, side)
+    H = sp.csr_array(D.T @ D - 1e-3 * sp.eye_array(side**3))
+    assert Pattern.of(H).factor(H) is None
+
+
+def test_a_complex_factor_has_a_complex_root(rng):
+    A = sp.csr_array(differences(9, 8), dtype=complex)
+    A.data *= np.exp(1j * rng.random(A.nnz))
+    P = SparseHessianInverse(A, 1, method="cholesky").with_nu(0.1).sqrt() @ np.eye(72)
+    H = (A.conj().T @ A).toarray() + 0.01 * np.eye(72)
+    assert_allclose(P.conj().T @ H @ P, np.eye(72), atol=1e-10)
+
+
+@pytest.fixture
+def no_solves(force, caplog):
+    """Make the dense factor and iteration dear, and see that neither is used."""
+    force("no exact factor", SPARSE_FOLD_STEPS=1e6)
+    caplog.set_level(logging.DEBUG, "sketchprecond")
+    yield
+    assert any("cholesky" in record.message for record in caplog.get_records("call"))
+
+
+@pytest.mark.parametrize("make", [crossed, with_dense_parts])
+@pytest.mark.parametrize("has_l", [False, True])
+def test_variances_come_from_the_sparse_factor(make, has_l, no_solves, rng):
+    A = make(rng)
+    d, weights = A.shape[1], rng.exponential(size=A.shape[0])
+    L = sp.vstack([differences(d), sp.eye_array(d)]) if has_l else sp.eye_array(d)
+    inverse = np.linalg.inv(
+        (A.T @ sp.diags_array(weights) @ A + 0.25 * L.T @ L).toarray()
+    )
+    X = sp.vstack([A, sp.random_array((5, d), density=0.01, rng=rng)], "csr")
+    settings = {"weights": weights, "L": L if has_l else None, "rng": 0}
+    assert_allclose(posterior_variance(A, 0.5, **settings), inverse.diagonal(), 1e-7)
+    expected = (X * (X @ inverse)).sum(axis=1)
+    assert_allclose(posterior_variance(A, 0.5, X, **settings), expected, 1e-6)
+    value, error = RidgeSolver(A, 0.5, **settings).logdet(1e-3)
+    assert (value, error) == (pytest.approx(-np.linalg.slogdet(inverse)[1]), 0)
+
+
+def test_leave_one_out_is_exact_on_a_sparse_factor(no_solves, rng):
+    A, alphas = with_dense_parts(rng), [0.01, 1, 100]
+    b, weights = (
+        A @ rng.random(A.shape[1]) + rng.random(A.shape[0]),
+        rng.random(A.shape[0]),
+    )
+    for has_intercept in False, True:
+        settings = {"fit_intercept": has_intercept, "store_cv_results": True}
+        theirs = RidgeCV(alphas, **settings).fit(A.toarray(), b, weights)
+        ours = SketchedRidgeCV(alphas, cv=None, fit_intercept=has_intercept).fit(
+            A, b, weights
+        )
+        assert ours.alpha_ == theirs.alpha_
+        assert ours.best_score_ == pytest.approx(theirs.best_score_, rel=1e-4)
+    choice = choose_nu(A, b, np.sqrt(alphas), criterion="gcv")
+    squares = np.linalg.svd(A.toarray(), compute_uv=False)[:, None] ** 2
+    assert choice.is_exact
+    assert_allclose(choice.effective_dimension, np.sum(squares / (squares + alphas), 0))
