@@ -60,6 +60,8 @@ SINGLE_SAVING, SINGLE_ROUNDS = 0.45, 2.3
 #: A matrix, and a block of vectors, with so few entries are left to NumPy. Such a
 #: problem compiles nothing, and at an ordinary ν it is solved with no plan.
 SMALL_ENTRIES, SMALL_VECTORS = 1 << 16, 1 << 13
+#: A narrow matrix with fewer, and any with an eighth of them, starts out with NumPy.
+MODEST_ENTRIES = 1 << 23
 #: With so few, even a preconditioner that stands alone is H itself.
 TINY_ENTRIES = 1 << 12
 #: A direct solve that costs fewer steps than this is not worth a second thought.
@@ -71,6 +73,8 @@ HARD_STEPS = 50
 #: The rate is reviewed whenever the steps have grown by this factor, and have either
 #: doubled or cost this much.
 REVIEW_GROWTH, REVIEW_SPACING = 1.15, 2e8
+#: Unless A is dense, no other preconditioner would finish in fewer steps' time.
+FEW_STEPS = 40
 #: A climb must cost at most this share of the steps that it saves.
 CLIMB_MARGIN = 0.75
 #: Predictions can be wrong, so a climb costs at most this many times the steps so

@@ -11,10 +11,14 @@ from .threads import in_parallel
 def _by_rows(loop: Kernel, Y: Array, *others: Array) -> None:
     """Run a kernel whose arguments have a row for each vector, or one for all."""
 
+    if len(Y) == 1:
+        return loop(Y, *others)
+
     def run(rows: slice) -> None:
         loop(Y[rows], *(a if len(a) == 1 else a[rows] for a in others))
 
     in_parallel(run, len(Y), 2 * Y.size)
+    return None
 
 
 @kernel

@@ -4,13 +4,14 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 from scipy.sparse import csc_array
 
 from .. import _tuning as tuning
-from .._kernels import dense, dense_block, sparse_sign, twofold
+from .._kernels import dense, dense_block, sparse_sign, twofold, uncompiled
 from .._kernels.blas import matmul, matmul_in_runs, upper_triangle
 from .._kernels.jit import Kernel, frozen
 from .._kernels.simd import LANES
@@ -55,8 +56,10 @@ class Dense(Stored):
     _kernels, _block_kernels = dense, dense_block
 
     def __new__(cls, array: Array | None = None, shift: Array | None = None) -> "Dense":
-        is_small = array is not None and array.size <= tuning.SMALL_ENTRIES
-        return super().__new__(Small if cls is Dense and is_small else cls)
+        if cls is Dense and array is not None:
+            is_small = array.size <= tuning.SMALL_ENTRIES
+            cls = Small if is_small else Modest if Modest.suits(array) else Dense
+        return super().__new__(cls)
 
     def __init__(self, array: Array, shift: Array | None = None) -> None:
         self._array = frozen(array)
@@ -218,7 +221,7 @@ class Dense(Stored):
         is_pair = len(X) == 2 and Y.flags.c_contiguous
         if len(X) == 1 or is_pair or not self._by_rows:
             return super().normal(X, left, Y)
-        if len(X) >= BLAS_VECTORS:
+        if self._suits_blas(len(X)):
             return self._normal_by_blas(X, left, Y)
         return self._normal_in_panels(X, left, Y)
 
@@ -270,6 +273,51 @@ class Dense(Stored):
         return out
 
 
+class Modest(Dense):
+    """An array that NumPy multiplies at first, since a direct solve takes few passes.
+
+    The kernels are compiled only if it is read much more than that.
+    """
+
+    def __init__(self, array: Array, shift: Array | None = None) -> None:
+        super().__init__(array, shift)
+        self._passes = [0]  # shared with the transpose
+
+    @staticmethod
+    def suits(array: Array) -> bool:
+        """Say whether an array is light, or narrow enough to be solved directly."""
+        # NumPy would convert float32 in each product, and is slow on very short rows.
+        is_narrow = array.dtype != np.float32 and 24 <= min(array.shape) <= 512
+        return array.size < tuning.MODEST_ENTRIES // (1 if is_narrow else 8)
+
+    @property
+    def T(self) -> Dense:
+        if isinstance(transpose := super().T, Modest):
+            transpose._passes = self._passes
+        return transpose
+
+    @property
+    def _kernels(self) -> ModuleType:  # type: ignore[override]
+        self._passes[0] += 1
+        is_repaid = self._passes[0] * self._entries > 8 * tuning.MODEST_ENTRIES
+        return dense if is_repaid else uncompiled
+
+    def _run_height(self, vectors: int) -> int:
+        return min(super()._run_height(2), uncompiled.RUN**2)
+
+    def _suits_blas(self, vectors: int) -> bool:
+        is_light = vectors > 2 and 8 * self._entries < tuning.MODEST_ENTRIES
+        return is_light or super()._suits_blas(vectors)
+
+    def additions(self, vectors: int) -> float:
+        terms, compiled = self.shape[1], super().additions(vectors)
+        return (
+            compiled
+            if self._by_rows
+            else max(compiled, min(terms, 2 * uncompiled.RUN) + math.log2(terms))
+        )
+
+
 class Small(Dense):
     """An array that NumPy multiplies before a kernel could be loaded."""
 
@@ -282,32 +330,30 @@ class Small(Dense):
     def additions(self, vectors: int) -> float:
         return self.shape[1]
 
+    @np.errstate(all="ignore")
     def apply(self, X: Array) -> Array:
-        with np.errstate(all="ignore"):
-            return (X @ self._operand(X.dtype).T).astype(X.dtype, copy=False)
+        return (X @ self._operand(X.dtype).T).astype(X.dtype, copy=False)
 
+    @np.errstate(all="ignore")
     def apply_adjoint(self, Y: Array) -> Array:
-        with np.errstate(all="ignore"):
-            return (Y @ self._operand(Y.dtype)).astype(Y.dtype, copy=False)
+        return (Y @ self._operand(Y.dtype)).astype(Y.dtype, copy=False)
 
     normal = Matrix.normal
 
+    @np.errstate(all="ignore")
     def gram_product(self, X: Array) -> tuple[Array, Array]:
-        with np.errstate(all="ignore"):
-            fitted = X @ (entries := self._operand(X.dtype)).T
-            return (fitted @ entries).astype(X.dtype, copy=False), row_dots(
-                fitted, fitted
-            )
+        fitted = X @ (entries := self._operand(X.dtype)).T
+        return (fitted @ entries).astype(X.dtype, copy=False), row_dots(fitted, fitted)
 
+    @np.errstate(all="ignore")
     def gram(self, left: Array, dtype: Any = np.float64) -> Array:
-        with np.errstate(all="ignore"):
-            scaled = self.toarray() * left[:, None]
-            return upper_triangle(with_serial_blas(lambda: scaled.T @ scaled))
+        scaled = self.toarray() * left[:, None]
+        return upper_triangle(with_serial_blas(lambda: scaled.T @ scaled))
 
+    @np.errstate(all="ignore")
     def squared_norms(self, left: Array) -> Array:
-        with np.errstate(all="ignore"):
-            scaled = self.toarray() * left[:, None]
-            return np.einsum("nd,nd->d", scaled, scaled)
+        scaled = self.toarray() * left[:, None]
+        return np.einsum("nd,nd->d", scaled, scaled)
 
     def premultiply(self, S: csc_array) -> Array:
         return (S @ self._operand(S.dtype)).astype(S.dtype, copy=False)

@@ -24,6 +24,8 @@ def row_dots(X: Array, Y: Array, run: int = _MAX_SERIAL_DOT) -> Array:
     is_large = X.size > tuning.SMALL_ENTRIES / 2
     if run == _MAX_SERIAL_DOT and is_plain and is_large and X.shape == Y.shape:
         return dots(X, Y)
+    if run == _MAX_SERIAL_DOT and len(X) == 1:
+        return np.einsum("kd,kd->k", X, Y)
     runs, tail = divmod(length, run)
     left, right = (V[:, tail:].reshape(len(V), runs, run) for V in (X, Y))
     return np.vecdot(left, right).sum(axis=1) + np.vecdot(X[:, :tail], Y[:, :tail])

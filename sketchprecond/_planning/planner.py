@@ -239,7 +239,8 @@ class CostPlanner(Planner):
         if steps < max(self._next_review, self._usual_steps) or current.origin.is_exact:
             return False
         # A review costs as much as a few cheap steps.
-        wait = min(steps, tuning.REVIEW_SPACING / costs.step)
+        spacing = tuning.REVIEW_SPACING * (1 if ladder.matrix.is_dense else 5)
+        wait = min(steps, spacing / costs.step)
         self._next_review = int(max(tuning.REVIEW_GROWTH * steps, steps + wait)) + 1
         gain, step = expected_gain(rates), costs.step + costs.applying(current)
         is_last_resort = ladder.settings.is_required and size > ladder.max_size / 2
@@ -253,6 +254,11 @@ class CostPlanner(Planner):
         )
         # A pilot of sparse data seldom finds anything, so only real steps pay for it.
         spent = steps * step * (demand.repeats if ladder.matrix.is_dense else 1)
+        if (
+            not ladder.matrix.is_dense
+            and remaining < tuning.FEW_STEPS * costs.single_step
+        ):
+            return False
         self._dimension = self._least_dimension(rates, gain)
         need = Need(demand.gap, current, self._dimension, remaining / costs.step)
         allowance = Allowance.after(spent, remaining, ladder.matrix)

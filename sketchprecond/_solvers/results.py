@@ -3,6 +3,7 @@
 import enum
 from collections.abc import Iterable
 from dataclasses import dataclass, fields
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -109,12 +110,22 @@ class History:
         return cls(*map(np.concatenate, columns))
 
 
+class Later(partial[Any]):
+    """The call that gives a result's preconditioner, once that is asked for."""
+
+
 class _Result(Persistent):
     """Pickles its fields. Those that are newer than a pickle are None in it."""
 
+    def __getattribute__(self, name: str) -> Any:
+        if type(value := object.__getattribute__(self, name)) is Later:
+            vars(self)[name] = value = value()
+        return value
+
     def _state(self) -> dict[str, Any]:
-        history = vars(self)["history"]
-        return {**vars(self), "history": history if history is None else vars(history)}
+        state = {name: getattr(self, name) for name in vars(self)}
+        history = state["history"]
+        return {**state, "history": None if history is None else vars(history)}
 
     def _restore(self, state: dict[str, Any]) -> None:
         vars(self).update({f.name: None for f in fields(self)}, **state)  # type: ignore[arg-type]

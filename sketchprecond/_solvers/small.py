@@ -11,49 +11,55 @@ import numpy as np
 from .. import _tuning as tuning
 from .._guarantees import LEAST_NU, Distortion, default_rtol
 from .._kernels.blas import upper_cholesky
-from .._matrices import Dense, Normalised
+from .._matrices import Normalised
+from .._matrices.dense import Small
 from .._operators.exchange import publish
 from .._preconditioners import Gram, Origin
 from .._preconditioners.factorizations import Triangular
 from .._systems import Penalty, Regulariser
+from .._types import Array
 from .direct import CertifiedFactor
-from .results import History, RidgeResult, Status
+from .results import History, Later, RidgeResult, Status
 
-_EXACT = Origin("exact", is_exact=True)
+_EXACT, _PLAIN = Origin("exact", is_exact=True), Regulariser()
+_RTOL = default_rtol(np.dtype(float))
 # Within this factor of 1, `Normalised` would not scale the squares either.
 _UNSCALED = 2.0**30
 
 
-def _is_plain(array: Any, shape: tuple[int, ...]) -> bool:
-    return type(array) is np.ndarray and array.dtype == float and array.shape == shape
+def _is_plain(array: Any) -> bool:
+    return type(array) is np.ndarray and array.dtype == float
 
 
 def _is_number(value: Any) -> bool:
     return type(value) in (float, int, np.float64) and 0 <= value < _UNSCALED**0.5
 
 
+def _is_small(A: Array, nu: float) -> bool:
+    """Say whether H is surely best factored, and should then need no refinement."""
+    is_narrow = nu > 0 and min(A.shape) ** 2 <= tuning.SMALL_ENTRIES / 4
+    return 0 < A.size <= tuning.SMALL_ENTRIES * (4 if is_narrow else 1)
+
+
 def solve_small(A: Any, b: Any, nu: Any, weights: Any, rtol: Any) -> RidgeResult | None:
-    """Return the result for a small array of float64 and one target, if it is easy."""
-    if not (
-        type(A) is np.ndarray and A.ndim == 2 and 0 < A.size <= tuning.SMALL_ENTRIES
-    ):
+    """Return the result for small arrays of float64, if it is easy."""
+    if not (_is_plain(A) and A.ndim == 2 and _is_number(nu) and _is_small(A, nu)):
         return None
-    (n, d), rtol = A.shape, default_rtol(A.dtype) if rtol is None else rtol
-    if not (
-        A.dtype == float and _is_plain(b, (n,)) and _is_number(nu) and _is_number(rtol)
-    ):
+    (n, d), rtol = A.shape, _RTOL if rtol is None else rtol
+    if not (_is_plain(b) and b.ndim in (1, 2) and len(b) == n and _is_number(rtol)):
         return None
-    if not rtol:
+    if not (rtol and 0 < b.size <= 4 * tuning.SMALL_ENTRIES):
         return None
+    B = b[None] if b.ndim == 1 else b.T
     with np.errstate(all="ignore"):
         if weights is not None:
-            if not _is_plain(weights, (n,)):
+            if not (_is_plain(weights) and weights.shape == (n,)):
                 return None
             roots = np.sqrt(weights)
-            A, b = A * roots[:, None], b * roots
+            A, B = A * roots[:, None], B * roots
         F = A.T if n < d else A
         gram = (F.T @ F).T
-        scaled = Normalised(Dense(F), 0, gram.diagonal().copy())
+        scaled = Normalised(Small(F), 0, gram.diagonal().copy())
         if not 1 / _UNSCALED < scaled.squared_norms.max() < _UNSCALED:
             return None
         penalty, upper = Penalty.of(nu if nu > LEAST_NU else 0), gram.copy(order="F")
@@ -63,16 +69,19 @@ def solve_small(A: Any, b: Any, nu: Any, weights: Any, rtol: Any) -> RidgeResult
         facts = scaled.rank_rule, Distortion(1.0), penalty, Triangular(R)
         factor = Gram(gram, _EXACT, *facts)
         certified = CertifiedFactor.of(scaled, factor, n < d)
-        found = certified.solve(b[None], None, None, rtol) if certified else None
+        found = certified.solve(B, None, None, rtol) if certified else None
     if found is None:
         return None
-    estimate = found.estimate
+    estimate, is_vector = found.estimate, b.ndim == 1
+    worst = slice(1) if is_vector else [estimate.argmax()]
     return RidgeResult(
-        x=found.x[0],
-        error_estimate=float(estimate[0]),
+        x=found.x[0] if is_vector else found.x.T.copy(),
+        error_estimate=float(estimate[worst][0]),
         converged=True,
         status=Status.CONVERGED,
-        residual_norm=float(found.residual_norm[0]),
+        residual_norm=float(found.residual_norm[0])
+        if is_vector
+        else found.residual_norm,
         rank=factor.rank,
         iterations=1,
         products=None,
@@ -80,6 +89,8 @@ def solve_small(A: Any, b: Any, nu: Any, weights: Any, rtol: Any) -> RidgeResult
         dual=n < d,
         sketch_size=0,
         preconditioner_kind=_EXACT.label,
-        preconditioner=publish(factor, scaled, float(nu), n < d, Regulariser()),
-        history=History(0.5 * found.bound**2, estimate, np.zeros(1, int)),
+        preconditioner=Later(publish, factor, scaled, float(nu), n < d, _PLAIN),
+        history=History(
+            0.5 * found.bound[worst] ** 2, estimate[worst], np.zeros(1, int)
+        ),
     )

@@ -115,7 +115,7 @@ class Penalty:
 
     def add_to(self, upper: Array) -> None:
         """Add the Hessian at the smallest ν to a dense matrix."""
-        np.einsum("jj->j", upper)[:] += self.alpha
+        upper.flat[:: len(upper) + 1] += self.alpha
 
     def root(self, d: int) -> Array:
         """Return a dense root of that Hessian, with at most d rows."""
