@@ -21,19 +21,17 @@ from .report import Row, speedup
 from .workloads import WORKLOADS
 
 #: Times faster than this release.
-RELEASE = "d52d04b"
-TARGETS = {
-    "features": 1.25,
-    "poly": 1.25,
-    "fashion": 1.1,
-    "features10": 1.4,
-    "exp": 1.1,
-    "wide": 1.3,
-    "path": 0.95,
-    "exp, Fortran order": 1.2,
-    "easy": 0.95,
-    "sparse": 0.95,
-}
+RELEASE = "78c50b4"
+_LEVEL = (
+    "features",
+    "fashion",
+    "features10",
+    "exp",
+    "path",
+    "exp, Fortran order",
+    "sparse",
+)
+TARGETS = {"easy": 1.3, "poly": 1.1, "wide": 1.1, **dict.fromkeys(_LEVEL, 0.95)}
 
 
 def load(commit: str, folder: Path) -> ModuleType:

@@ -166,9 +166,15 @@ def logistic_error(X: Any, y: np.ndarray, C: float) -> Callable[[Any], float]:
 
 
 def _logistic(
-    name: str, target: float, X: Any, y: np.ndarray, C: float, solvers: list[str]
+    name: str,
+    target: float,
+    X: Any,
+    y: np.ndarray,
+    C: float,
+    solvers: list[str],
+    bar: float = 1e-6,
 ) -> list[Row]:
-    """Race. A peer gets the loosest tolerance that reaches an error of 1e-6.
+    """Race. A peer gets the loosest tolerance that reaches an error of `bar`.
 
     It is cut off once it has lost by more than the target, still short of that.
     """
@@ -180,7 +186,7 @@ def _logistic(
         for tol in 10.0 ** -np.arange(5, 15):
             with warnings.catch_warnings(action="ignore"):
                 timing = timings[solver] = time_call(partial(fit, C, tol, X, y), error)
-            if timing.error <= 1e-6:
+            if timing.error <= bar:
                 break
             if timing.seconds > 1.2 * target * timings["sketchprecond"].seconds:
                 timings[solver] = replace(timing, was_cut_off=True)
@@ -220,7 +226,7 @@ def logistic_classes(folder: Path) -> list[Row]:
 def logistic_text(_: Path) -> list[Row]:
     """Fit the parity of each row's file."""
     X, files = datasets.text()
-    return _logistic("text", 1, X, files % 2, 10, ["newton-cg"])
+    return _logistic("text", 1, X, files % 2, 10, ["newton-cg"], 1e-8)
 
 
 def _fit_and_predict(

@@ -170,10 +170,7 @@ def scaling(_: Path) -> list[Row]:
 
 
 def overheads(_: Path) -> list[Row]:
-    """Time a small problem, and the first solve of a new process."""
-    small = exponential(200, 20)
-    calls = _timer(small, lambda: [default_call(small) for _ in range(1000)][-1])
-    per_call = race({"call": calls})["call"].seconds
+    """Time the first sketched solve of a new process, which compiles kernels."""
     script = (
         "import numpy as np, sketchprecond as s;"
         "A = np.random.default_rng(0).standard_normal((4000, 400));"
@@ -194,7 +191,6 @@ def overheads(_: Path) -> list[Row]:
         launch(root)
         starts |= race({"warm": lambda: launch(root)})
     return [
-        Row("a 200×20 problem", "ms a call", per_call, 2, True),
         Row(
             "import and first solve, empty cache", "s", starts["cold"].seconds, 15, True
         ),

@@ -262,6 +262,8 @@ COPY_READ, COPY_BLOCK = 0.28, 0.55
 COPY_MIXING, COPY_SHARED_MIXING = 2.2, 0.8
 #: A smaller matrix stays in cache, and gains nothing.
 MIN_COPY_ENTRIES = 1 << 23
+#: It pays from so many steps on.
+COPY_STEPS = 9
 #: Its errors are about this share of A, in the Frobenius norm.
 COPY_ERROR = 3.5e-5
 #: It is used if a round of steps leaves at most this share of the error, and if the
@@ -276,6 +278,8 @@ MAX_COPY_ROUNDS = 9
 #: So many rows show the scales of the columns, and whether the problem is easy. It is
 #: if at most so many eigenvalues stand out by this factor from a flat spectrum's.
 SAMPLE_ROWS, MAX_OUTLIERS, OUTLIER_FACTOR = 128, 3, 2.0
+#: Outliers that all stand out by this many times as much are spikes.
+SPIKE = 5.0
 
 # Newton's method
 

@@ -12,13 +12,15 @@ from numba import uintp
 from numba.extending import get_cython_function_address
 
 from .._types import Array
-from .jit import helper, kernel
+from .jit import helper, kernel, strict_helper
 from .sparse import Compressed
 
 Layout = tuple[Array, Array, Array, Array]
 # Below so many products, a call to BLAS costs more than it saves.
 _BLAS_WORK = 400
 _N, _T, _U, _L = b"NTUL"
+# The rows of a narrower panel are too short for vector instructions.
+_NARROW = 8
 
 
 def _routine(module: str, name: str, arguments: int) -> Any:
@@ -173,24 +175,31 @@ def factor(
     return True
 
 
+@strict_helper
+def _less_product(total: float, a: float, b: float) -> float:
+    return total - a * b  # a short sum is slower as a vector
+
+
 @kernel
 def forward(layout: Layout, L: Array, y: Array) -> None:
     """Replace y by L⁻¹y."""
     firsts, starts, rows, offsets = layout
     for s in range(len(firsts) - 1):
-        first, width, at = (
-            uintp(firsts[s]),
-            firsts[s + 1] - firsts[s],
-            uintp(offsets[s]),
-        )
-        for i in range(starts[s + 1] - starts[s]):
-            total, row = 0.0, uintp(rows[uintp(starts[s] + i)])
+        first, width = uintp(firsts[s]), uintp(firsts[s + 1] - firsts[s])
+        start, stop, top = uintp(starts[s]), uintp(starts[s + 1]), uintp(offsets[s])
+        if width < _NARROW:  # column by column
+            for k in range(width):
+                at = top + k * width + k
+                value = y[first + k] = y[first + k] / L[at]
+                for e in range(start + k + uintp(1), stop):
+                    at += width
+                    y[uintp(rows[e])] -= L[at] * value
+            continue
+        for i in range(stop - start):
+            total, row, at = 0.0, uintp(rows[start + i]), top + i * width
             for k in range(min(i, width)):
-                total += L[at + uintp(k)] * y[first + uintp(k)]
-            y[row] = (
-                (y[row] - total) / L[at + uintp(i)] if i < width else y[row] - total
-            )
-            at += uintp(width)
+                total += L[at + k] * y[first + k]
+            y[row] = (y[row] - total) / L[at + i] if i < width else y[row] - total
 
 
 @kernel
@@ -198,18 +207,27 @@ def backward(layout: Layout, L: Array, y: Array) -> None:
     """Replace y by L⁻ᵀy."""
     firsts, starts, rows, offsets = layout
     for s in range(len(firsts) - 2, -1, -1):
-        first, width, at = (
-            uintp(firsts[s]),
-            firsts[s + 1] - firsts[s],
-            uintp(offsets[s + 1]),
-        )
-        for i in range(starts[s + 1] - starts[s] - 1, -1, -1):
-            at, row = at - uintp(width), uintp(rows[uintp(starts[s] + i)])
+        first, width = uintp(firsts[s]), uintp(firsts[s + 1] - firsts[s])
+        start, stop, top = uintp(starts[s]), uintp(starts[s + 1]), uintp(offsets[s])
+        if width < _NARROW:
+            for done in range(width):
+                k = width - done - uintp(1)
+                pivot = top + k * width + k
+                total, at, e = y[first + k], pivot, start + k + uintp(1)
+                while e < stop:
+                    at += width
+                    total = _less_product(total, L[at], y[uintp(rows[e])])
+                    e += uintp(1)
+                y[first + k] = total / L[pivot]
+            continue
+        for done in range(stop - start):
+            i = stop - start - done - uintp(1)
+            row, at = uintp(rows[start + i]), top + i * width
             if i < width:
-                y[row] /= L[at + uintp(i)]
+                y[row] /= L[at + i]
             value = y[row]
             for k in range(min(i, width)):
-                y[first + uintp(k)] -= L[at + uintp(k)] * value
+                y[first + k] -= L[at + k] * value
 
 
 @helper

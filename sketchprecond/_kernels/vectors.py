@@ -10,7 +10,6 @@ from .threads import in_parallel
 
 def _by_rows(loop: Kernel, Y: Array, *others: Array) -> None:
     """Run a kernel whose arguments have a row for each vector, or one for all."""
-
     if len(Y) == 1:
         return loop(Y, *others)
 

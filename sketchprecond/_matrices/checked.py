@@ -17,6 +17,8 @@ class Checked:
     #: of rows has shown that.
     forecast: tuple[float, float] = 0.0, 0.0
 
+    #: The eigenvalues that the sample has shown to stand far above a flat rest.
+    spikes: int = 0
     #: That of the matrix, as it was checked.
     fingerprint: bytes = field(init=False)
 
@@ -26,7 +28,9 @@ class Checked:
     @cached_property
     def T(self) -> "Checked":
         """The same for the transpose."""
-        return Checked(self.scaled.T, self.copy and self.copy.T, self.forecast)
+        return Checked(
+            self.scaled.T, self.copy and self.copy.T, self.forecast, self.spikes
+        )
 
     def plain_steps(self, nu: float) -> float:
         """Return the forecast steps at another ν. They fall no faster than 1/ν."""

@@ -24,7 +24,7 @@ def weighted_gram(
         columns.nnz + 1,
         list[int](),
     )
-    if d > _SAMPLING**2:  # the longest may stand for itself alone
+    if d > 16 * _SAMPLING:  # the longest may stand for itself alone
         lengths = np.diff((columns[::_SAMPLING] @ rows).indptr)
         if _SAMPLING * (lengths.sum() - lengths.max()) > 1.2 * limit:
             return None

@@ -69,6 +69,9 @@ class Demand(NamedTuple):
     repeats: float = 1.0
     #: The least steps that CG would take on the diagonal, as far as is known.
     plain_steps: float = 0.0
+    #: So many of them may go to eigenvalues that stand alone, and say nothing of the
+    #: rest.
+    spikes: int = 0
 
     def times(self, solves: int) -> "Demand":
         """Return the demand of so many such solves, one after another."""

@@ -44,7 +44,10 @@ def _checked(
     else:
         scaled, copy = Normalised.of(matrix, nu, name, squares), None
     return Checked(
-        scaled, copy, (forecast.plain_steps, float(scale_nu(nu, scaled.exponent)))
+        scaled,
+        copy,
+        (forecast.plain_steps, float(scale_nu(nu, scaled.exponent))),
+        forecast.spikes,
     )
 
 

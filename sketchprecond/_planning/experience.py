@@ -55,14 +55,18 @@ class Experience:
 
     def reweighted(self, weights: Array | None, rows: int, *, may_keep: bool) -> Self:
         """Keep the preconditioner for other weights, if they are much the same."""
-        built = self.built
+        # Weights make no grid where there was none, and no H sparse.
+        built, findings = (
+            self.built,
+            {k: v for k, v in self.findings.items() if v is False},
+        )
         old, new = (
             np.ones(rows) if w is None else w for w in (self.built_for, weights)
         )
         is_dear = not (built.is_plain or built.certifier or self.is_handed_on)
         has_moved = not np.abs(new - old).sum() < tuning.STALE_WEIGHTS * old.sum()
         if has_moved or built.is_singular or not (may_keep and is_dear):
-            return type(self)(built, self.built_for, None)
+            return type(self)(built, self.built_for, None, findings=findings)
         with np.errstate(divide="ignore", invalid="ignore"):
             fall = np.nanmax(old / new, initial=1)  # H has shrunk by at most this
         kept = built.changed(
@@ -72,4 +76,6 @@ class Experience:
             ),
         )
         is_sound = built.penalty.floor > 0 or fall < tuning.MAX_FALL
-        return type(self)(built, self.built_for, kept if is_sound else None)
+        return type(self)(
+            built, self.built_for, kept if is_sound else None, findings=findings
+        )

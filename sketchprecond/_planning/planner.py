@@ -234,7 +234,9 @@ class CostPlanner(Planner):
         size, steps, demand = current.origin.sketch_size or 0, len(rates), self._demand
         if steps == 1:
             self._next_review = (
-                tuning.SKETCH_TRIAL_STEPS if size else tuning.TRIAL_STEPS
+                tuning.SKETCH_TRIAL_STEPS
+                if size
+                else tuning.TRIAL_STEPS + demand.spikes
             )
         if steps < max(self._next_review, self._usual_steps) or current.origin.is_exact:
             return False

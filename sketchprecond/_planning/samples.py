@@ -17,6 +17,8 @@ class Forecast(NamedTuple):
     is_hard: bool = False  # whether it will take many steps, or a sketch
     plain_steps: float = 0.0
     frobenius_norm: float = 0.0
+    #: Eigenvalues that stand far above a flat rest. The first steps go to them.
+    spikes: int = 0
 
 
 def forecast(matrix: Matrix, penalty: Penalty, vectors: int) -> Forecast:
@@ -39,9 +41,19 @@ def forecast(matrix: Matrix, penalty: Penalty, vectors: int) -> Forecast:
     bulk = np.median(values) * (1 + (s / d) ** 0.5) ** 2
     heights = values[::-1].clip(0) / (bulk + np.mean(penalty.alpha / diagonal))
     is_hard = np.sum(heights > tuning.OUTLIER_FACTOR) > tuning.MAX_OUTLIERS
+    # Even a flat spectrum has a width, and CG then gains this factor in a step.
+    rate = (d / n) ** 0.5 * np.mean(squares / diagonal)
+    is_hard |= rate**tuning.COPY_STEPS > 1e-8
     # CG takes two steps for an outlier, and about 10√κ for the rest.
-    steps = np.min(2 * np.arange(s) + 10 * np.sqrt(heights))
-    return Forecast(bool(is_hard), float(steps), float(np.sqrt(squares.sum())))
+    steps = 2 * np.arange(s) + 10 * np.sqrt(heights)
+    top = int(steps.argmin())
+    has_gap = heights[top] < tuning.OUTLIER_FACTOR < heights[top - 1] / tuning.SPIKE
+    return Forecast(
+        bool(is_hard),
+        float(steps[top]),
+        float(np.sqrt(squares.sum())),
+        top * bool(has_gap),
+    )
 
 
 def has_even_rows(scaled: Normalised, penalty: Penalty) -> bool:

@@ -305,8 +305,10 @@ class Learner:
             gap=demand.gap or batching.gap(problem, penalty, options.rtol, dual),
             maxiter=options.maxiter,
             plain_steps=checked.plain_steps(penalty.nu),
+            spikes=checked.spikes,
         )
-        planner = CostPlanner(ladder, demand, earlier).begin(first)
+        known = earlier or (None if past and past.preconditioner else past)
+        planner = CostPlanner(ladder, demand, known).begin(first)
         if earlier:
             self._past[dual] = planner.reconsider(earlier)
         return planner

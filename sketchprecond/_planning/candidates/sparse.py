@@ -80,7 +80,10 @@ class SparseCandidate(Candidate):
 
     def survey(self, plan: Plan) -> SparseHessian | bool:
         entries = sum(part.costs.entries for part in self._parts)
-        limit = tuning.MAX_GRAM_GROWTH * entries + tuning.SMALL_ENTRIES
+        limit = tuning.MAX_GRAM_GROWTH * entries
+        if self.ladder.allows_exact:  # a fuller H is better factored as a dense one
+            limit = min(limit, self.ladder.matrix.shape[1] ** 2 / 4)
+        limit += tuning.SMALL_ENTRIES
         return self.ladder.sparse_hessian("auto", limit) or False
 
     def build(self, plan: Plan) -> Preconditioner | None:

@@ -1,6 +1,13 @@
 """The exact Cholesky factor of a sparse matrix."""
 
-from .dissection import MAIN, Dissection, factor_labels
+from .dissection import MAIN, Dissection, factor_labels, has_symmetric_pattern
 from .supernodal import Pattern, Supernodal
 
-__all__ = ["MAIN", "Dissection", "Pattern", "Supernodal", "factor_labels"]
+__all__ = [
+    "MAIN",
+    "Dissection",
+    "Pattern",
+    "Supernodal",
+    "factor_labels",
+    "has_symmetric_pattern",
+]

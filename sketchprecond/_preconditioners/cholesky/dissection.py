@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from ..._kernels.graphs import level_widths, unconnected_runs
 from ..._kernels.ordering import minimum_degree, separator_depths
+from ..._kernels.symbolic import postordered
 from ..._matrices.sparse import compressed
 from ..._matrices.sparse_gram import weighted_gram
 from ..._types import Array
@@ -82,39 +83,60 @@ def _extremes(pattern: sp.csr_array) -> tuple[Array, Array]:
     return is_light & (factor_labels(pattern) == MAIN), is_last
 
 
+def has_symmetric_pattern(H: sp.csr_array) -> bool:
+    """Compare exact sums of random integers along the rows and along the columns."""
+    ones = sp.csr_array((np.ones(H.nnz, np.int64), H.indices, H.indptr), H.shape)
+    keys = np.random.default_rng(0).integers(1 << 62, size=H.shape[0])
+    return np.array_equal(ones @ keys, keys @ ones)
+
+
 def symmetric_graph(H: sp.csr_array) -> sp.csr_array:
     """Return the pattern of H + Hᵀ. Rounding may have left only one entry of a pair."""
     graph = sp.csr_array((np.ones(H.nnz, bool), H.indices, H.indptr), H.shape)
-    return sp.csr_array(graph + graph.T)
+    return graph if has_symmetric_pattern(H) else sp.csr_array(graph + graph.T)
 
 
 def fill_reducing_order(graph: sp.csr_array, parts: int, limit: float) -> Array | None:
-    """Order the unknowns, `parts` at a time, unless the factor would exceed `limit`."""
+    """Order the unknowns, `parts` at a time, unless the factor would exceed `limit`.
+
+    The levels of a one-hot factor may come first. After those each subtree is one run.
+    """
     if parts > 1:
         rows, columns = graph.nonzero()
         shape = (graph.shape[0] // parts,) * 2
         merged = sp.csr_array((graph.data, (rows // parts, columns // parts)), shape)
-        order = fill_reducing_order(merged, 1, limit / parts**2)
-        return (
-            None
-            if order is None
-            else np.add.outer(parts * order, range(parts), dtype=np.int32).ravel()
-        )
+        if (order := fill_reducing_order(merged, 1, limit / parts**2)) is None:
+            return None
+        order = np.add.outer(parts * order, range(parts), dtype=np.int32)
+        return _postordered(graph, order.ravel())
     is_first, is_last = _extremes(graph)
-    first, middle, last = map(
-        np.flatnonzero, (is_first, ~(is_first | is_last), is_last)
-    )
-    if len(middle) and len(middle) < len(is_first):
+    first, last = np.flatnonzero(is_first), np.flatnonzero(is_last)
+    middle, rest = np.flatnonzero(~(is_first | is_last)), graph
+    if 0 < len(middle) < len(is_first):
         stars = graph[first][:, middle].astype(float)
         if (fill := weighted_gram(stars, np.ones(len(first)), 2 * limit)) is None:
             return None
-        graph = sp.csr_array(graph[middle][:, middle] + fill.astype(bool))
-    order = _cheapest_order(graph, limit) if len(middle) else middle
-    return (
-        None
-        if order is None
-        else np.concatenate([first, middle[order], last], dtype=np.int32)
+        rest = sp.csr_array(graph[middle][:, middle] + fill.astype(bool))
+    if (order := _cheapest_order(rest, limit) if len(middle) else middle) is None:
+        return None
+    order = _postordered(
+        graph, np.concatenate([first, middle[order], last], dtype=np.int32)
     )
+    # Loops over columns of like length are foreseen by the processor.
+    lengths = np.diff(graph.indptr)[first].clip(max=99).astype(np.uint8)
+    first = first[lengths.argsort(kind="stable")]
+    return np.concatenate([first, order[~is_first[order]]], dtype=np.int32)
+
+
+def places_in(order: Array) -> Array:
+    """Return the inverse of a permutation."""
+    places = np.empty_like(order)
+    places[order] = np.arange(len(order), dtype=order.dtype)
+    return places
+
+
+def _postordered(graph: sp.csr_array, order: Array) -> Array:
+    return postordered(*compressed(graph)[:2], order, places_in(order))
 
 
 def _cheapest_order(graph: sp.csr_array, limit: float) -> Array | None:

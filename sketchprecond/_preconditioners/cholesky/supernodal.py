@@ -1,5 +1,6 @@
 """The sparse Cholesky factor by supernodes, whose size is known before the work."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any, Self, final
@@ -13,7 +14,7 @@ from ..._kernels.threads import in_parallel, in_parallel_with_blas
 from ..._matrices.sparse import compressed
 from ..._types import Array
 from ..factorizations import Factorization
-from .dissection import fill_reducing_order, symmetric_graph
+from .dissection import fill_reducing_order, places_in, symmetric_graph
 
 # A kernel returns after about so many operations, so that Ctrl-C is heard.
 _STINT = 3e9
@@ -21,12 +22,6 @@ _STINT = 3e9
 _SUBTREE_SHARE = 1 / 8
 # An entry of a panel costs so many operations, besides its arithmetic.
 _ENTRY_COST = 300.0
-
-
-def _inverse(order: Array) -> Array:
-    places = np.empty_like(order)
-    places[order] = np.arange(len(order), dtype=order.dtype)
-    return places
 
 
 @final
@@ -49,9 +44,8 @@ class Pattern:
         if (order := fill_reducing_order(graph, parts, limit)) is None:
             return None
         lists = compressed(graph)[:2]
-        order = symbolic.postordered(*lists, order, _inverse(order))
         firsts, starts, rows = symbolic.supernodes(
-            *lists, order, _inverse(order), limit
+            *lists, order, places_in(order), limit
         )
         if not len(firsts):
             return None
@@ -64,7 +58,12 @@ class Pattern:
     @cached_property
     def places(self) -> Array:
         """The step in which each unknown is eliminated."""
-        return _inverse(self.order)
+        return places_in(self.order)
+
+    @cached_property
+    def shuffles(self) -> tuple[Array, Array]:
+        """`order` and `places`, in the type that NumPy indexes by."""
+        return self.order.astype(np.intp), self.places.astype(np.intp)
 
     @cached_property
     def owners(self) -> Array:
@@ -93,27 +92,41 @@ class Pattern:
         """About the operations of each supernode."""
         return np.diff(self.offsets) * (np.diff(self.starts) + _ENTRY_COST)
 
-    def stints(self) -> tuple[list[Array], list[Array]]:
-        """Return lists of whole subtrees, and then of the supernodes above those."""
+    @cached_property
+    def _phases(self) -> list[list[Array]]:
+        """Stints of supernodes: the leading leaves, whole subtrees, and the rest."""
         count, below = len(self.work), self.starts[:-1] + np.diff(self.firsts)
         parents = self.owners[self.rows[below.clip(max=len(self.rows) - 1)]]
         parents[below == self.starts[1:]] = count
         sums = symbolic.subtree_sums(parents, np.append(self.work, 0))
         size = min(_SUBTREE_SHARE * sums[-1], _STINT)
-        is_low = sums <= size
-        is_low[-1], groups = False, []
-        for nodes, share in (
-            (np.flatnonzero(is_low), size / 2),
-            (np.flatnonzero(~is_low[:-1]), _STINT),
-        ):
-            ends = np.flatnonzero(~is_low[parents[nodes]])
+        phases = np.where(sums <= size, 1, 2)
+        phases[: parents.min()], phases[-1], found = 0, 2, []
+        for phase, share in enumerate([size / 2, size / 2, _STINT]):
+            nodes = np.flatnonzero(phases[:-1] == phase)
+            ends = np.flatnonzero(phases[parents[nodes]] > phase % 2)
             batches = np.cumsum(self.work[nodes])[ends] // share
-            groups.append(np.split(nodes, ends[:-1][np.diff(batches) > 0] + 1))
-        return groups[0], groups[1]
+            found.append(np.split(nodes, ends[:-1][np.diff(batches) > 0] + 1))
+        return found
+
+    def traverse(self, task: Callable[[Array], bool], step: int = 1) -> bool:
+        """Run a task on all supernodes, upwards or for -1 downwards, until it fails."""
+
+        def run(stints: list[Array]) -> bool:
+            return all(task(todo[::step].copy()) for todo in stints[::step])
+
+        def shared(stints: list[Array]) -> bool:
+            work = sum(self.work[todo].sum() for todo in stints) / 100
+            return all(
+                in_parallel_with_blas(lambda part: run(stints[part]), len(stints), work)
+            )
+
+        turns = list(zip((shared, shared, run), self._phases, strict=True))
+        return all(way(stints) for way, stints in turns[::step])
 
     def factor(self, H: sp.csr_array) -> "Supernodal | None":
         """Factor an H within this pattern, if it is positive definite."""
-        L, (subtrees, top) = np.zeros(self.offsets[-1]), self.stints()
+        L, room = np.zeros(self.offsets[-1]), int(np.diff(self.offsets).max())
         lists = symbolic.updates(*self.layout[:3], self.owners)
         facts = (
             self.layout,
@@ -122,16 +135,11 @@ class Pattern:
             frozen(self.order),
             frozen(self.places),
         )
-        room = int(np.diff(self.offsets).max())
 
-        def run(stints: list[Array]) -> bool:
-            lib = supernodal.blas()
-            return all(supernodal.factor(lib, *facts, todo, room, L) for todo in stints)
+        def compute(todo: Array) -> bool:
+            return supernodal.factor(supernodal.blas(), *facts, todo, room, L)
 
-        lower = in_parallel_with_blas(
-            lambda part: run(subtrees[part]), len(subtrees), self.work.sum() / 100
-        )
-        return Supernodal(self, L) if all(lower) and run(top) else None
+        return Supernodal(self, L) if self.traverse(compute) else None
 
 
 @final
@@ -158,14 +166,14 @@ class Supernodal(Factorization):
 
     def _run(self, X: Array, *sweeps: Any) -> Array:
         pattern, out = self.pattern, np.empty(X.shape)
-        factor = pattern.layout, frozen(self.panels)
+        factor, (there, back) = (pattern.layout, frozen(self.panels)), pattern.shuffles
 
         def run(part: slice) -> None:
             for x, result in zip(X[part], out[part], strict=True):
-                y = x.take(pattern.order).astype(np.float64, copy=False)
+                y = x.take(there).astype(np.float64, copy=False)
                 for sweep in sweeps:
                     sweep(*factor, y)
-                result[pattern.order] = y
+                y.take(back, out=result, mode="clip")
 
         in_parallel(run, len(X), 2 * len(X) * len(self.panels))
         return out
@@ -182,21 +190,16 @@ class Supernodal(Factorization):
     @cached_property
     def _selected_inverse(self) -> Array:
         """The entries of H⁻¹ where the panels have one."""
-        Z, (subtrees, top) = np.zeros(len(self.panels)), self.pattern.stints()
-        facts = self.pattern.layout, self.pattern.owners
-
-        def run(stints: list[Array]) -> None:
-            for todo in stints:
-                supernodal.invert(
-                    supernodal.blas(), *facts, todo[::-1].copy(), frozen(self.panels), Z
-                )
-
-        run(top[::-1])
-        in_parallel_with_blas(
-            lambda part: run(subtrees[part]),
-            len(subtrees),
-            self.pattern.work.sum() / 100,
+        Z, facts = (
+            np.zeros(len(self.panels)),
+            (self.pattern.layout, self.pattern.owners),
         )
+
+        def compute(todo: Array) -> bool:
+            supernodal.invert(supernodal.blas(), *facts, todo, frozen(self.panels), Z)
+            return True
+
+        self.pattern.traverse(compute, -1)
         return Z
 
     def sparse_forms(self, V: sp.csr_array) -> tuple[Array, Array]:

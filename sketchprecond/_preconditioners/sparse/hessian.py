@@ -16,7 +16,7 @@ from ..._matrices.unknown_root import UnknownRoot
 from ..._systems import Penalty
 from ..._types import Array
 from ..base import Origin
-from ..cholesky import MAIN, Dissection, Pattern, Supernodal
+from ..cholesky import MAIN, Dissection, Pattern, Supernodal, has_symmetric_pattern
 from ..factorizations import Factorization, Woodbury
 from ..root import Root
 from ..symmetric import cholesky
@@ -74,7 +74,7 @@ class SparseHessian:
         d = H.shape[0]
         entries = H.sparse_entries().scaled_rows(slice(None))
         entries.eliminate_zeros()
-        if not _has_symmetric_pattern(entries):  # rounding may have left one of a pair
+        if not has_symmetric_pattern(entries):  # rounding may have left one of a pair
             entries = sp.csr_array(entries + entries.T) / 2
         hessian = cls(SparseGram(entries, sp.csr_array((0, d))), parts=H.parts)
         if hessian._wants_laplacian(method, H):
@@ -179,11 +179,6 @@ class SparseHessian:
             state["laplacian"] and Laplacian(**state["laplacian"]),
             parts=state.get("parts", 1),
         )
-
-
-def _has_symmetric_pattern(array: sp.csr_array) -> bool:
-    counts = np.bincount(array.indices, minlength=array.shape[0])
-    return np.array_equal(counts, np.diff(array.indptr))
 
 
 def _ones(array: sp.csr_array) -> sp.csr_array:
