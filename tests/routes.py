@@ -9,7 +9,6 @@ from sketchprecond import _tuning
 
 ROUTES = {
     "compiled kernels": {"SMALL_ENTRIES": 0, "SMALL_VECTORS": 0, "MODEST_ENTRIES": 0},
-    "uncompiled kernels": {"SMALL_ENTRIES": 0},
     "working copy": {"MIN_COPY_ENTRIES": 0},
     "no grid": {"MIN_GRID_CELLS": float("inf")},
     "probe": {"PROBE_STEPS": 0, "PROBE_OUTLAY": 1e3},

@@ -18,8 +18,9 @@ from tests.helpers import ROOT, TINY_A, TINY_B, decaying_problem, run_python, tr
 # Large enough for the kernels to use threads.
 SET_UP = """
     import numpy as np
-    from sketchprecond import adaptive_ihs
+    from sketchprecond import _tuning, adaptive_ihs
     from tests.helpers import decaying_problem
+    _tuning.MODEST_ENTRIES = 0
     A, b = decaying_problem(6000, 100)
     def solve(**options):
         return adaptive_ihs(A, b, 0.1, sketch="sparse_sign", rng=0, **options)

@@ -121,7 +121,7 @@ def test_a_copy_that_is_too_rough_is_given_up(monkeypatch):
 
 def test_when_no_copy_is_made(copies, force, rng):
     b = B[:, 0]
-    adaptive_ihs(rng.random(A.shape), b, 30, rng=0)
+    adaptive_ihs(rng.random(A.shape), b, 100, rng=0)  # too few steps to repay it
     adaptive_ihs(A, b, 1e-7, rng=0)
     adaptive_ihs(A, b, 0.1, low_memory=True, rng=0)
     adaptive_ihs(A, b, 0.1, method="polyak", rng=0)

@@ -156,7 +156,7 @@ def test_least_squares_with_no_certificate_warns(monkeypatch, force, rng):
 
 @pytest.mark.parametrize(("k", "vectors"), [(1, 1), (400, 8)])
 def test_a_direct_solve_is_certified_by_one_small_product(k, vectors, monkeypatch):
-    A, B = decaying_problem(2000, 50, 0.9, targets=(k,))
+    A, B = decaying_problem(6000, 50, 0.9, targets=(k,))
     seen, normal = [], Dense.normal
     monkeypatch.setattr(
         Dense, "normal", lambda m, X, *rest: seen.append(len(X)) or normal(m, X, *rest)
