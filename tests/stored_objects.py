@@ -5,6 +5,7 @@
 argument says how many of the first objects to leave out.
 """
 
+import copy
 import pickle
 import sys
 from pathlib import Path
@@ -59,6 +60,15 @@ def make_objects():
         estimators.SketchedTweedieRegressorCV([1]).fit(A, B**2),
         estimators.SketchedLogisticRegressionCV([1]).fit(A, labels),
         estimators.SketchedKernelRidgeCV().fit(A, B),
+        skp.SparseHessianInverse(grid(4, 4), 0.5, method="cholesky"),
+        skp.GridHessianInverse(grid(4, 6), 0.5, (4, 6), rng=0),
+        skp.preconditioner(
+            A @ A.T + np.diag(np.arange(40) + 1), method="nystrom", rng=0
+        ),
+        skp.adaptive_ihs(A, B, 0.5, L=np.arange(1, 7)),
+        skp.RidgeSolver(A, 0.5, solves=9).with_L(np.arange(1, 7)),
+        estimators.SketchedRidge().partial_fit(A, B),
+        estimators.SketchedRidge(0).partial_fit(A[:3], B[:3]),
     ]
 
 
@@ -90,6 +100,8 @@ def behaviour(item):
         return [item.nu, item.scores, *behaviour(item.result)]
     if isinstance(item, skp.PathResult):
         return [item.nus, item.x, item.residual_norm, *behaviour(item.preconditioner)]
+    if hasattr(item, "partial_fit"):
+        return [item.coef_, copy.deepcopy(item).partial_fit(A[9:], B[9:]).coef_]
     return [item.predict(np.eye(6)), getattr(item, "coef_", 0)]
 
 

@@ -8,6 +8,7 @@ from sklearn.base import clone
 
 from sketchprecond import SRHT
 from tests.helpers import ROOT, run_python
+from tests.sparse_problems import grid
 from tests.stored_objects import A, B, behaviour, make_objects
 
 # These two take their effective dimension, which comes last, from a Gram matrix that is
@@ -32,7 +33,9 @@ def test_estimators_of_format_1_refit():
 
 
 @pytest.mark.filterwarnings("ignore:Trying to unpickle estimator")
-@pytest.mark.parametrize(("number", "count"), [(1, 16), (2, 26), ("2-added", 10)])
+@pytest.mark.parametrize(
+    ("number", "count"), [(1, 16), (2, 26), ("2-added", 10), (3, 7)]
+)
 def test_each_format_still_loads(number, count):
     pairs = stored(number)
     assert len(pairs) == count
@@ -42,6 +45,14 @@ def test_each_format_still_loads(number, count):
             np.testing.assert_allclose(
                 actual, value, rtol=rtol, atol=1e-13 * np.max(np.abs(value))
             )
+
+
+def test_a_sparse_factor_of_format_2_solves_and_changes_its_nu():
+    M, H = stored("2-sparse"), (grid(6, 5).T @ grid(6, 5)).toarray()
+    for nu, each in (0.5, M), (2, M.with_nu(2)):
+        np.testing.assert_allclose(
+            each @ (H + nu**2 * np.eye(30)), np.eye(30), atol=1e-12
+        )
 
 
 def test_pickles_load_in_a_fresh_process(tmp_path):
