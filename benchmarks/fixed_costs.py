@@ -5,6 +5,8 @@ import subprocess
 import sys
 import tempfile
 from functools import partial
+from importlib import import_module
+from importlib.util import find_spec
 from pathlib import Path
 from statistics import median
 from typing import Any
@@ -93,7 +95,9 @@ def _first_call(name: str, target: float, _: Path, shape: tuple[int, int]) -> li
 
 def _cholesky(name: str, target: float, _: Path, shape: tuple[int, ...]) -> list[Row]:
     """Race CHOLMOD, which needs a tuned BLAS to be a fair peer. Both form H."""
-    from sksparse.cholmod import cholesky
+    if not find_spec("sksparse"):  # it has no wheels
+        return []
+    cholesky = import_module("sksparse.cholmod").cholesky
 
     (A, b), nu = datasets.slopes(*shape), 1e-3
     g = A.T @ b

@@ -123,37 +123,22 @@ def table(rows: list[Row]) -> str:
 
 
 def plot(rows: list[Row], path: Path) -> None:
-    """Draw the time of every solver on the main workloads."""
+    """Draw every race, by how many times faster than its best peer the library was."""
     from matplotlib.figure import Figure
 
-    rows = [row for row in rows if row.passes]
-    if not rows:
-        return
-    figure = Figure(figsize=(8, 1.6 + 0.45 * len(rows)), layout="constrained")
+    rows = [row for row in rows if row.figure.startswith("times faster than")]
+    rows.sort(key=lambda row: row.value)
+    figure = Figure(figsize=(8, 1 + 0.17 * len(rows)), layout="constrained")
     ax = figure.subplots()
-    for index, (solver, marker) in enumerate(
-        zip(rows[0].seconds, "*soD^vP", strict=True)
-    ):
-        colour = f"C{index}"
-        for height, row in enumerate(rows):
-            ax.plot(
-                row.seconds[solver],
-                height + 0.07 * (index - 3) * (index > 0),
-                marker,
-                color=colour,
-                markersize=14 if index == 0 else 6,
-                markerfacecolor="none" if solver in row.cut_off else colour,
-            )
-        ax.plot([], [], marker, color=colour, label=solver)
-    ax.set_yticks(range(len(rows)), [row.name for row in rows])
-    ax.set(
-        xscale="log",
-        xlabel="seconds to a true error of 1e-8 (hollow: cut off before that)",
-    )
+    labels = [f"{row.name} · {row.figure.split(' than ')[1]}" for row in rows]
+    colours = ["C0" if row.value >= 1 else "C3" for row in rows]
+    ax.barh(range(len(rows)), [row.value - 1 for row in rows], left=1, color=colours)
+    ax.set_yticks(range(len(rows)), labels, fontsize=8)
+    ax.set(xscale="log", xlabel="times faster than the best peer", ylim=(-1, len(rows)))
+    ax.set_xticks([0.3, 0.5, 1, 2, 5, 10, 20])
     ax.xaxis.set_major_formatter("{x:g}")
-    ax.set_xticks([0.5, 1, 2, 5, 10, 20])
-    ax.tick_params(axis="x", which="minor", labelbottom=False)
-    ax.invert_yaxis()
-    ax.grid(color="0.9")
-    figure.legend(loc="outside upper center", ncols=4, frameon=False)
-    figure.savefig(path, dpi=110)
+    ax.tick_params(axis="x", which="both", labeltop=True)
+    ax.tick_params(axis="x", which="minor", labelbottom=False, labeltop=False)
+    ax.grid(axis="x", color="0.9")
+    ax.set_axisbelow(True)
+    figure.savefig(path, dpi=100)
