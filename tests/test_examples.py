@@ -28,11 +28,13 @@ METHODS = {
     f"{owner}.{name}": getattr(getattr(sketchprecond, owner), name)
     for owner, names in {
         "SketchedHessianInverse": "solve newton_decrement sqrt with_nu from_sketch",
+        "GridHessianInverse": "with_nu eigenvalue_bounds",
         "SparseHessianInverse": "with_nu",
-        "RidgeSolver": "solve solve_normal inverse logdet with_nu with_weights",
+        "RidgeSolver": "solve solve_normal inverse logdet with_nu with_weights with_L "
+        "with_matrix",
     }.items()
     for name in names.split()
-}
+} | {"SketchedRidge.partial_fit": estimators.SketchedRidge.partial_fit}
 
 
 @pytest.fixture(autouse=True)
