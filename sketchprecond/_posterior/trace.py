@@ -7,7 +7,7 @@ better the preconditioner, the smaller its variance (Wenger and others, 2022).
 import math
 
 import numpy as np
-from scipy.linalg import eigh_tridiagonal
+from scipy.linalg import eig_banded
 
 from .._preconditioners.factorizations import Factorization
 from .._preconditioners.lanczos import Lanczos, Product, whitened
@@ -71,5 +71,7 @@ class SampledTrace:
 
 def _quadrature(diagonal: Array, beside: Array) -> float:
     """Return e₁ᵀlog(T)e₁, for a tridiagonal T."""
-    nodes, vectors = eigh_tridiagonal(diagonal, beside)
+    # Long runs repeat their nodes. LAPACK's stemr, which `eigh_tridiagonal` takes
+    # before SciPy 1.16, can fail on those.
+    nodes, vectors = eig_banded([diagonal, np.append(beside, 0)], lower=True)
     return float(vectors[0] ** 2 @ np.log(nodes.clip(np.finfo(float).tiny)))

@@ -84,7 +84,8 @@ def spectrum_bounds(product: Product, d: int, rounding: float) -> tuple[float, f
         is_done = not all(run.step(1e-24) and run.lengths[-1] > 0 for _ in range(count))
         if not run.lengths[0] > 0:
             raise ValueError(NOT_DEFINITE)
-        nodes = eigvalsh_tridiagonal(*run.tridiagonal(0)).clip(np.finfo(float).tiny)
+        nodes = eigvalsh_tridiagonal(*run.tridiagonal(0), lapack_driver="sterf")
+        nodes = nodes.clip(np.finfo(float).tiny)
         level = np.log((run.squares[0] ** 0.5 + 1e-14) / PROBE_SHARE)
         ends = []
         for points, default in (

@@ -125,3 +125,14 @@ def test_what_cannot_give_deviations_says_why():
     del model._fit_facts
     with pytest.raises(ValueError, match="Fit it again"):
         model.log_marginal_likelihood()
+
+
+@pytest.mark.parametrize(
+    "values", [np.full(400, 2.0), np.geomspace(1e-3, 1e3, 400)], ids=["one", "many"]
+)
+def test_lanczos_runs_of_any_length(values, force):
+    """A diagonal H makes every sample exact, so this tests the quadrature alone."""
+    force("no exact factor", "no grid")
+    A = matrix_free(sp.diags_array(values**0.5))
+    value, error = RidgeSolver(A, 0.01, rng=0).logdet(atol=10)
+    assert abs(value - np.log(values + 1e-4).sum()) <= 5 * error + 1e-2
