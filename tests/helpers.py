@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import textwrap
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -55,11 +56,14 @@ STORAGES = {
 }
 
 
-def with_spectrum(n, singular_values, seed=0):
+@lru_cache(4)
+def _singular_vectors(n, d, seed):
     rng = np.random.default_rng(seed)
-    d = len(singular_values)
-    U = np.linalg.qr(rng.standard_normal((n, d)))[0]
-    V = np.linalg.qr(rng.standard_normal((d, d)))[0]
+    return [np.linalg.qr(rng.standard_normal((rows, d)))[0] for rows in (n, d)]
+
+
+def with_spectrum(n, singular_values, seed=0):
+    U, V = _singular_vectors(n, len(singular_values), seed)
     return (U * singular_values) @ V.T
 
 
@@ -71,8 +75,13 @@ def decaying_problem(n=600, d=60, decay=0.8, *, wide=False, targets=(), seed=0):
     return A, signal + 0.05 * rng.standard_normal(signal.shape)
 
 
+@lru_cache(2)
+def _svd(entries, shape):
+    return np.linalg.svd(np.frombuffer(entries).reshape(shape), full_matrices=False)
+
+
 def svd_solution(A, b, nu):
-    U, s, Vt = np.linalg.svd(np.asarray(A, float), full_matrices=False)
+    U, s, Vt = _svd(np.asarray(A, float).tobytes(), np.shape(A))
     return Vt.T @ (s / (s**2 + nu**2) * (np.asarray(b, float).T @ U)).T
 
 

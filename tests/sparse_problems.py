@@ -50,7 +50,9 @@ def shortest_solution(A, b, nu=0.0, L=None, weights=None):
     L = sp.eye_array(A.shape[1]) if L is None else L
     stacked = sp.vstack([sp.diags_array(roots) @ A, nu * L], "csr")
     target = np.concatenate([(roots * b.T).T, np.zeros((L.shape[0], *b.shape[1:]))])
-    values, vectors = np.linalg.eigh((stacked.T.conj() @ stacked).toarray())
+    entries = stacked.toarray() if stacked.nnz > 1e6 else stacked
+    gram = sp.csr_array(entries.T.conj() @ entries).toarray()
+    values, vectors = np.linalg.eigh(gram)
     is_kept = values > 1e-13 * values[-1]
     root, x = vectors[:, is_kept] / np.sqrt(values[is_kept]), 0
     for residual in [target, None, None]:

@@ -55,7 +55,8 @@ def test_class_weight_stays_out_of_the_test_scores(routing):
 def test_a_test_fold_may_lack_a_class_and_C_may_be_infinite():
     y = np.where(np.isin(np.arange(240), np.r_[:9, 100:109]), 2, IS_SECOND)
     model = SketchedLogisticRegressionCV([np.inf], cv=KFold(3), scoring="neg_log_loss")
-    expected = LogisticRegression(C=1e12, tol=1e-10).fit(X, y).predict_proba(X)
+    peer = LogisticRegression(tol=1e-10).fit(X, y, sample_weight=1e12)
+    expected = peer.predict_proba(X)
     assert_allclose(model.fit(X, y).predict_proba(X), expected, atol=1e-5)
 
 

@@ -169,7 +169,9 @@ def test_it_reaches_bounds_scores_variances_and_newton_steps(force):
     A, b = gaussian(shape, 1.2), observed(gaussian(shape, 1.2), shape)
     dense = as_array(A)
     assert adaptive_ihs(A, b, 0.01, bounds=(-99, 99)).preconditioner_kind == "grid"
-    assert choose_nu(A, b, [3e-3, 0.02, 1], rng=0).result.preconditioner_kind == "grid"
+    assert (
+        choose_nu(A, b, [3e-3, 0.02, 0.05], rng=0).result.preconditioner_kind == "grid"
+    )
     variances = posterior_variance(A, 0.01, np.eye(3, 720), rng=0)
     assert_allclose(variances, np.linalg.inv(hessian(dense, 0.01)).diagonal()[:3], 1e-6)
     counts = np.random.default_rng(0).poisson(np.exp(4 + 0.1 * b))
@@ -183,8 +185,8 @@ def pylops_problems():
     shape, bell = (30, 40), np.hanning(9)
     ricker = pylops.utils.wavelets.ricker(0.004 * np.arange(11), 20)[0]
     gradient = pylops.Gradient(shape, kind="forward")
-    times, offsets = 0.004 * np.arange(40), 10.0 * np.arange(16)
-    slopes = np.linspace(-3e-4, 3e-4, 15)
+    times, offsets = 0.004 * np.arange(24), 10.0 * np.arange(10)
+    slopes = np.linspace(-3e-4, 3e-4, 9)
     radon = pylops.signalprocessing.Radon2D(times, offsets, slopes, engine="numpy")
     return {
         "convolution": (

@@ -80,10 +80,9 @@ def test_bounded_and_kernel_solves_keep_their_certificates(detune, seed):
 @pytest.mark.parametrize("seed", range(10))
 def test_newtons_method_and_operators_stay_right(detune, seed):
     rng, (A, b) = np.random.default_rng(seed), decaying_problem(600, 60, 0.9, seed=seed)
-    peer = LogisticRegression(
-        C=100, fit_intercept=False, solver="newton-cholesky", tol=1e-13
-    )
-    expected, inverse = peer.fit(A, b > 0).coef_[0], np.linalg.inv(hessian(A, 0.1))
+    peer = LogisticRegression(fit_intercept=False, solver="newton-cholesky", tol=1e-13)
+    expected = peer.fit(A, b > 0, sample_weight=0.1**-2).coef_[0]
+    inverse = np.linalg.inv(hessian(A, 0.1))
     detune(rng)
     result = newton_sketch(A, b > 0, 0.1, rng=seed)
     assert not result.converged or np.allclose(result.x, expected, atol=1e-5)

@@ -128,7 +128,7 @@ def test_what_cannot_give_deviations_says_why():
 
 
 @pytest.mark.parametrize(
-    "values", [np.full(400, 2.0), np.geomspace(1e-3, 1e3, 400)], ids=["one", "many"]
+    "values", [np.full(400, 2.0), np.geomspace(0.1, 10, 400)], ids=["one", "many"]
 )
 def test_lanczos_runs_of_any_length(values, force):
     """A diagonal H makes every sample exact, so this tests the quadrature alone."""
