@@ -1,5 +1,6 @@
 """Sparse problems with structure, beside the specialists' packages."""
 
+import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -9,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import cg, splu
 
-from sketchprecond import adaptive_ihs
+from sketchprecond import ConvergenceWarning, adaptive_ihs
 
 from . import datasets
 from .jobs import versus
@@ -116,7 +117,8 @@ def _growth(_: Path) -> list[Row]:
     ):
         calls = dict(zip("ab", make(), strict=True))
         peaks = [peak_bytes(call) / 1e6 for call in calls.values()]
-        times = race({key: partial(time_call, call) for key, call in calls.items()})
+        with warnings.catch_warnings(action="error", category=ConvergenceWarning):
+            times = race({key: partial(time_call, call) for key, call in calls.items()})
         seconds = [timing.seconds for timing in times.values()]
         rows += [
             _ratio(f"{name}: time", limit, *seconds, "s"),

@@ -166,7 +166,7 @@ class Shift(NamedTuple):
 class Shifted(Factorization):
     """A factor of H + Δ, for a tiny Δ and a singular H.
 
-    (H + Δ)⁻¹Δ keeps null vectors, and shrinks the rest at least by `rate`.
+    (H + Δ)⁻¹Δ keeps null vectors, and shrinks the rest. `rate` estimates by how much.
     """
 
     nullity = 1  # at least
@@ -186,22 +186,36 @@ class Shifted(Factorization):
     def solve(self, G: Array) -> Array:
         return self._inner.solve(G)
 
-    def _into_null_space(self, X: Array, rtol: float) -> Array:
-        """Apply a symmetric map whose range is the null space."""
+    def _held(self, Z: Array) -> Array:
+        """Apply (H + Δ)⁻¹Δ."""
+        return self.solve(self._shift.apply(Z))
+
+    def _into_null_space(self, X: Array, rounds: int) -> Array:
+        """Apply a symmetric map whose range nears the null space with each round."""
         Z = self._typical * self.solve(X)
-        for _ in range(min(int(np.log(rtol) / np.log(self._rate)), _MAX_ROUNDS)):
-            Z = self.solve(self._shift.apply(Z))
+        for _ in range(rounds):
+            Z = self._held(Z)
         return Z
 
     def without_null_part(self, X: Array, rtol: float = _NULL_RTOL) -> Array:
+        rounds = min(int(np.log(rtol) / np.log(self._rate)), _MAX_ROUNDS)
+        return self._projected(X, rtol, rounds)
+
+    def _projected(self, given: Array, rtol: float, rounds: int) -> Array:
         """Invert `_into_null_space` there, by CG: one step for a constant Δ."""
-        X = np.array(X, order="C")
-        R, enough = self._into_null_space(X, rtol), rtol**2 * row_dots(X, X)
+        X = np.array(given, order="C")
+        R, enough = self._into_null_space(X, rounds), rtol**2 * row_dots(X, X)
         search, squares = R.copy(), row_dots(R, R)
         for _ in range(_MAX_STEPS):
             if not (is_open := squares > enough).any():
                 break
-            image = self._into_null_space(search, rtol)
+            # The rate may be too low. CG would then also take off X's slowest modes.
+            held = self._held(R)
+            is_leak = is_open & (row_dots(held, held) < 0.25 * squares)
+            if is_leak.any() and rounds < _MAX_ROUNDS:
+                return self._projected(given, rtol, min(2 * rounds + 1, _MAX_ROUNDS))
+            enough, is_open = np.where(is_leak, np.inf, enough), is_open & ~is_leak
+            image = self._into_null_space(search, rounds)
             lengths = _ratios(squares, row_dots(search, image), is_open)
             X, R, before = X - lengths * search, R - lengths * image, squares
             squares = row_dots(R, R)
