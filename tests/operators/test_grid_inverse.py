@@ -82,6 +82,18 @@ def test_it_is_hermitian_with_a_root_in_the_fourier_basis(shape, unit, dual):
     assert np.quantile(values, 0.25) > 0.4
 
 
+@pytest.mark.parametrize("side", [96, 160])
+@pytest.mark.parametrize("mode", ["wrap", "reflect"])
+def test_the_basis_follows_the_blur_where_the_penalty_has_another_boundary(side, mode):
+    def blur(x):
+        return gaussian_filter(x.reshape(side, side), 2, mode=mode).ravel()
+
+    A = LinearOperator((side**2, side**2), blur, blur, dtype=float)
+    L = differences(side, side)
+    M = GridHessianInverse(A, 0.02, L=L, rng=0)
+    assert steps(RidgeHessian(A, 0.02, L=L), M) < 25  # a wrong basis takes over 100
+
+
 def test_a_new_nu_takes_no_product_and_uneven_weights_are_undone():
     shape, A = (48, 64), CountingOperator(gaussian((48, 64)))
     settings = {"weights": np.exp(2 * field(shape, 9, 0)), "L": differences(*shape)}

@@ -72,6 +72,22 @@ class Basis:
             )
         return C
 
+    @cached_property
+    def _windows(self) -> dict[int, int]:
+        """How many frequencies a spectrum is averaged over, along each long axis."""
+        sides = dict(enumerate(self.shape, -len(self.shape)))
+        long = {axis: side for axis, side in sides.items() if side >= _LEAST_SMOOTH}
+        return {
+            axis: min(_WINDOWS[len(long)], max(side // 16, 5)) | 1
+            for axis, side in long.items()
+        }
+
+    @property
+    def degrees_of_freedom(self) -> int:
+        """How many real squares of one row go into each entry of a spectrum."""
+        parts = 1 + (self.is_complex or "fourier" in self.names)
+        return parts * math.prod(self._windows.values())
+
     def spectrum(self, images: Array) -> Array:
         """Estimate diag(Q FᴴF Qᴴ) from rows Fᴴz for white z. It is never negative."""
         squares = sum(
@@ -79,13 +95,7 @@ class Basis:
         )
         squares = np.asarray(squares) / (len(images) * (1 + self.is_complex))
         halved = () if self.is_complex else self._axes.get("fourier", ())[-1:]
-        long = [
-            axis
-            for axis in range(-len(self.shape), 0)
-            if self.shape[axis] >= _LEAST_SMOOTH
-        ]
-        for axis in long:
-            width = min(_WINDOWS[len(long)], max(self.shape[axis] // 16, 5)) | 1
+        for axis, width in self._windows.items():
             is_periodic = self.names[axis] == "fourier" and axis not in halved
             mode = "wrap" if is_periodic else "mirror" if axis in halved else "reflect"
             squares = correlate1d(squares, np.full(width, 1 / width), axis, mode=mode)

@@ -61,6 +61,8 @@ class GridHessian:
         if (gains := _gains(sketch, basis, alpha)) is not None:
             sketch = sketch.over(gains.ravel().repeat(parts))
         score = cache(partial(sketch.first(2).score, alpha=alpha))
+        # A periodic operator may gain little until all of its axes are Fourier ones.
+        basis = min(basis, replace(basis, names=("fourier",) * len(shape)), key=score)
         for axis in range(len(shape)):
             before, after = basis.names[:axis], basis.names[axis + 1 :]
             basis = min(

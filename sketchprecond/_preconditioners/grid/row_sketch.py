@@ -64,8 +64,14 @@ class RowSketch(NamedTuple):
 
     def score(self, basis: Basis, alpha: float) -> float:
         """Return the mean logarithm of H's diagonal in a basis. Less is better."""
-        total = basis.log_determinant(eigenvalues(*self.spectra(basis), alpha))
-        return total / self.data.shape[1]
+        data, penalty = self.spectra(basis)
+        values = eigenvalues(data, penalty, alpha)
+        # The logarithm of a mean of k squares falls short by 1/k. Uncorrected, that
+        # favours real bases by as much as a wrong boundary costs them.
+        share = data / values
+        noise = share**2 / self.power + (0 if penalty is None else (1 - share) ** 2)
+        shortfall = noise / (len(self.data) * basis.degrees_of_freedom)
+        return basis.log_determinant(values * np.exp(shortfall)) / self.data.shape[1]
 
 
 def eigenvalues(data: Array, penalty: Array | None, alpha: float) -> Array:
