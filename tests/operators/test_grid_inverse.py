@@ -18,6 +18,7 @@ from sketchprecond import (
     choose_nu,
     newton_sketch,
     posterior_variance,
+    ridge_path,
 )
 from tests.helpers import (
     CountingOperator,
@@ -92,6 +93,13 @@ def test_the_basis_follows_the_blur_where_the_penalty_has_another_boundary(side,
     L = differences(side, side)
     M = GridHessianInverse(A, 0.02, L=L, rng=0)
     assert steps(RidgeHessian(A, 0.02, L=L), M) < 25  # a wrong basis takes over 100
+
+
+def test_a_long_path_finds_the_grid():
+    A, nus = periodic((256, 256)), np.geomspace(1, 0.01, 15)
+    path = ridge_path(A, observed(A, (256, 256)), nus, rng=0)
+    assert path.converged.all()
+    assert path.products < 900  # one plain CG for all ν takes over 2000
 
 
 def test_a_new_nu_takes_no_product_and_uneven_weights_are_undone():

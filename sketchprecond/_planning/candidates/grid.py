@@ -28,8 +28,10 @@ class GridCandidate(Candidate):
             return []
         applying = tuning.GRID_ENTRY * d
         steps = tuning.GRID_STEPS * need.gap
-        if len(ladder.penalty) == 1:  # on a path, the diagonal's steps serve all ν
+        if len(ladder.penalty) == 1:
             steps = min(steps, need.steps / 2 or steps)
+        else:  # on average a ν takes part in half of the steps
+            steps /= 2
         total = steps * (costs.step + costs.columns * applying)
         setup = 0.0
         if need.must_certify and not ladder.penalty.floor:
