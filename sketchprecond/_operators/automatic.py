@@ -73,7 +73,7 @@ def preconditioner(
         - ``"nystrom"``: for an H whose eigenvalues fall fast to a floor.
         - ``"grid"``: for an H that is nearly a convolution.
         - ``"sketch"`` and ``"low_rank"``: for a `RidgeHessian`, of a dense and of a
-        sparse A.
+          sparse A.
     solves : int, optional
         How many solves M will serve. More of them pay for a dearer, stronger kind.
     low_memory, progress, rng : optional
