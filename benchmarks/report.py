@@ -127,6 +127,8 @@ def plot(rows: list[Row], path: Path) -> None:
     from matplotlib.figure import Figure
 
     rows = [row for row in rows if row.figure.startswith("times faster than")]
+    # These two are yardsticks, which do not do the same job.
+    rows = [row for row in rows if not row.figure.endswith(("the import", "one solve"))]
     rows.sort(key=lambda row: row.value)
     figure = Figure(figsize=(8, 1 + 0.17 * len(rows)), layout="constrained")
     ax = figure.subplots()
