@@ -28,7 +28,7 @@ class GridCandidate(Candidate):
             return []
         applying = tuning.GRID_ENTRY * d
         steps = tuning.GRID_STEPS * need.gap
-        if len(ladder.penalty) == 1:
+        if len(ladder.penalty) == 1:  # on a path, the diagonal's steps serve all ν
             steps = min(steps, need.steps / 2 or steps)
         else:  # on average a ν takes part in half of the steps
             steps /= 2
