@@ -11,6 +11,7 @@ from .._matrices import Matrix
 from .._matrices.centring import without_large_means
 from .._matrices.convert import weighted
 from .._operators.exchange import publish, unwrap
+from .._operators.frame import Frame
 from .._planning import copying
 from .._solvers.monitor import monitored
 from .._solvers.options import Options
@@ -131,7 +132,8 @@ class Fitter:
             x, intercept = f.to_user(found.point.x, found.point.intercept)
             squares = np.sum(weights * model.loss(found.point.scores).slopes ** 2)
         rung = directions.preconditioner
-        operator = partial(publish, rung, self._weighed, nu, False, model.regulariser)
+        frame = Frame(self._weighed, nu, False, model.regulariser)
+        operator = partial(publish, rung, frame)
         facts = monitor.history(), directions.climbs, False, rung, operator
         misfit = np.ldexp(np.sqrt([squares]), self._exponent)  # of the loss's slopes
         outcome = Outcome(options, found.status, found.estimate, *facts, misfit)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,22 +25,25 @@ from .._planning.trial import Trial, fastest
 from .._preconditioners import Diagonal, Preconditioner
 from .._preconditioners.grid import Grid, surely_estimated
 from .._preconditioners.nystrom import Nystrom
-from .._systems import Penalty, Regulariser
+from .._preconditioners.sparse import METHODS as SPARSE_METHODS
+from .._systems import Penalty
 from .._systems.given_hessian import GivenHessian
 from .._validation import check_count, check_flag, check_option, check_rng
 from .exchange import publish
+from .frame import Frame
 from .hessian import RidgeHessian
 
-METHODS = (
-    "diagonal",
-    "sketch",
-    "nystrom",
-    "cholesky",
-    "approximate_cholesky",
-    "low_rank",
-    "grid",
-)
+METHODS = (*SPARSE_METHODS, "sketch", "nystrom", "grid")
 _WITH_NO_A = ExactCandidate, SparseCandidate, GridCandidate, NystromCandidate
+
+
+class _Wish(NamedTuple):
+    """The checked arguments of `preconditioner`."""
+
+    method: str
+    solves: int
+    settings: SketchSettings
+    report: Callable[[str], object]  # hears of each stage
 
 
 def preconditioner(
@@ -111,9 +114,10 @@ def preconditioner(
     settings = SketchSettings(*facts, is_required=False, may_round=False, budget=budget)
     with _stages(check_flag(progress, "progress")) as report:
         report("checking H")
+        wish = _Wish(method, solves, settings, report)
         if isinstance(H, RidgeHessian) and method != "nystrom":
-            return _of_ridge(H, method, solves, settings, report)
-        return _of_given(GivenHessian.checked(H), method, solves, settings, report)
+            return _of_ridge(H._frame, wish)
+        return _of_given(GivenHessian.checked(H), wish)
 
 
 @contextmanager
@@ -128,36 +132,20 @@ def _stages(progress: bool) -> Iterator[Callable[[str], object]]:
         yield bar.set_description_str
 
 
-def _of_ridge(
-    H: RidgeHessian,
-    method: str,
-    solves: int,
-    settings: SketchSettings,
-    report: Callable[[str], object],
-) -> Any:
-    scaled, regulariser, nu, dual = H._parts()
-    ladder = Ladder(
-        scaled, regulariser.penalty(np.array([nu]), scaled.exponent), settings
-    )
-    inner = _built(ladder, None, method, solves, report)
+def _of_ridge(frame: Frame, wish: _Wish) -> Any:
+    scaled = frame.scaled
+    inner = _built(Ladder(scaled, frame.penalty, wish.settings), None, wish)
     if inner.is_singular:  # as M, a pseudo-inverse would hide a part of the residual
-        nu = FLOOR_SHARE * float(
-            np.ldexp(scaled.frobenius_norm or 1.0, scaled.exponent)
-        )
-        regulariser = Regulariser()
-    M = publish(inner, scaled, nu, dual, regulariser)
-    if method == "sketch":  # even with S = I
+        norm = float(np.ldexp(scaled.frobenius_norm or 1.0, scaled.exponent))
+        frame = Frame(scaled, FLOOR_SHARE * norm, frame.dual)
+    M = publish(inner, frame)
+    if wish.method == "sketch":  # even with S = I
         M._description["is_sketch"] = True
     return M
 
 
-def _of_given(
-    H: GivenHessian,
-    method: str,
-    solves: int,
-    settings: SketchSettings,
-    report: Callable[[str], object],
-) -> Any:
+def _of_given(H: GivenHessian, wish: _Wish) -> Any:
+    method, _, settings, _ = wish
     is_readable = H.scaled.matrix.is_readable
     nystrom = Nystrom(H.scaled, H.diagonal if is_readable else None, 0.0, settings.rng)
     ladder = GramLadder(H.scaled, H.diagonal, Penalty.of(0), settings, nystrom)
@@ -166,7 +154,7 @@ def _of_given(
     if method != "auto":  # a few steps expose an H that is plainly indefinite
         trial = Trial(ladder, ladder.diagonal().factorization)
         trial.steps_after(tuning.STANDALONE_TRIAL_STEPS)
-    inner, exponent = _built(ladder, _WITH_NO_A, method, solves, report), H.exponent
+    inner, exponent = _built(ladder, _WITH_NO_A, wish), H.exponent
     if inner.is_plain:  # the identity stands in for what is not known
         is_known = is_readable & (H.diagonal > 0)
         inner = Diagonal(
@@ -175,19 +163,15 @@ def _of_given(
         exponent, nu = exponent * is_readable, 0.0
     else:
         nu = float(np.ldexp(inner.penalty.nu, exponent))
-    return publish(
-        inner, replace(ladder.scaled, exponent=exponent), nu, False, H.regulariser
-    )
+    scaled = replace(ladder.scaled, exponent=exponent)
+    return publish(inner, Frame(scaled, nu, False, H.regulariser))
 
 
 def _built(
-    ladder: Ladder,
-    kinds: Sequence[type[Candidate]] | None,
-    method: str,
-    solves: int,
-    report: Callable[[str], object],
+    ladder: Ladder, kinds: Sequence[type[Candidate]] | None, wish: _Wish
 ) -> Preconditioner:
-    """Build the kind that `method` names, or else the best of some kinds."""
+    """Build the kind that the user has named, or else the best of some kinds."""
+    method, solves, _, report = wish
     matrix, costs = ladder.matrix, CostModel(ladder, solves)
     if method == "auto":
         is_direct = ladder.allows_exact and matrix.is_dense and costs.is_direct_cheap

@@ -1,7 +1,6 @@
 """From a solver's preconditioner to the user's operator, and back."""
 
 from dataclasses import replace
-from functools import singledispatch
 from typing import Any
 
 import numpy as np
@@ -17,85 +16,43 @@ from .._preconditioners.users import users_operator
 from .._systems import Penalty, Regulariser
 from .._types import Array
 from .._validation import is_complex
+from .frame import Frame
 from .grid_inverse import GridHessianInverse
 from .nystrom_inverse import NystromInverse
 from .sketched_inverse import SketchedHessianInverse
 from .sparse_inverse import SparseHessianInverse
 
+# The public class of each kind of preconditioner. The first that matches is taken.
+_PUBLIC: dict[type[Preconditioner], Any] = {
+    NystromRoot: NystromInverse,
+    ArrayForm: SketchedHessianInverse,
+    SparseFactor: SparseHessianInverse,
+    Grid: GridHessianInverse,
+}
 
-def publish(
-    inner: Preconditioner,
-    scaled: Normalised,
-    nu: float,
-    dual: bool,
-    regulariser: Regulariser,
-) -> Any:
+
+def publish(inner: Preconditioner, frame: Frame) -> Any:
     """Return a solver's preconditioner as an operator, or the user's own M."""
     if inner.origin.given is not None:
         return inner.origin.given
-    return _as_operator(inner, scaled, nu, dual, Regulariser() if dual else regulariser)
-
-
-@singledispatch
-def _as_operator(
-    inner: Preconditioner,
-    scaled: Normalised,
-    nu: float,
-    dual: bool,
-    regulariser: Regulariser,
-) -> Any:
-    return _Unpickled(inner, scaled, regulariser)
-
-
-@_as_operator.register(ArrayForm)
-def _dense(
-    inner: ArrayForm,
-    scaled: Normalised,
-    nu: float,
-    dual: bool,
-    regulariser: Regulariser,
-) -> Any:
-    blank = SketchedHessianInverse.__new__(SketchedHessianInverse)
-    return blank._adopt(inner, scaled, nu, dual, regulariser.R, regulariser.units)
-
-
-@_as_operator.register(NystromRoot)
-def _nystrom(
-    inner: NystromRoot,
-    scaled: Normalised,
-    nu: float,
-    dual: bool,
-    regulariser: Regulariser,
-) -> Any:
-    facts = (
-        replace(scaled, exponent=2 * scaled.exponent),
-        nu,
-        (0.0, 0.0),
-        regulariser.units,
-    )
-    return NystromInverse.__new__(NystromInverse)._adopt(inner, *facts)
-
-
-@_as_operator.register(SparseFactor)
-def _sparse(inner: SparseFactor, *frame: Any) -> Any:
-    return SparseHessianInverse.__new__(SparseHessianInverse)._adopt(inner, *frame)
-
-
-@_as_operator.register(Grid)
-def _grid(inner: Grid, *frame: Any) -> Any:
-    return GridHessianInverse.__new__(GridHessianInverse)._adopt(inner.hessian, *frame)
+    if isinstance(inner, NystromRoot):  # its class goes by the scale of H, not of F
+        scaled = replace(frame.scaled, exponent=2 * frame.scaled.exponent)
+        frame = frame._replace(scaled=scaled)
+    for kind, public in _PUBLIC.items():
+        if isinstance(inner, kind):
+            (operator := public.__new__(public))._adopt(inner, frame)
+            return operator
+    return _Unpickled(inner, frame)
 
 
 class _Unpickled(SymmetricOperator):
     """Applies a kind of preconditioner that has no public class."""
 
-    def __init__(
-        self, inner: Preconditioner, scaled: Normalised, regulariser: Regulariser
-    ) -> None:
-        d = scaled.matrix.shape[1] // scaled.matrix.parts
-        super().__init__(operator_type(scaled.matrix), (d, d))
-        self._inner, self._exponent = inner, scaled.exponent
-        self._in_units = regulariser.times_units
+    def __init__(self, inner: Preconditioner, frame: Frame) -> None:
+        d = frame.scaled.matrix.shape[1] // frame.scaled.matrix.parts
+        super().__init__(operator_type(frame.scaled.matrix), (d, d))
+        self._inner, self._exponent = inner, frame.scaled.exponent
+        self._in_units = frame.regulariser.times_units
 
     def _forward(self, X: Array) -> Array:
         U = self._inner.solve(self._in_units(X), self._inner.penalty[:1])

@@ -6,22 +6,15 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._matrices import Normalised
 from .._matrices.linear_operator import RowOperator
 from .._preconditioners.factorizations import Factorization
-from .._preconditioners.grid import (
-    Convolution,
-    GridHessian,
-    surely_estimated,
-)
-from .._systems import Regulariser
-from .._systems.penalty import GeneralPenalty
+from .._preconditioners.grid import Convolution, Grid, GridHessian, surely_estimated
 from .._validation import check_count, check_number, check_rng
-from .hessian import oriented
-from .inverse import FactoredInverse
+from .frame import Frame
+from .inverse import HessianInverse
 
 
-class GridHessianInverse(FactoredInverse):
+class GridHessianInverse(HessianInverse):
     """An approximation of H⁻¹ = (AᴴA + ν²LᴴL)⁻¹ for unknowns on a regular grid.
 
     It suits an H that is much the same from place to place: blurs, projections,
@@ -69,30 +62,15 @@ class GridHessianInverse(FactoredInverse):
         dual: bool = False,
         rng: Any = None,
     ) -> None:
-        nu, rng = check_number(nu, "nu"), check_rng(rng)
-        matrix, regulariser = oriented(A, weights, L, dual)
+        rng, frame = check_rng(rng), Frame.checked(A, nu, weights, L, dual)
+        matrix, penalty = frame.scaled.matrix, frame.lasting_penalty
         d = matrix.shape[1] // matrix.parts
         shape = None if grid is None else _checked_grid(grid, d, dual)
-        scaled = Normalised.of(matrix, regulariser.floor(nu))
-        penalty = regulariser.penalty(np.array([nu]), scaled.exponent)
-        if regulariser.R is not None:  # `with_nu` needs L, even from ν = 0
-            penalty = GeneralPenalty(penalty.nus, regulariser.R)
-        hessian = surely_estimated(scaled.matrix, penalty, shape, rng)
-        self._adopt(hessian, scaled, nu, bool(dual), regulariser)
+        hessian = surely_estimated(matrix, penalty, shape, rng)
+        self._restore({"hessian": hessian.state(), **frame.state()})
 
-    def _adopt(
-        self,
-        hessian: GridHessian,
-        scaled: Normalised,
-        nu: float,
-        dual: bool,
-        regulariser: Regulariser,
-    ) -> Self:
-        """Wrap the spectra of a scaled matrix. Pickles store this dict."""
-        self._restore(
-            {"hessian": hessian.state(), **self._frame(scaled, nu, dual, regulariser)}
-        )
-        return self
+    def _adopt(self, inner: Grid, frame: Frame) -> None:
+        self._restore({"hessian": inner.hessian.state(), **frame.state()})
 
     def _restore(self, state: dict[str, Any]) -> None:
         self._description, self._exponent = state, state["exponent"]
@@ -126,10 +104,9 @@ class GridHessianInverse(FactoredInverse):
         >>> (GridHessianInverse([[2]], nu=1).with_nu(2) @ [8]).round(6)
         array([1.])
         """
-        other, nu = type(self).__new__(type(self)), check_number(nu, "nu")
+        nu = check_number(nu, "nu")
         hessian = self._hessian.suited_to(self._scaled(nu) ** 2)
-        other._restore({**self._description, "hessian": hessian.state(), "nu": nu})
-        return other
+        return self._changed(hessian=hessian.state(), nu=nu)
 
     @property
     def grid(self) -> tuple[int, ...]:

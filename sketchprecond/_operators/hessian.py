@@ -4,25 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from .._matrices import Matrix, Normalised
-from .._matrices.convert import weighted
+from .._matrices import Normalised
 from .._matrices.linear_operator import RowOperator, SymmetricOperator, operator_type
-from .._matrices.products import fit
 from .._persistence import Persistent
-from .._systems import Regulariser
-from .._systems.model import check_model
+from .._preconditioners.lanczos import hessian_product
 from .._types import Array
-from .._validation import check_flag, check_number, snapshot
-
-
-def oriented(A: Any, weights: Any, L: Any, dual: bool) -> tuple[Matrix, Regulariser]:
-    """Return the matrix whose rows get sketched, and L unless it is folded in."""
-    matrix, weights, regulariser = check_model(A, weights, L)
-    matrix = weighted(matrix, weights)
-    if not check_flag(dual, "dual"):
-        return matrix, regulariser.in_x
-    regulariser.require_dual()
-    return regulariser.folded_into(matrix).T, Regulariser()
+from .._validation import check_number, snapshot
+from .frame import Frame, oriented
 
 
 class _OfProblem(Persistent, RowOperator):
@@ -40,9 +28,8 @@ class _OfProblem(Persistent, RowOperator):
         nu, weights, L = check_number(nu, "nu"), snapshot(weights), snapshot(L)
         self._matrix, regulariser = oriented(A, weights, L, dual)
         self._L, self._penalty = regulariser.R, regulariser.penalty(np.array([nu]), 0)
-        self._checked = Normalised.of(
-            self._matrix, regulariser.floor(nu)
-        )  # raises on NaN
+        scaled = Normalised.of(self._matrix, regulariser.floor(nu))  # raises on NaN
+        self._frame = Frame(scaled, nu, bool(dual), regulariser)
         self._nu = float(np.ldexp(nu, self._L.exponent)) if self._L else nu
         self._arguments = {"A": A, "nu": nu, "weights": weights, "L": L, "dual": dual}
         rows, columns = (size // self._matrix.parts for size in self._operator_shape())
@@ -50,11 +37,6 @@ class _OfProblem(Persistent, RowOperator):
 
     def _operator_shape(self) -> tuple[int, int]:
         raise NotImplementedError
-
-    def _parts(self) -> tuple[Normalised, Regulariser, float, bool]:
-        """Return the checked matrix, L, ν, and whether the form is dual."""
-        nu, dual = (self._arguments[name] for name in ("nu", "dual"))
-        return self._checked, Regulariser(R=self._L), nu, bool(dual)
 
     def _state(self) -> dict[str, Any]:
         return self._arguments
@@ -98,9 +80,7 @@ class RidgeHessian(_OfProblem, SymmetricOperator):
         return d, d
 
     def _forward(self, X: Array) -> Array:
-        return self._penalty.add_product(
-            X, np.ascontiguousarray(fit(self._matrix, X).gradient)
-        )
+        return hessian_product(self._matrix, self._penalty)(X)
 
 
 class AugmentedMatrix(_OfProblem):
@@ -135,12 +115,8 @@ class AugmentedMatrix(_OfProblem):
         return n + (self._L.matrix.shape[0] if self._L else d), d
 
     def _forward(self, X: Array) -> Array:
-        return np.hstack(
-            [
-                self._matrix.apply(X),
-                self._nu * (self._L.matrix.apply(X) if self._L else X),
-            ]
-        )
+        lower = self._L.matrix.apply(X) if self._L else X
+        return np.hstack([self._matrix.apply(X), self._nu * lower])
 
     def _backward(self, Y: Array) -> Array:
         n = self._matrix.shape[0]

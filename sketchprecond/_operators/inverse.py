@@ -7,17 +7,16 @@ from typing import Any, Self
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from .._matrices import Normalised
-from .._matrices.linear_operator import RowOperator, SymmetricOperator, operator_type
+from .._matrices.linear_operator import RowOperator, SymmetricOperator
 from .._matrices.normalised import scale_nu
 from .._persistence import Persistent
 from .._preconditioners import ArrayForm, Diagonal, Gram, Root
 from .._preconditioners.factorizations import Factorization, FixedScaling
 from .._preconditioners.lanczos import spectrum_bounds
 from .._preconditioners.sparse.factorizations import Nested
-from .._systems import Penalty, Regulariser
+from .._systems import Penalty
 from .._types import Array
-from .._validation import as_operator, check_number, check_vectors
+from .._validation import as_operator, check_vectors
 
 FORMS = {kind.form: kind for kind in (Diagonal, Gram, Root)}
 
@@ -33,6 +32,12 @@ class Inverse(Persistent, SymmetricOperator):
 
     def _state(self) -> dict[str, Any]:
         return self._description
+
+    def _changed(self, **changes: Any) -> Self:
+        """Return the preconditioner whose description differs in some entries."""
+        other = type(self).__new__(type(self))
+        other._restore({**self._description, **changes})
+        return other
 
     @property
     def _factorization(self) -> Factorization:
@@ -183,26 +188,12 @@ def _array_bytes(state: Any) -> int:
     return state.nbytes if isinstance(state, np.ndarray) else 0
 
 
-class FactoredInverse(Inverse):
-    """A preconditioner that keeps the parts of A and of L apart, for any ν."""
+class HessianInverse(Inverse):
+    """A preconditioner of AᵀA plus a penalty, or of its dual."""
 
     def _scaled(self, nu: float) -> float:
         exponent = self._exponent - self._description["exponent_of_L"]
         return float(scale_nu(np.float64(nu), exponent))
-
-    @staticmethod
-    def _frame(
-        scaled: Normalised, nu: float, dual: bool, regulariser: Regulariser
-    ) -> dict[str, Any]:
-        """Return the part of the description that says what H is."""
-        return {
-            "exponent": scaled.exponent,
-            "exponent_of_L": regulariser.R.exponent if regulariser.R else 0,
-            "units": regulariser.units,
-            "dtype": operator_type(scaled.matrix).name,
-            "nu": nu,
-            "dual": dual,
-        }
 
     @property
     def dual(self) -> bool:
@@ -223,11 +214,6 @@ class ArrayInverse(Inverse):
         return (
             super()._bytes() + (array.ndim - 1) * array.itemsize * min(array.shape) ** 2
         )
-
-    def _at(self, nu: float) -> Self:
-        other = type(self).__new__(type(self))
-        other._restore({**self._description, "nu": check_number(nu, "nu")})
-        return other
 
     @cached_property
     def _inner(self) -> ArrayForm:

@@ -4,8 +4,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._matrices import Normalised, RankRule
-from .._matrices.linear_operator import RowOperator, operator_type
+from .._matrices import RankRule
+from .._matrices.linear_operator import RowOperator
 from .._planning import Budget
 from .._planning.gram_ladder import affordable_rank
 from .._preconditioners import ArrayForm, Origin
@@ -16,6 +16,7 @@ from .._systems.kernel_matrix import KernelMatrix, as_symmetric
 from .._tuning import NYSTROM_LEVEL
 from .._types import Array
 from .._validation import check_count, check_positive, check_rng
+from .frame import Frame
 from .inverse import FORMS, ArrayInverse
 
 
@@ -74,34 +75,22 @@ class NystromInverse(ArrayInverse):
         nystrom = Nystrom(scaled, kernel.diagonal(), alpha, rng)
         level = 0 if rank else NYSTROM_LEVEL * alpha
         nystrom.grow(rank or cap or affordable_rank(scaled, Budget()), level)
-        self._adopt(
-            nystrom.root(),
-            scaled,
-            nu,
-            (nystrom.remaining_trace(), nystrom.level),
-        )
+        tail = nystrom.remaining_trace(), nystrom.level
+        self._adopt(nystrom.root(), Frame(scaled, nu), tail)
 
     def _adopt(
-        self,
-        inner: ArrayForm,
-        scaled: Normalised,
-        nu: float,
-        tail: tuple[float, float],
-        units: Array | None = None,
+        self, inner: ArrayForm, frame: Frame, tail: tuple[float, float] = (0.0, 0.0)
     ) -> Self:
         """Wrap a preconditioner of a scaled K. Pickles store this dict."""
-        n = scaled.matrix.shape[0]
+        n = frame.scaled.matrix.shape[0]
         self._restore(
             {
                 "form": inner.form,
                 "array": inner.array if inner.origin.is_exact else inner.array.copy(),
-                "exponent": scaled.exponent,
                 "tolerance": inner.rank_rule.tolerance,
-                "dtype": operator_type(scaled.matrix).name,
-                "units": units,
-                "nu": nu,
                 "rank": n if inner.origin.is_exact else inner.origin.sketch_size,
                 "tail": tail,
+                **frame.state(),
             }
         )
         return self
@@ -140,7 +129,7 @@ class NystromInverse(ArrayInverse):
         >>> (NystromInverse([[1, 1], [1, 1]], nu=1).with_nu(2) @ [6, 6]).round(12)
         array([1., 1.])
         """
-        return self._at(check_positive(nu, "nu"))
+        return self._changed(nu=check_positive(nu, "nu"))
 
     @property
     def rank(self) -> int:

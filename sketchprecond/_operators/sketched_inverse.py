@@ -7,13 +7,12 @@ import numpy as np
 
 from .._matrices import Normalised, RankRule, as_matrix
 from .._matrices.complex import complex_linear
-from .._matrices.linear_operator import RowOperator, operator_type
+from .._matrices.linear_operator import RowOperator
 from .._planning import Budget, Ladder, SketchSettings, copying, standalone
 from .._preconditioners import ArrayForm, Origin, Root
 from .._preconditioners.users import users_sketch
 from .._sketches import KINDS
 from .._systems import Penalty, Regulariser
-from .._types import Array
 from .._validation import (
     check_flag,
     check_number,
@@ -24,12 +23,12 @@ from .._validation import (
     is_complex,
     numeric_array,
 )
-from .hessian import oriented
-from .inverse import FORMS, ArrayInverse
+from .frame import Frame, oriented
+from .inverse import FORMS, ArrayInverse, HessianInverse
 from .stored_penalty import from_stored_form, stored_form
 
 
-class SketchedHessianInverse(ArrayInverse):
+class SketchedHessianInverse(ArrayInverse, HessianInverse):
     """The preconditioner H_S⁻¹ = ((SA)ᵀSA + ν²I)⁻¹, as a `LinearOperator`.
 
     It approximates the inverse of the `RidgeHessian`, which is what SciPy's `cg`
@@ -111,34 +110,25 @@ class SketchedHessianInverse(ArrayInverse):
         budget = Budget(is_low, may_copy=is_automatic and not is_low)
         matrix, regulariser = oriented(A, weights, L, dual)
         checked = copying.check_for(regulariser.floor(nu), 1, budget)(matrix, None)
-        scaled = checked.scaled
-        penalty = regulariser.penalty(np.array([nu]), scaled.exponent)
+        frame = Frame(checked.scaled, nu, bool(dual), regulariser)
         inner: ArrayForm
         if isinstance(sketch, str):
             settings = SketchSettings(
                 sketch, size, cap, rng, may_round=False, budget=budget
             )
-            ladder = Ladder(scaled, penalty, settings, checked.copy)
+            ladder = Ladder(frame.scaled, frame.penalty, settings, checked.copy)
             if size is None:
                 inner = standalone(ladder)
             else:
                 is_small = size < ladder.rows
                 inner = ladder.sketched(size) if is_small else ladder.exact()
         else:
-            inner = users_sketch(sketch, scaled, size, cap)
-        self._adopt(inner, scaled, nu, bool(dual), regulariser.R)._require_invertible()
+            inner = users_sketch(sketch, frame.scaled, size, cap)
+        self._adopt(inner, frame)._require_invertible()
 
-    def _adopt(
-        self,
-        inner: ArrayForm,
-        scaled: Normalised,
-        nu: float,
-        dual: bool,
-        L: Normalised | None = None,
-        units: Array | None = None,
-    ) -> Self:
+    def _adopt(self, inner: ArrayForm, frame: Frame) -> Self:
         """Wrap a preconditioner of a scaled matrix. Pickles store this dict."""
-        origin, matrix = inner.origin, scaled.matrix
+        origin, matrix, L = inner.origin, frame.scaled.matrix, frame.regulariser.R
         all_rows = matrix.shape[0] // matrix.parts
         rows = all_rows if origin.is_exact else origin.sketch_size or 0
         if matrix.is_complex_linear and origin.is_exact and isinstance(inner, Root):
@@ -147,15 +137,11 @@ class SketchedHessianInverse(ArrayInverse):
             {
                 "form": inner.form,
                 "array": inner.array,
-                "exponent": scaled.exponent,
                 "tolerance": inner.rank_rule.tolerance,
-                "dtype": operator_type(matrix).str,
-                "nu": nu,
-                "dual": dual,
                 "sketch_size": rows,
                 "is_random": origin.sketch_size is not None,
                 "L": L and stored_form(L),
-                "units": units,
+                **frame.state(),
             }
         )
         if len(inner.penalty) == 1:  # its factorization may serve as it is
@@ -221,7 +207,9 @@ class SketchedHessianInverse(ArrayInverse):
         root = Root(
             np.array(scaled.matrix.toarray()), Origin("user", m), scaled.rank_rule
         )
-        return cls.__new__(cls)._adopt(root, scaled, nu, dual)._require_invertible()
+        return (
+            cls.__new__(cls)._adopt(root, Frame(scaled, nu, dual))._require_invertible()
+        )
 
     def with_nu(self, nu: float) -> Self:
         """Factor the same sketch for another ν, with no pass over A.
@@ -243,12 +231,7 @@ class SketchedHessianInverse(ArrayInverse):
         >>> SketchedHessianInverse.from_sketch([[2, 0]], nu=1).with_nu(2) @ [8, 8]
         array([1., 2.])
         """
-        return self._at(nu)._require_invertible()
-
-    @property
-    def dual(self) -> bool:
-        """Whether this preconditions AAᵀ + ν²I."""
-        return self._description["dual"]
+        return self._changed(nu=check_number(nu, "nu"))._require_invertible()
 
     @property
     def sketch_size(self) -> int:

@@ -6,21 +6,19 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._matrices import Normalised
 from .._matrices.linear_operator import RowOperator
 from .._planning import Budget, Ladder, SketchSettings
 from .._planning.sparse_standalone import sparse_standalone
 from .._preconditioners.factorizations import Factorization
 from .._preconditioners.sparse import METHODS, SparseFactor, SparseHessian, stand_in
 from .._preconditioners.sparse.hessian import restored_triangle
-from .._systems import Penalty, Regulariser
-from .._systems.penalty import GeneralPenalty
+from .._systems import Penalty
 from .._validation import check_number, check_option, check_rng
-from .hessian import oriented
-from .inverse import FactoredInverse
+from .frame import Frame
+from .inverse import HessianInverse
 
 
-class SparseHessianInverse(FactoredInverse):
+class SparseHessianInverse(HessianInverse):
     """An approximation of H⁻¹ = (AᵀA + ν²LᵀL)⁻¹ for a sparse A, as a `LinearOperator`.
 
     It is symmetric and positive definite, even where H is singular, and so serves
@@ -74,27 +72,15 @@ class SparseHessianInverse(FactoredInverse):
         method: str = "auto",
         rng: Any = None,
     ) -> None:
-        nu = check_number(nu, "nu")
         check_option(method, ("auto", *METHODS), "method")
         settings = SketchSettings("sparse_sign", None, None, check_rng(rng))
-        matrix, regulariser = oriented(A, weights, L, dual)
-        scaled = Normalised.of(matrix, regulariser.floor(nu))
-        penalty = regulariser.penalty(np.array([nu]), scaled.exponent)
-        if regulariser.R is not None:  # `with_nu` needs L, even from ν = 0
-            penalty = GeneralPenalty(penalty.nus, regulariser.R)
-        inner = sparse_standalone(Ladder(scaled, penalty, settings), method)
-        self._adopt(inner, scaled, nu, bool(dual), regulariser)
+        frame = Frame.checked(A, nu, weights, L, dual)
+        ladder = Ladder(frame.scaled, frame.lasting_penalty, settings)
+        self._adopt(sparse_standalone(ladder, method), frame)
 
-    def _adopt(
-        self,
-        inner: SparseFactor,
-        scaled: Normalised,
-        nu: float,
-        dual: bool,
-        regulariser: Regulariser,
-    ) -> Self:
+    def _adopt(self, inner: SparseFactor, frame: Frame) -> None:
         """Wrap a factor of a scaled matrix. Pickles store this dict."""
-        hessian, R = inner.hessian, regulariser.R
+        hessian, R = inner.hessian, frame.regulariser.R
         if R is not None and hessian.penalty is None:  # a solve at ν = 0 ignores L
             # Its diagonal suits every method.
             hessian = replace(hessian, penalty=stand_in(R, Penalty.of(0)).data)
@@ -104,10 +90,9 @@ class SparseHessianInverse(FactoredInverse):
                 "hessian": hessian.state(),
                 "factor": inner.elimination.state(),
                 "seed": inner.seed,
-                **self._frame(scaled, nu, dual, regulariser),
+                **frame.state(),
             }
         )
-        return self
 
     def _restore(self, state: dict[str, Any]) -> None:
         self._description, self._exponent = state, state["exponent"]
@@ -151,9 +136,7 @@ class SparseHessianInverse(FactoredInverse):
             raise MemoryError(
                 f"At nu={nu} the factor fills in. Build a new one from A."
             )
-        other = type(self).__new__(type(self))
-        other._restore({**self._description, "nu": nu, "factor": found[0].state()})
-        return other
+        return self._changed(nu=nu, factor=found[0].state())
 
     @property
     def method(self) -> str:

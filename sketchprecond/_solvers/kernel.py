@@ -8,6 +8,7 @@ import numpy as np
 
 from .._matrices import Checked, Matrix
 from .._operators import NystromInverse
+from .._operators.frame import Frame
 from .._planning import Demand, Planner, batching
 from .._planning.gram_ladder import GramLadder
 from .._planning.kernel import KernelPlanner
@@ -228,4 +229,4 @@ class KernelSolver(Solver):
         if not preconditioner.origin.is_exact:
             tail = self._nystrom.remaining_trace(), self._nystrom.level
         blank = NystromInverse.__new__(NystromInverse)
-        return blank._adopt(preconditioner, self.scaled, nu, tail)
+        return blank._adopt(preconditioner, Frame(self.scaled, nu), tail)

@@ -9,6 +9,7 @@ import numpy as np
 from .. import _tuning as tuning
 from .._matrices import Matrix, Normalised
 from .._operators.exchange import publish, unwrap
+from .._operators.frame import Frame
 from .._planning import (
     CostPlanner,
     Demand,
@@ -242,9 +243,8 @@ class Learner:
         last, last_nu, operator = self._published
         if last is not preconditioner or last_nu != nu:
             scaled = self.scaled.T if dual else self.scaled
-            operator = publish(
-                preconditioner, scaled, nu, dual, self.design.regulariser
-            )
+            regulariser = Regulariser() if dual else self.design.regulariser
+            operator = publish(preconditioner, Frame(scaled, nu, dual, regulariser))
             self._published = preconditioner, nu, operator
         return operator
 

@@ -14,14 +14,15 @@ from .._kernels.blas import upper_cholesky
 from .._matrices import Normalised
 from .._matrices.dense import Small
 from .._operators.exchange import publish
+from .._operators.frame import Frame
 from .._preconditioners import Gram, Origin
 from .._preconditioners.factorizations import Triangular
-from .._systems import Penalty, Regulariser
+from .._systems import Penalty
 from .._types import Array
 from .direct import CertifiedFactor
 from .results import History, Later, RidgeResult, Status
 
-_EXACT, _PLAIN = Origin("exact", is_exact=True), Regulariser()
+_EXACT = Origin("exact", is_exact=True)
 _RTOL = default_rtol(np.dtype(float))
 # Within this factor of 1, `Normalised` would not scale the squares either.
 _UNSCALED = 2.0**30
@@ -89,7 +90,7 @@ def solve_small(A: Any, b: Any, nu: Any, weights: Any, rtol: Any) -> RidgeResult
         dual=n < d,
         sketch_size=0,
         preconditioner_kind=_EXACT.label,
-        preconditioner=Later(publish, factor, scaled, float(nu), n < d, _PLAIN),
+        preconditioner=Later(publish, factor, Frame(scaled, float(nu), n < d)),
         history=History(
             0.5 * found.bound[worst] ** 2, estimate[worst], np.zeros(1, int)
         ),
