@@ -15,6 +15,7 @@ from ._persistence import Persistent
 from ._planning import Demand
 from ._posterior import Posterior
 from ._solvers.data import Targets
+from ._solvers.learner import Request
 from ._solvers.options import Options, check_limits, check_options
 from ._solvers.outcome import Outcome
 from ._solvers.results import ConvergenceWarning, RidgeResult, Status
@@ -122,13 +123,12 @@ class RidgeSolver(Persistent):
     @property
     def preconditioner(self) -> Any:
         """The present M of `solve`, as in a `RidgeResult`. It is built if need be."""
-        solver = self._solver
-        problem = solver.problem(
-            np.empty((self._matrix.shape[0], 0)), self._matrix.dtype
+        solver, matrix = self._solver, self._matrix
+        problem = solver.problem(np.empty((matrix.shape[0], 0)), matrix.dtype)
+        request = Request(
+            problem, solver.design.penalty(self.nu), Demand(), solver.options
         )
-        inner, dual = solver.preconditioner(
-            problem, solver.design.penalty(self.nu), Demand()
-        )
+        inner, dual = solver.preconditioner(request)
         return solver.published(inner, self.nu, dual)
 
     def solve(

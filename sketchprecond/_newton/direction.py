@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,7 +22,7 @@ from .._planning import (
 )
 from .._planning.base import log_move
 from .._preconditioners import Diagonal, Preconditioner
-from .._solvers.options import Options
+from .._solvers.learner import Request
 from .._solvers.outcome import Solved
 from .._solvers.solver import Solver
 from .._systems import Arithmetic, Batch, Design, Penalty, Problem, Regulariser, System
@@ -93,14 +93,8 @@ class _CoupledSolver(_StepSolver):
     def _system(self, form: type[System], batch: Batch) -> System:
         return Coupled(batch, self.arithmetic, self.curvature)
 
-    def _planner(
-        self,
-        dual: bool,
-        problem: Problem,
-        penalty: Penalty,
-        demand: Demand,
-        options: Options,
-    ) -> Planner:
+    def _planner(self, request: Request, dual: bool) -> Planner:
+        _, penalty, _, options = request
         past = self._past.get(dual)
         if past and (kept := past.preconditioner) and kept.penalty.nu == penalty.nu:
             is_weak = first_block(kept).is_plain or kept.origin.is_foreign
@@ -243,19 +237,12 @@ class Directions:
         # For a step, the preconditioner's own measure of the error will do.
         is_certified = bounding
         if bounding and not self.penalty.floor:
-            is_certified = solver.preconditioner(
-                problem, problem.penalty(nus), _DEMAND
-            )[0].certifies
+            request = Request(problem, problem.penalty(nus), _DEMAND, solver.options)
+            is_certified = solver.preconditioner(request)[0].certifies
             rtol = rtol if is_certified else _UNCERTIFIED_RTOL
         found: list[Solved] = []
-        outcome = solver.solve(
-            problem,
-            np.zeros(1, int),
-            nus,
-            found.append,
-            rtol=rtol,
-            is_certified=is_certified,
-        )
+        limits: dict[str, Any] = {"rtol": rtol, "is_certified": is_certified}
+        outcome = solver.solve(problem, np.zeros(1, int), nus, found.append, **limits)
         (solved,), self.preconditioner = found, first_block(outcome.preconditioner)
         self.climbs += outcome.climbs
         if isinstance(solver, _CoupledSolver):

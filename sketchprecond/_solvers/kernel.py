@@ -27,6 +27,7 @@ from .._validation import (
     float_type,
 )
 from .data import Targets
+from .learner import Request
 from .options import Options, check_options
 from .outcome import Outcome
 from .path import check_path, solve_path
@@ -203,14 +204,8 @@ class KernelSolver(Solver):
     ) -> list[type[System]]:
         return [Kernel]
 
-    def _planner(
-        self,
-        dual: bool,
-        problem: Problem,
-        penalty: Penalty,
-        demand: Demand,
-        options: Options,
-    ) -> Planner:
+    def _planner(self, request: Request, dual: bool) -> Planner:
+        problem, penalty, demand, options = request
         first = self._past[dual].built if dual in self._past else None
         first = first if first and first.serves(penalty) else None
         if first is None and options.M is not None:

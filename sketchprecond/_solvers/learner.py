@@ -2,7 +2,7 @@
 
 import copy
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -25,15 +25,7 @@ from .._planning.box_planner import Grams
 from .._preconditioners import Preconditioner, exact_hessian
 from .._preconditioners.inherited import Inherited
 from .._preconditioners.users import users_sketch
-from .._systems import (
-    Design,
-    Dual,
-    Penalty,
-    Primal,
-    Problem,
-    Regulariser,
-    System,
-)
+from .._systems import Design, Dual, Penalty, Primal, Problem, Regulariser, System
 from .._types import Array
 from .direct import CertifiedFactor
 from .measured_gram import MeasuredGram
@@ -49,6 +41,15 @@ def _is_worth_keeping(built: Preconditioner, matrix: Matrix) -> bool:
     is_redrawn = built.origin.sketch_size and matrix.is_dense  # at little cost
     is_cheap = built.is_plain or is_redrawn or batching.is_small(matrix)
     return is_factored and not (is_cheap or built.is_singular)
+
+
+class Request(NamedTuple):
+    """What a planner is made for: columns that share a preconditioner."""
+
+    problem: Problem
+    penalty: Penalty
+    demand: Demand
+    options: Options
 
 
 class Learner:
@@ -157,39 +158,26 @@ class Learner:
         return other
 
     def _certified_factor(
-        self,
-        problem: Problem,
-        penalty: Penalty,
-        demand: Demand,
-        options: Options,
-        is_warm: bool,
+        self, request: Request, is_warm: bool
     ) -> CertifiedFactor | None:
         """Return the exact factor, if it is at hand or is sure to be built."""
-        is_plain = (
-            problem.box is None and problem.dtype == np.float64 and len(penalty) == 1
-        )
-        if not (
-            is_plain and options.maxiter and options.rtol and options.constants is None
-        ):
+        problem, penalty, _, options = request
+        if problem.box is not None or problem.dtype != np.float64 or len(penalty) > 1:
+            return None
+        if not (options.maxiter and options.rtol) or options.constants is not None:
             return None
         dual = self._forms(problem, penalty, options)[0].is_dual
         past, scaled = self._past.get(dual), self.scaled.T if dual else self.scaled
         factor = past.preconditioner if past else None
         if not (factor and factor.serves(penalty)):
             # A start may be the answer, and then no factor is needed.
-            factor = (
-                None
-                if is_warm
-                else self._built_at_once(problem, penalty, demand, options, dual)
-            )
+            factor = None if is_warm else self._built_at_once(request, dual)
         if factor and not ((known := self._certified) and known.factor is factor):
-            gram = self._measured_gram()
-            if (
-                gram
-                and not gram.error_beside(penalty)
-                < tuning.GRAM_ERROR_SHARE * options.rtol
-            ):
-                gram = None
+            gram, allowed = (
+                self._measured_gram(),
+                tuning.GRAM_ERROR_SHARE * options.rtol,
+            )
+            gram = gram if gram and gram.error_beside(penalty) < allowed else None
             with np.errstate(all="ignore"):
                 self._certified = known = CertifiedFactor.of(scaled, factor, dual, gram)
         return known if factor else None
@@ -197,15 +185,9 @@ class Learner:
     def _measured_gram(self) -> MeasuredGram | None:
         return self._certified.gram if self._certified else self._earlier_gram
 
-    def _built_at_once(
-        self,
-        problem: Problem,
-        penalty: Penalty,
-        demand: Demand,
-        options: Options,
-        dual: bool,
-    ) -> Preconditioner | None:
+    def _built_at_once(self, request: Request, dual: bool) -> Preconditioner | None:
         """Plan ahead of the loop, for a small problem or for many dense solves."""
+        _, penalty, demand, options = request
         past, scaled = self._past.get(dual), self.scaled.T if dual else self.scaled
         if not past and options.leaves_choice and batching.is_small(scaled.matrix):
             with np.errstate(all="ignore"):
@@ -214,26 +196,19 @@ class Learner:
             self._past[dual] = Experience(factor, self.design.weights, factor)
             return factor
         columns = demand.columns * self.coming + (past.columns if past else 0)
-        if scaled.matrix.is_dense and (
-            columns >= tuning.MIN_SHARING_TARGETS or self._measured_gram()
-        ):
-            return self.preconditioner(problem, penalty, demand, options)[0]
+        is_shared = columns >= tuning.MIN_SHARING_TARGETS or self._measured_gram()
+        if scaled.matrix.is_dense and is_shared:
+            return self.preconditioner(request)[0]
         return None
 
-    def preconditioner(
-        self,
-        problem: Problem,
-        penalty: Penalty,
-        demand: Demand,
-        options: Options | None = None,
-    ) -> tuple[Preconditioner, bool]:
+    def preconditioner(self, request: Request) -> tuple[Preconditioner, bool]:
         """Return the one that a solve would start from, and whether it is dual."""
-        options = options or self.options
+        problem, penalty, _, options = request
         dual = self._forms(problem, penalty, options)[0].is_dual
         past = self._past.get(dual)
         if not (past and past.preconditioner and past.preconditioner.serves(penalty)):
             with np.errstate(all="ignore"):
-                planner = self._planner(dual, problem, penalty, demand, options)
+                planner = self._planner(request, dual)
             self._remember(dual, planner, 0)
             return planner.preconditioner, dual
         return past.preconditioner, dual
@@ -261,14 +236,8 @@ class Learner:
         may_finish = batching.primal_may_finish(problem, penalty, options.rtol)
         return [Dual, Primal] if may_finish else [Dual]
 
-    def _planner(
-        self,
-        dual: bool,
-        problem: Problem,
-        penalty: Penalty,
-        demand: Demand,
-        options: Options,
-    ) -> Planner:
+    def _planner(self, request: Request, dual: bool) -> Planner:
+        problem, penalty, demand, options = request
         checked, past = (
             self.design.checked.T if dual else self.design.checked,
             self._past.get(dual),
@@ -280,13 +249,8 @@ class Learner:
         if self.coming > 1 or (earlier and earlier.spent):
             settings = replace(settings, is_for_one_solve=False)
         uses_copy = earlier is None or earlier.uses_copy
-        ladder = Ladder(
-            checked.scaled,
-            penalty,
-            settings,
-            checked.copy if uses_copy else None,
-            options.maxiter,
-        )
+        source = checked.copy if uses_copy else None
+        ladder = Ladder(checked.scaled, penalty, settings, source, options.maxiter)
         if past and not (first and first.serves(penalty)):
             first = first.carried_over(ladder) if first else past.built.rebuilt(ladder)
         if earlier and earlier.is_handed_on:

@@ -10,29 +10,16 @@ import numpy as np
 from .._guarantees import UNDERFLOW
 from .._kernels.threads import slices
 from .._operators.exchange import unwrap
-from .._planning import (
-    Demand,
-    Planner,
-    batching,
-)
+from .._planning import Demand, Planner, batching
 from .._planning.box_planner import Grams
 from .._preconditioners import Diagonal, Origin, Preconditioner
 from .._preconditioners.factorizations import FixedScaling
-from .._systems import (
-    Batch,
-    Box,
-    Dual,
-    Penalty,
-    Primal,
-    Problem,
-    Regulariser,
-    System,
-)
+from .._systems import Batch, Box, Dual, Primal, Problem, Regulariser, System
 from .._types import Array
 from . import loop
 from .bounded import BoundedSolve
 from .fixed_steps import take_steps
-from .learner import Learner
+from .learner import Learner, Request
 from .monitor import Monitor, monitored
 from .options import Options
 from .outcome import Columns, Outcome, Solved
@@ -88,23 +75,17 @@ class Solver(Learner):
             for members, demand in groups:
                 planners: dict[bool, Planner] = {}
                 penalty, direct = problem.penalty(nus[members]).distinct(), None
-                plan = partial(
-                    self._plan_once, planners, problem, penalty, demand, options
-                )
+                request = Request(problem, penalty, demand, options)
+                plan = partial(self._plan_once, planners, request)
                 if self._may_skip_loop and callback is None:
-                    facts = problem, penalty, demand, options, starts is not None
-                    direct = self._certified_factor(*facts)
+                    direct = self._certified_factor(request, starts is not None)
                 for part in slices(len(members), demand.width):
                     indices = members[part]
                     monitor.begin_batch(callback and partial(_show, callback, indices))
                     columns = Columns(problem, indices, targets[indices], nus[indices])
                     # Overflow and 0/0 end up as a failed stopping test.
                     with np.errstate(all="ignore"):
-                        found = (
-                            direct.solved(columns, options.rtol, monitor)
-                            if direct
-                            else None
-                        )
+                        found = direct and direct.solved(columns, options.rtol, monitor)
                         solved = found or self._by_loop(
                             columns, plan, options, starts, monitor
                         )
@@ -151,29 +132,21 @@ class Solver(Learner):
         penalty, regulariser = batch.penalty.distinct(), self.design.regulariser
         is_dual = options.dual and batch.forces is None
         for dual in dict.fromkeys([is_dual, False]):
-            past = self._past.get(dual)
-            if (
-                past
-                and past.preconditioner
-                and (kept := past.preconditioner.factored(penalty))
-            ):
+            last = self._past[dual].preconditioner if dual in self._past else None
+            if last and (kept := last.factored(penalty)):
                 return kept, dual
         if options.M is not None and is_dual == options.dual:
-            scaled, regulariser = (
-                (self.scaled.T, Regulariser())
-                if is_dual
-                else (self.scaled, regulariser)
-            )
-            return unwrap(options.M, scaled, penalty, regulariser), is_dual
+            if is_dual:
+                return unwrap(options.M, self.scaled.T, penalty, Regulariser()), True
+            return unwrap(options.M, self.scaled, penalty, regulariser), False
         # The identity in the user's own variables gives the iterates of lsqr.
         is_dual &= not options.may_change_form
         squares = np.ones(batch.problem.shape[not is_dual])
         if not is_dual:
             squares = regulariser.times_units(regulariser.times_units(squares))
         plain = Diagonal(squares, Origin("diagonal"), self.scaled.rank_rule)
-        return plain.changed(
-            penalty=penalty, factorization=FixedScaling(squares)
-        ), is_dual
+        plain = plain.changed(penalty=penalty, factorization=FixedScaling(squares))
+        return plain, is_dual
 
     def _groups(
         self, problem: Problem, targets: Array, nus: Array, at_once: bool
@@ -236,14 +209,8 @@ class Solver(Learner):
         return best, status, *ends[-1]
 
     def _plan_once(
-        self,
-        planners: dict[bool, Planner],
-        problem: Problem,
-        penalty: Penalty,
-        demand: Demand,
-        options: Options,
-        dual: bool,
+        self, planners: dict[bool, Planner], request: Request, dual: bool
     ) -> Planner:
         if dual not in planners:
-            planners[dual] = self._planner(dual, problem, penalty, demand, options)
+            planners[dual] = self._planner(request, dual)
         return planners[dual]
