@@ -80,9 +80,9 @@ CLIMB_MARGIN = 0.75
 #: Predictions can be wrong, so a climb costs at most this many times the steps so
 #: far. An operator gives no hint of what its products cost, hence more caution.
 OUTLAY, OPERATOR_OUTLAY = 25.0, 1.5
-#: The same for a sketch that no pilot has shown to pay, and for a pilot, unless A is
-#: dense. Sparse data and operators seldom have a small effective dimension.
-UNPROVEN_OUTLAY, PILOT_OUTLAY = 0.3, 0.15
+#: The same for a pilot, unless A is dense. Sparse data and operators seldom have a
+#: small effective dimension.
+PILOT_OUTLAY = 0.15
 #: Without a ν to certify by, a sparse matrix or an operator is probed if factoring
 #: costs more steps than this. The probe gets a share of those, up to a limit.
 PROBE_STEPS, PROBE_OUTLAY, MAX_PROBE_STEPS = 100, 0.5, 20_000
@@ -105,8 +105,8 @@ BEST_RATE = 0.003
 
 #: The fewest rows of a pilot, and of a planned sketch.
 MIN_PILOT, MIN_SKETCH = 24, 16
-#: The first pilot costs this many steps. A larger one may cost this share of the plan.
-PILOT_STEPS, PILOT_SHARE = 0.7, 0.05
+#: A pilot costs this many steps.
+PILOT_STEPS = 0.7
 #: Up to this size, a pilot is analysed, and a matrix is factored, without the threads
 #: of BLAS. They would go on spinning through the passes that follow.
 SERIAL_PILOT, SERIAL_FACTOR = 768, 1024

@@ -77,9 +77,6 @@ def suits_dual(problem: Problem, penalty: Penalty) -> bool:
     return costs.gram + tuning.CHOLESKY * n**3 < tuning.PROBE_STEPS * costs.step(1)
 
 
-def gap(problem: Problem, penalty: Penalty, rtol: float, dual: bool) -> float:
+def gap(rtol: float) -> float:
     """Return how far the logarithm of the error must fall."""
-    gain = 2 + math.log(1 / min(max(rtol, 1e-16), 0.1))
-    if dual and problem.scaled.is_benign(penalty.nu):  # z starts far above the residual
-        gain += math.log(1 + problem.scaled.frobenius_norm / penalty.nu)
-    return gain
+    return 2 + math.log(1 / min(max(rtol, 1e-16), 0.1))

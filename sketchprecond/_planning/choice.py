@@ -5,10 +5,8 @@ Each candidate offers its cheapest `Plan`. They are taken from the least total u
 1. If the plan costs more than going on as we are, stay.
 2. A *guess* is optimistic, and a survey must price it before it can be built. Survey it
    if that is affordable and no known plan is cheaper. Otherwise try the next plan.
-3. Before building, make any further survey that costs next to nothing.
-4. Build the plan if its set-up is affordable. The cheapest plan gets the full
-   allowance, or less if its gain is unproven. A dearer one may cost what the steps have
-   so far.
+3. Build the plan if its set-up is affordable. The cheapest plan gets the full
+   allowance. A dearer one may cost what the steps have so far.
 """
 
 import math
@@ -24,11 +22,8 @@ class Plan(NamedTuple):
 
     total: float  # from here to the end of the solve
     setup: float
-    survey: float = math.inf  # the price of knowing better
-    is_guess: bool = False
-    is_proven: bool = True
+    survey: float | None = None  # for a guess, the price of knowing better
     is_sure: bool = False  # whether its steps can be relied on with no trial
-    steps_on_copy: bool = False
     promise: float = 1.0  # a kind that often pays may take this many allowances
     details: Any = None  # for its candidate alone
 
@@ -69,22 +64,13 @@ def choose(plans: Mapping[Any, Plan], allowance: Allowance) -> Move | None:
         plan = plans[key]
         if plan.total > allowance.total:
             break
-        affordable = min(plan.promise * allowance.survey, allowance.total - plan.total)
-        if plan.is_guess:
-            if plan.survey <= affordable and not has_known:
+        if plan.survey is not None:
+            limit = min(plan.promise * allowance.survey, allowance.total - plan.total)
+            if plan.survey <= limit and not has_known:
                 return Move(key, is_survey=True)
             continue
-        trifle = min(affordable, tuning.PILOT_SHARE * plan.total)
-        for other in ranking:
-            if not plans[other].is_guess and plans[other].survey < trifle:
-                return Move(other, is_survey=True)
-        if plan.is_proven:
-            limit = allowance.setup
-            if key != ranking[0]:
-                limit = min(limit, plan.promise * allowance.spent)
-        else:
-            limit = tuning.UNPROVEN_OUTLAY * allowance.spent * (not has_known)
-        if plan.setup <= limit:
+        limit = math.inf if key == ranking[0] else plan.promise * allowance.spent
+        if plan.setup <= min(limit, allowance.setup):
             return Move(key)
         has_known = True
     return None

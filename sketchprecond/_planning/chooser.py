@@ -37,7 +37,7 @@ class Chooser:
         self.plan: Plan | None = None
 
     def _is_open(self, kind: type[Candidate], plan: Plan) -> bool:
-        if plan.is_guess:
+        if plan.survey is not None:
             return max(plan.survey, plan.setup) <= self._left
         is_new = (kind, plan.details) not in self._tried
         return is_new and plan.setup <= self._left and self._accepts(plan)
@@ -65,7 +65,7 @@ class Chooser:
                 return None
             candidate, plan = move.key, offers[move.key]
             if move.is_survey:
-                self._left -= plan.survey
+                self._left -= plan.survey or 0.0
                 self.findings[type(candidate)] = candidate.survey(plan)
                 continue
             self._tried.add((type(candidate), plan.details))

@@ -3,33 +3,20 @@
 import math
 from bisect import bisect
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from .. import _tuning as tuning
-from .._kernels.integers import divisors
 from .._matrices import Matrix
 from .._preconditioners import Preconditioner
 from .choice import Plan
 from .ladder import Ladder
-from .pilot import DimensionCurve
-
-
-def twice(m: int, reserve: int) -> int:
-    """Return about 2m: if possible, a size that can be cut out of the reserve."""
-    return min((size for size in divisors(reserve) if size >= 1.9 * m), default=2 * m)
 
 
 def set_up_steps(matrix: Matrix, maxiter: float) -> float:
     """Return the cost in steps of all the set-up that `maxiter` allows."""
     # Only for an operator is it a count of products, which users go by.
     return 2 * max(maxiter, tuning.DIRECT_STEPS) if matrix.has_entries else maxiter
-
-
-def _root_condition(rate: Any) -> Any:
-    """Return the root of the condition number that a sketch with d_e / m leaves."""
-    return (1 + rate**0.5) / (1 - rate**0.5)
 
 
 class CostModel:
@@ -52,19 +39,9 @@ class CostModel:
     @property
     def is_direct_cheap(self) -> bool:
         """Whether the exact Hessian costs so little that no steps are worth a try."""
-        costs = self._matrix.costs
-        # A second pass for each product does not make an easy problem a hard one.
-        step = self.exact_step
-        if self._matrix.is_dense and self._width == 1:
-            step = min(
-                step, self.batches * (costs.latency + tuning.FUSED_PRODUCT * costs.read)
-            )
-        steps = (
-            tuning.DIRECT_STEPS
-            if self._matrix.has_entries
-            else tuning.OPERATOR_DIRECT_STEPS
-        )
-        return self.exact_plan().setup < steps * step
+        has_entries = self._matrix.has_entries
+        steps = tuning.DIRECT_STEPS if has_entries else tuning.OPERATOR_DIRECT_STEPS
+        return self.exact_plan().setup < steps * self.exact_step
 
     def shifted_step(self, targets: int, columns: int) -> float:
         """Return the cost of a step that multiplies once for each target."""
@@ -172,7 +149,7 @@ class CostModel:
             rounds = gap / -math.log(error)
             steps += tuning.RESTART_STEPS * rounds
             rough = steps * (self.step + self.solve(m)) + (rounds - 1) * self.exact_step
-        return Plan(setup + min(exact, rough), setup, steps_on_copy=rough < exact)
+        return Plan(setup + min(exact, rough), setup)
 
     @property
     def single_saving(self) -> float:
@@ -196,23 +173,11 @@ class CostModel:
             setup = self._matrix.costs.gram + self._factoring(d) - 0.5 * d**3
         return self._plan(self._costs.latency + setup, 1, n)
 
-    def sketch_plan(
-        self, m: int, gap: float, dimension: float, curve: DimensionCurve | None
-    ) -> Plan:
-        """Return the plan that gains `gap` on a sketch of m rows.
-
-        The effective dimension is at least `dimension`. Without a pilot's `curve`,
-        the plan is optimistic.
-        """
-        if curve is None:
-            rate = min(max(dimension / m, tuning.BEST_RATE), 0.999)
-            root_condition = _root_condition(rate)
-        else:
-            # A sketch that suits a larger λ loses a factor λ / ν² in condition.
-            rates = np.maximum(curve.rate_dimensions, dimension / curve.ratios) / m
-            conditions = _root_condition(rates.clip(tuning.BEST_RATE, 0.999))
-            root_condition = (conditions * curve.ratios**0.5).min()
-        steps = gap / math.log1p(2 / (root_condition - 1))
+    def sketch_plan(self, m: int, gap: float, dimension: float) -> Plan:
+        """Return the plan that gains `gap` on m rows, at an effective dimension."""
+        # Each step leaves this share of the squared error.
+        rate = min(max(dimension / m, tuning.BEST_RATE), 0.999)
+        steps = -2 * gap / math.log(rate)
         return self._plan(self.drawing(m) + self._factoring(m), steps, m, gap)
 
     def calibrated_plan(self, m: int, gap: float, rank: int) -> Plan:

@@ -7,7 +7,6 @@ from .._preconditioners import Preconditioner
 from .._systems import Arithmetic, Iterate
 from .base import Demand, Planner, Steps, log_move
 from .candidates import ExactCandidate, Need, NystromCandidate
-from .choice import Plan
 from .gram_ladder import GramLadder
 from .planner import CostPlanner
 
@@ -45,6 +44,3 @@ class KernelPlanner(CostPlanner):
     def drop_copy(self) -> bool:
         had_one, self._rough = self._rough is not None, None
         return had_one
-
-    def _after_move(self, plan: Plan) -> None:
-        """Keep the rough copy: K itself may have to be computed for each product."""

@@ -35,7 +35,7 @@ from .._types import Array
 from . import copying
 from .base import SketchSettings
 from .nested_sketches import DOUBLE, SINGLE, NestedSketches
-from .pilot import DimensionCurve
+from .pilot import Pilot
 
 
 class Ladder:
@@ -223,7 +223,7 @@ class Ladder:
         SA = self.sketches.take(m, reserve, self.copy)
         return Root(SA, Origin("pilot"), self.scaled.rank_rule)
 
-    def pilot(self, m: int, reserve: int) -> DimensionCurve:
+    def pilot(self, m: int, reserve: int) -> Pilot:
         """Estimate the effective dimension from a sketch of m rows."""
         measure = partial(self.root(m, reserve).eigenvalues, self.penalty)
         eigenvalues = (
@@ -231,11 +231,11 @@ class Ladder:
         )
         parts = self.matrix.parts  # complex eigenvalues come in pairs
         rank = min(self.matrix.shape) // parts
-        return DimensionCurve(eigenvalues[::parts], m, rank, self.penalty.alpha)
+        return Pilot(eigenvalues[::parts], m, rank, self.penalty.alpha)
 
-    def calibration_rank(self, curve: DimensionCurve | None) -> int:
+    def calibration_rank(self, pilot: Pilot | None) -> int:
         """Return the directions that a pilot shows to be worth calibrating, if any."""
         is_real_and_dense = self.matrix.is_dense and not self.matrix.is_complex
-        if not (curve and is_real_and_dense and self.is_benign):
+        if not (pilot and is_real_and_dense and self.is_benign):
             return 0
-        return curve.calibration_rank(self.matrix.shape[1]) or 0
+        return pilot.calibration_rank(self.matrix.shape[1])

@@ -7,11 +7,11 @@ from .._preconditioners.dimension import plain_dimension
 from .._types import Array
 
 
-class DimensionCurve:
-    """d(λ) for λ from ν² up, extrapolated where a pilot sketch is too small to tell."""
+class Pilot:
+    """The effective dimension d(ν²), extrapolated if the sketch is too small to tell."""
 
     def __init__(self, eigenvalues: Array, m: int, rank: int, alpha: float) -> None:
-        self.m, self._alpha, self._eigenvalues = m, alpha, np.sort(eigenvalues)[::-1]
+        self._m, self._alpha, self._eigenvalues = m, alpha, np.sort(eigenvalues)[::-1]
         top = 10 * max(self._eigenvalues[0], alpha)
         shifts = np.geomspace(alpha / 8, top, 96)
         known = plain_dimension(eigenvalues, shifts)
@@ -23,31 +23,19 @@ class DimensionCurve:
         shares = np.clip(known / rank, 1e-12, 1 - 1e-12)
         heights = np.log(shares / (1 - shares))
 
-        #: Values of λ / ν², from 1 up, and d(λ) at each.
-        self.ratios = np.geomspace(1, top / alpha, 96)
-        wanted = np.log(self.ratios * alpha)
+        wanted = np.log(alpha)
         other = min(int(np.searchsorted(-known, -0.7 * known[0])), len(known) - 1)
         run = max(positions[other] - positions[0], 1e-3)
         slope = np.clip((heights[0] - heights[other]) / run, 0, 1)
-        beyond = slope * np.maximum(positions[0] - wanted, 0)
-        self.dimensions = rank / (
-            1 + np.exp(-np.interp(wanted, positions, heights) - beyond)
-        )
-        #: The dimension that sets the rate of convergence. Directions that ν damps
-        #: count for less, as in Σ (σ²/(σ² + λ))², which is d + λd'.
-        second_moment = self.dimensions + np.gradient(self.dimensions, wanted)
-        self.rate_dimensions = 0.3 * self.dimensions + 0.7 * second_moment
-        self.is_resolved = bool(positions[0] <= wanted[0])
+        height = np.interp(wanted, positions, heights)
+        height += slope * max(positions[0] - wanted, 0)
+        self.effective_dimension = float(rank / (1 + np.exp(-height)))
+        self.is_resolved = bool(positions[0] <= wanted)
 
-    @property
-    def effective_dimension(self) -> float:
-        """The estimate of d(ν²)."""
-        return float(self.dimensions[0])
-
-    def calibration_rank(self, d: int) -> int | None:
-        """Return a rank that leaves an effective dimension below 1, if one is seen."""
+    def calibration_rank(self, d: int) -> int:
+        """Return a rank that leaves an effective dimension below 1, or else 0."""
         shares = self._eigenvalues / (self._eigenvalues + self._alpha)
         needed = int(np.sum(np.cumsum(shares[::-1]) > 1))
         rank = int(tuning.RANK_MARGIN * needed) + tuning.EXTRA_RANK
-        is_seen = self.is_resolved and needed <= 0.75 * self.m
-        return rank if is_seen and rank <= tuning.MAX_RANK_SHARE * d else None
+        is_seen = self.is_resolved and needed <= 0.75 * self._m
+        return rank if is_seen and rank <= tuning.MAX_RANK_SHARE * d else 0

@@ -15,7 +15,7 @@ from .._preconditioners import Preconditioner, exact_hessian, probe
 from .._systems import Arithmetic, Iterate
 from .base import Demand, Planner, StepRate, Steps, expected_gain, log_move, probe_gain
 from .candidates import Candidate, ExactCandidate, Need
-from .choice import UNLIMITED, Allowance, Plan
+from .choice import UNLIMITED, Allowance
 from .chooser import Chooser
 from .cost_model import CostModel, set_up_steps
 from .experience import Experience
@@ -124,7 +124,7 @@ class CostPlanner(Planner):
         )
         need = Need(self._demand.gap, self.preconditioner, self._dimension, past.steps)
         costs = CostModel(self._ladder, future, self._demand.width)
-        self._move_to(self._stronger(need, allowance, costs))
+        self._move_to(self._chooser.stronger(need, costs, allowance))
         return replace(past, reviewed=past.spent)
 
     def experience(self, past: Experience, steps: int) -> Experience:
@@ -147,7 +147,7 @@ class CostPlanner(Planner):
         if ladder.penalty.floor > 0 or (ladder.matrix.is_dense and not given):
             return None
         offers = self._chooser.offers(Need(self._demand.gap), self._costs).values()
-        totals = [plan.total for plan in offers if not plan.is_guess]
+        totals = [plan.total for plan in offers if plan.survey is None]
         factoring = min(totals, default=math.inf) / self._costs.step
         if factoring < tuning.PROBE_STEPS and not given:
             return None
@@ -254,12 +254,8 @@ class CostPlanner(Planner):
         remaining = (
             (gap / gain + steps * (1 - 1 / costs.batches)) * step * demand.repeats
         )
-        # A pilot of sparse data seldom finds anything, so only real steps pay for it.
-        spent = steps * step * (demand.repeats if ladder.matrix.is_dense else 1)
-        if (
-            not ladder.matrix.is_dense
-            and remaining < tuning.FEW_STEPS * costs.single_step
-        ):
+        spent, few = steps * step * demand.repeats, tuning.FEW_STEPS * costs.single_step
+        if remaining < few and not ladder.matrix.is_dense:
             return False
         self._dimension = self._least_dimension(rates, gain)
         need = Need(demand.gap, current, self._dimension, remaining / costs.step)
@@ -287,16 +283,6 @@ class CostPlanner(Planner):
         return 0.5 * float(trace) * min(1.0, *(rate.length for rate in rates))
 
     def _stronger(
-        self,
-        need: Need,
-        allowance: Allowance = UNLIMITED,
-        costs: CostModel | None = None,
+        self, need: Need, allowance: Allowance = UNLIMITED
     ) -> Preconditioner | None:
-        stronger = self._chooser.stronger(need, costs or self._costs, allowance)
-        if stronger and self._chooser.plan:
-            self._after_move(self._chooser.plan)
-        return stronger
-
-    def _after_move(self, plan: Plan) -> None:
-        if not plan.steps_on_copy:
-            self.drop_copy()
+        return self._chooser.stronger(need, self._costs, allowance)

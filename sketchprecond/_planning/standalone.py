@@ -10,9 +10,9 @@ from .._matrices import Dense
 from .._matrices.products import fit, fixed_probes
 from .._matrices.rows import row_dots
 from .._preconditioners import ArrayForm, Diagonal
-from .cost_model import CostModel, twice
+from .cost_model import CostModel
 from .ladder import Ladder
-from .pilot import DimensionCurve
+from .pilot import Pilot
 from .trial import Trial
 
 
@@ -31,7 +31,7 @@ def standalone(ladder: Ladder) -> ArrayForm:
     )  # else only a factor shows that H is invertible
     if may_be_plain and costs.exact_plan().setup > tuning.SMALL_COST / 10:
         m = min(int(tuning.ROWS_PER_DIMENSION * _least_dimension(ladder)) + 1, n)
-        setup = costs.sketch_plan(max(min(m, ladder.max_size), 1), 0, 0, None).setup
+        setup = costs.sketch_plan(max(min(m, ladder.max_size), 1), 0, 0).setup
         if setup > max(tuning.SMALL_COST / 10, steps(diagonal) * costs.step):
             return diagonal
     sketch = sized_sketch(ladder)
@@ -63,14 +63,14 @@ def _least_dimension(ladder: Ladder) -> float:
 
 def sized_sketch(ladder: Ladder) -> ArrayForm:
     """Return a sketch with several rows for each effective dimension, or S = I."""
-    costs, curve, sizes = CostModel(ladder), None, []
+    costs, pilot, sizes = CostModel(ladder), None, []
     if ladder.max_size >= 1 and not ladder.is_singular:
         reserve = costs.reserve(tuning.STANDALONE_RESERVE_STEPS * costs.exact_step)
-        curve, sizes = _pilot(ladder, reserve), divisors(reserve)
-    dimension = curve.effective_dimension if curve else ladder.matrix.shape[1]
+        pilot, sizes = _pilot(ladder, reserve), divisors(reserve)
+    dimension = pilot.effective_dimension if pilot else ladder.matrix.shape[1]
     wanted = int(tuning.ROWS_PER_DIMENSION * dimension) + tuning.EXTRA_ROWS
     m = min((size for size in sizes if wanted <= size <= 1.7 * wanted), default=wanted)
-    rank, largest = ladder.calibration_rank(curve), ladder.max_size
+    rank, largest = ladder.calibration_rank(pilot), ladder.max_size
     while True:
         pays = costs.calibration(m, rank) < tuning.CALIBRATION_STEPS * costs.exact_step
         is_deep = min(m, largest) >= tuning.ROWS_PER_RANK * rank
@@ -85,16 +85,16 @@ def sized_sketch(ladder: Ladder) -> ArrayForm:
         m *= 2
 
 
-def _pilot(ladder: Ladder, reserve: int) -> DimensionCurve:
+def _pilot(ladder: Ladder, reserve: int) -> Pilot:
     """Double a pilot until it shows the effective dimension, or is too large."""
     m = min((m for m in divisors(reserve) if m >= tuning.MIN_PILOT), default=reserve)
     while True:
-        curve = ladder.pilot(m, reserve)
-        has_room = curve.effective_dimension <= tuning.PILOT_FILL * m
+        pilot = ladder.pilot(m, reserve)
+        has_room = pilot.effective_dimension <= tuning.PILOT_FILL * m
         is_last = 2 * m > min(tuning.MAX_PILOT, ladder.max_size)
-        if is_last or (curve.is_resolved and has_room):
-            return curve
-        m = twice(m, reserve)
+        if is_last or (pilot.is_resolved and has_room):
+            return pilot
+        m = min((size for size in divisors(reserve) if size >= 1.9 * m), default=2 * m)
 
 
 def _fill(sketch: ArrayForm) -> float:

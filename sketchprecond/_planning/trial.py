@@ -28,8 +28,8 @@ class Trial:
 
     def __init__(self, ladder: Ladder, stand_in: Factorization) -> None:
         product = whitened(hessian_product(ladder.matrix, ladder.penalty), stand_in)
-        self._order = ladder.matrix.shape[1]
-        self._run = Lanczos(product, ladder.rng.standard_normal((1, self._order)))
+        start = ladder.rng.standard_normal((1, ladder.matrix.shape[1]))
+        self._run = Lanczos(product, start)
         self._first, self._digits = float(self._run.squares[0]), [0.0]
         self._rounding = 100 * INDEFINITE_SHARE[ladder.matrix.dtype]
 
@@ -50,20 +50,7 @@ class Trial:
             return (
                 tuning.PROBE_GAP / math.log(10) * max(len(digits) - 1, 1) / digits[-1]
             )
-        return min(tuning.PROBE_GAP / probe_gain(digits), self._by_power_law())
-
-    def _by_power_law(self) -> float:
-        """Predict the steps for a spectrum with no gaps, such as a Laplacian's.
-
-        There the residual falls like a power of the steps, until it is down to one
-        eigenvector's share. The rest of the solve takes about twice as long again.
-        """
-        digits, taken = self._digits, len(self._digits) - 1
-        left = 0.5 * math.log10(self._order) - digits[-1]
-        per_doubling = digits[-1] - digits[taken // 2]
-        if not 0 < left < 30 * per_doubling:
-            return math.inf
-        return float(3 * taken * 2 ** (left / per_doubling))
+        return tuning.PROBE_GAP / probe_gain(digits)
 
 
 def fastest(
@@ -101,10 +88,7 @@ def fastest(
                 for plan in chooser.offers(need, costs).values()
             )
             if not stronger and (is_spent or is_hopeless):
-                margin = (
-                    1.5 if best.is_plain else 1.0
-                )  # the diagonal's trial flatters it
-                return best if steps * step > margin * least else current
+                return best if steps * step > least else current
             count *= 2
         if steps * step < least:
             best, least = current, steps * step

@@ -205,14 +205,15 @@ class KernelSolver(Solver):
         return [Kernel]
 
     def _planner(self, request: Request, dual: bool) -> Planner:
-        problem, penalty, demand, options = request
+        _, penalty, demand, options = request
         first = self._past[dual].built if dual in self._past else None
         first = first if first and first.serves(penalty) else None
         if first is None and options.M is not None:
             first = users_operator(options.M, self.scaled, penalty, Regulariser(), 1)
         facts = self._diagonal, penalty, options.sketch, self._nystrom
-        gap = batching.gap(problem, penalty, options.rtol, dual=False)
-        demand = demand._replace(gap=gap, maxiter=options.maxiter)
+        demand = demand._replace(
+            gap=batching.gap(options.rtol), maxiter=options.maxiter
+        )
         return KernelPlanner(
             GramLadder(self.scaled, *facts), demand, self._kernel.rough
         ).begin(first)

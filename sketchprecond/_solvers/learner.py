@@ -237,7 +237,7 @@ class Learner:
         return [Dual, Primal] if may_finish else [Dual]
 
     def _planner(self, request: Request, dual: bool) -> Planner:
-        problem, penalty, demand, options = request
+        _, penalty, demand, options = request
         checked, past = (
             self.design.checked.T if dual else self.design.checked,
             self._past.get(dual),
@@ -266,7 +266,7 @@ class Learner:
         if first is None and settings.first_size:
             first = ladder.at_least(settings.first_size)
         demand = demand._replace(
-            gap=demand.gap or batching.gap(problem, penalty, options.rtol, dual),
+            gap=demand.gap or batching.gap(options.rtol),
             maxiter=options.maxiter,
             plain_steps=checked.plain_steps(penalty.nu),
             spikes=checked.spikes,

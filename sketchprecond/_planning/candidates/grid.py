@@ -33,22 +33,11 @@ class GridCandidate(Candidate):
         else:  # on average a ν takes part in half of the steps
             steps /= 2
         total = steps * (costs.step + costs.columns * applying)
-        setup = 0.0
         if need.must_certify and not ladder.penalty.floor:
-            setup = (
-                tuning.GRID_STEPS
-                * tuning.PROBE_GAP
-                * (costs.single_step + applying)
-                / 2
-            )
-        plan = Plan(total + setup, 0.0, promise=tuning.GRID_PROMISE)
-        if self.finding is None:
-            return [
-                plan._replace(
-                    survey=2 * costs.single_step + 4 * applying, is_guess=True
-                )
-            ]
-        return [plan]
+            probing = tuning.GRID_STEPS * tuning.PROBE_GAP / 2
+            total += probing * (costs.single_step + applying)
+        survey = None if self.finding else 2 * costs.single_step + 4 * applying
+        return [Plan(total, 0.0, survey, promise=tuning.GRID_PROMISE)]
 
     def survey(self, plan: Plan) -> GridHessian | bool:
         ladder = self.ladder

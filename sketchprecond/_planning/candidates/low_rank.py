@@ -23,7 +23,7 @@ class LowRankCandidate(Candidate):
         if self.finding is None:
             total = tuning.LEAST_LOW_RANK_STEPS * need.steps * costs.step
             survey, promise = costs.single_step, tuning.LOW_RANK_PROMISE
-            return [Plan(total, 0, survey, is_guess=True, promise=promise)]
+            return [Plan(total, 0, survey, promise=promise)]
         plans = []
         promise = tuning.LOW_RANK_PROMISE
         entries, count = ladder.matrix.costs.entries, len(ladder.penalty)

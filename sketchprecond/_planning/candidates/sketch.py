@@ -1,14 +1,12 @@
 """Sketches, plain or calibrated. Their survey is a small sketch, the pilot."""
 
-import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ... import _tuning as tuning
 from ..._kernels.integers import divisors
 from ..._preconditioners import Preconditioner
 from ..choice import Plan
-from ..cost_model import twice
-from ..pilot import DimensionCurve
+from ..pilot import Pilot
 from .base import Candidate
 
 
@@ -20,7 +18,7 @@ class _Size(NamedTuple):
 class SketchCandidate(Candidate):
     """Offers the size that costs the least."""
 
-    finding: DimensionCurve | None
+    finding: Pilot | None
 
     @property
     def _drawn(self) -> int:
@@ -49,41 +47,27 @@ class SketchCandidate(Candidate):
     def plans(self) -> list[Plan]:
         if self.need.current and self.need.current.origin.is_exact:
             return []
-        ladder, costs, curve, gap = self.ladder, self.costs, self.finding, self.need.gap
-        rank, is_dense = min(ladder.matrix.shape), ladder.matrix.is_dense
-        dimension = rank if ladder.is_singular else min(self.need.dimension, rank)
-        if curve and not is_dense:
-            # There a sketch below the effective dimension does no better than CG alone.
-            dimension = max(dimension, curve.rate_dimensions[0])
-        sizes = self._sizes()
-        plans = {
-            _Size(m): costs.sketch_plan(m, gap, dimension, curve if is_dense else None)
-            for m in sizes
-        }
-        if not self._drawn and (rank := ladder.calibration_rank(curve)):
+        ladder, costs, pilot, gap = self.ladder, self.costs, self.finding, self.need.gap
+        dimension = max(self.need.dimension, pilot.effective_dimension if pilot else 0)
+        if ladder.is_singular or dimension > min(ladder.matrix.shape):
+            dimension = min(ladder.matrix.shape)
+        sizes, survey = self._sizes(), None
+        plans = {_Size(m): costs.sketch_plan(m, gap, dimension) for m in sizes}
+        if not self._drawn and (rank := ladder.calibration_rank(pilot)):
             deep = (m for m in sizes if m >= tuning.ROWS_PER_RANK * rank)
             plans |= {_Size(m, rank): costs.calibrated_plan(m, gap, rank) for m in deep}
-        pilot = self._next_pilot()
-        facts: dict[str, Any] = {
-            "survey": costs.drawing(pilot) + costs.pilot(pilot) if pilot else math.inf,
-            "is_guess": bool(pilot) and curve is None,
-            "is_proven": is_dense or bool(curve and curve.is_resolved),
-        }
-        return [plan._replace(details=size, **facts) for size, plan in plans.items()]
+        if not (pilot or self._drawn or ladder.is_singular):
+            survey = costs.drawing(rows := self._pilot_rows()) + costs.pilot(rows)
+        return [p._replace(details=size, survey=survey) for size, p in plans.items()]
 
-    def _next_pilot(self) -> int:
-        """Return the size of a pilot that could show more, or 0."""
-        costs, curve, reserve = self.costs, self.finding, self.costs.reserve_size
-        if self._drawn or self.ladder.is_singular or (curve and curve.is_resolved):
-            return 0
-        if curve is not None:
-            return m if (m := twice(curve.m, reserve)) <= self.ladder.max_size else 0
+    def _pilot_rows(self) -> int:
+        costs, reserve = self.costs, self.costs.reserve_size
         cheap = tuning.PILOT_STEPS * costs.single_step
         affordable = (m for m in divisors(reserve) if costs.pilot(m) < cheap)
         return max(max(affordable, default=1), min(reserve, tuning.MIN_PILOT))
 
-    def survey(self, plan: Plan) -> DimensionCurve:
-        return self.ladder.pilot(self._next_pilot(), self.costs.reserve_size)
+    def survey(self, plan: Plan) -> Pilot:
+        return self.ladder.pilot(self._pilot_rows(), self.costs.reserve_size)
 
     def build(self, plan: Plan) -> Preconditioner | None:
         return self.ladder.at_least(plan.details.rows, rank=plan.details.rank)

@@ -36,7 +36,7 @@ class SparseCandidate(Candidate):
             for part in parts
         )
         total = 2 * survey + tuning.GUESSED_STEPS * self.costs.step
-        return Plan(total, survey, survey, is_guess=True, promise=tuning.SPARSE_PROMISE)
+        return Plan(total, survey, survey, promise=tuning.SPARSE_PROMISE)
 
     def _priced(self) -> list[Plan]:
         """Return a plan for each method that suits H, and should fit."""
