@@ -90,8 +90,6 @@ PROBE_STEPS, PROBE_OUTLAY, MAX_PROBE_STEPS = 100, 0.5, 20_000
 MAX_PROBE_REUSE = 100.0
 #: A solver expects this many times the solves that it has made.
 FUTURE_SOLVES = 2.0
-#: After so many solves with one H, a longer probe pays for its closer bound.
-SHARPENING_SOLVES = 4
 #: Until the diagonal has had a turn, the user's M is held against this gain in a step.
 RIVAL_GAIN = 0.7
 #: Rounds of refinement on the exact Hessian that take no product for their step.
@@ -286,9 +284,6 @@ SPIKE = 5.0
 #: A preconditioner is built again once the weights have moved by this share. Where it
 #: alone certifies, that is also so once any weight has fallen by this factor.
 STALE_WEIGHTS, MAX_FALL = 1 / 3, 4.0
-#: That of a class leaves out rows with this share of its weight, if at most so many
-#: stay.
-DROPPED_WEIGHT, MAX_KEPT_ROWS = 0.02, 0.35
 #: The steps that it saves in one loose solve count this many times.
 NEWTON_REPEATS = 6.0
 #: A direction is solved to the relative decrement, or to this multiple of the square

@@ -11,7 +11,6 @@ from scipy.sparse import csc_array
 
 from .._kernels import twofold
 from .._kernels.threads import slices
-from .._kernels.vectors import add_multiples
 from .._types import Array
 from .base import ALL, Matrix, Result, Rows, weigh
 from .costs import Costs
@@ -197,11 +196,8 @@ def _pairwise_dots(X: Array, v: Array) -> Array:
 
 def _add_outer(Y: Array, factors: Array, v: Array) -> None:
     """Add a multiple of v to each row of Y, with no temporary of the size of Y."""
-    if Y.dtype == np.float64 and Y.flags.c_contiguous and len(v) > 1 << 14:
-        return add_multiples(Y, v[None], factors)
     for rows in slices(len(Y), (1 << 16) // len(v)):
         Y[rows] += factors[rows, None] * v
-    return None
 
 
 class Centred(_View):
@@ -254,10 +250,9 @@ class Centred(_View):
             return narrow_gram(
                 self._base._array, self._rows, self._columns, left, dtype
             )
-        cancels_little = self.is_dense and self.epsilon < 1.2 * self._base.epsilon
-        if not (self.is_sparse or (cancels_little and dtype == np.float64)):
+        if not self.is_sparse:
             return super().gram(left, dtype)
-        # Tiles would be copies, and dense ones. `centre` bounds the cancellation.
+        # Tiles would be dense. `centre` bounds the cancellation.
         correction = np.outer(*self._cross_terms(left))
         return np.asfortranarray(
             self._base.gram(left) - np.triu(correction + correction.T)

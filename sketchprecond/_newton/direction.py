@@ -59,17 +59,6 @@ def _root(matrix: Matrix, weights: Array, means: Array | None) -> Normalised:
     return scaled if more is None else scaled.after_centring(more + means, weights)
 
 
-def _heavy_rows(weights: Array) -> Array | slice:
-    """Return the rows that hold nearly all the weight, if they are few."""
-    order = np.argsort(weights)
-    is_kept = np.cumsum(weights[order]) > tuning.DROPPED_WEIGHT * weights.sum()
-    return (
-        np.sort(order[is_kept])
-        if is_kept.mean() < tuning.MAX_KEPT_ROWS
-        else slice(None)
-    )
-
-
 class _StepSolver(Solver):
     """Solves the Newton system of one class. Its forces are already weighted."""
 
@@ -109,11 +98,7 @@ class _CoupledSolver(_StepSolver):
         for weights in self.curvature.diagonal:
             # At the start, all classes have much the same weights.
             if not np.abs(weights - last).sum() < tuning.STALE_WEIGHTS * weights.sum():
-                matrix, last = self.arithmetic.matrix, weights
-                if each.floor and matrix.is_dense and matrix.is_local and weights.any():
-                    rows = _heavy_rows(weights)
-                    matrix, weights = matrix.block(rows), weights[rows]
-                root = _root(matrix, weights, self.means)
+                root, last = _root(self.arithmetic.matrix, weights, self.means), weights
                 like = self._block(Ladder(root, each, options.sketch), like)
             assert like is not None
             blocks.append(like)

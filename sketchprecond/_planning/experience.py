@@ -26,9 +26,8 @@ class Experience:
     reviewed: float = 0.0
     #: The price and the columns of the solves before it was built.
     sunk: tuple[float, int] = 0.0, 0
-    #: The most steps that a solve has taken, and the solves with this very H.
+    #: The most steps that a solve has taken.
     steps: int = 0
-    solves: int = 0
     #: The least effective dimension that steps have shown, and each candidate's
     #: finding.
     dimension: float = 0.0

@@ -112,9 +112,6 @@ class CostPlanner(Planner):
 
     def reconsider(self, past: Experience) -> Experience:
         """Climb before a solve, if earlier ones have cost as much as that would."""
-        if past.solves == tuning.SHARPENING_SOLVES:
-            self.preconditioner = self.preconditioner.sharpened(self._ladder)
-            past = past.taken_over(self.preconditioner)
         if past.spent <= tuning.REVIEW_GROWTH * past.reviewed:
             return past
         future = int(tuning.FUTURE_SOLVES * (past.sunk[1] + past.columns))
@@ -136,7 +133,6 @@ class CostPlanner(Planner):
             spent=past.spent + steps * step,
             columns=past.columns + self._demand.columns,
             steps=max(past.steps, steps),
-            solves=past.solves + 1,
             dimension=self._dimension,
             findings=self._chooser.findings,
         )

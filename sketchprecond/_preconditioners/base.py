@@ -98,10 +98,6 @@ class Preconditioner:
         """Return `kept`, this one at work on a changed H, or else a new one."""
         return kept
 
-    def sharpened(self, builder: Builder) -> "Preconditioner":
-        """Return it with a closer bound, if many solves would repay finding that."""
-        return self
-
     def in_double(self) -> "Preconditioner":
         """Return the preconditioner factored in float64."""
         return self

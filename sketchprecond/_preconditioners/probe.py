@@ -33,8 +33,6 @@ _STEPS_PER_DIGIT = 4
 _HEADWAY_STEPS = 150
 # It counts as symmetric while uᵀMv and vᵀMu differ by less than this share.
 _ASYMMETRY = 1e-3
-# A probe that goes on to this many shares finds a stretch about ten times smaller.
-_DEEP = 0.005
 
 
 def race(
@@ -155,8 +153,8 @@ class Solving:
         #: The distortion of M itself, once the probe has succeeded with a symmetric M.
         self.own: Distortion | None = None
 
-    def probe(self, depth: float = 0.5) -> Probe:
-        """Go on to `depth` shares, and return the distortion of the diagonal."""
+    def probe(self) -> Probe:
+        """Go on to half of a share, and return the distortion of the diagonal."""
         scaled, penalty, scales = self._scaled, self._M.penalty, self._diagonal**-0.5
         if not self._diagonal.all():
             return None
@@ -169,7 +167,7 @@ class Solving:
         )
         rho, steps, is_symmetric = np.ones(1), list[tuple[float, float]](), True
         first, earlier, digits = row_norms(g * scales)[0], np.zeros_like(t), 0.0
-        while (norm := row_norms(g * scales)[0]) > 0.96 * depth * PROBE_SHARE:
+        while (norm := row_norms(g * scales)[0]) > 0.48 * PROBE_SHARE:
             yield (digits := max(digits, float(np.log10(first / norm))))
             crossed, before = row_dots(g, direction), rho
             direction = self._M.solve(g, penalty)
@@ -186,14 +184,14 @@ class Solving:
             add_multiples(g, change, rho / curvature)
             steps.append((rho[0] / curvature[0], rho[0] / before[0]))
         left = row_norms((_product(scaled, penalty, y)[0] - t) * scales)[0]
-        if not left <= depth * PROBE_SHARE:
+        if not left <= PROBE_SHARE / 2:
             return None
-        self.own = Distortion(_least_kept(steps, depth)) if is_symmetric else None
+        self.own = Distortion(_least_kept(steps)) if is_symmetric else None
         return Distortion(2 * float(row_norms(y / scales)[0]) / PROBE_SHARE)
 
 
-def _least_kept(steps: list[tuple[float, float]], depth: float) -> float:
-    """Return 1/λ, where CG's steps leave over `depth` of each eigenvector below λ.
+def _least_kept(steps: list[tuple[float, float]]) -> float:
+    """Return 1/λ, where CG's steps leave over half of each eigenvector below λ.
 
     Each step is a length and a momentum. Their polynomial falls up to its first root.
     """
@@ -206,7 +204,7 @@ def _least_kept(steps: list[tuple[float, float]], depth: float) -> float:
     for length, momentum in steps:
         search = left + momentum * search
         left -= length * search / inverses
-        is_kept &= left > depth
+        is_kept &= left > 0.5
     return float(inverses[is_kept].min(initial=inverses[0]))
 
 
@@ -216,12 +214,7 @@ def has_headway(steps: int, digits: float) -> bool:
 
 
 def measured(
-    scaled: Normalised,
-    M: Preconditioner,
-    rng: np.random.Generator,
-    steps: float,
-    *,
-    is_deep: bool = False,
+    scaled: Normalised, M: Preconditioner, rng: np.random.Generator, steps: float
 ) -> Distortion | None:
     """Return the distortion of a symmetric M, unless its probe fails or is slow."""
     diagonal = (scaled.typical_squares + M.penalty.diagonal())[0]
@@ -232,7 +225,7 @@ def measured(
             len(digits), max(digits, default=0)
         )
 
-    race([solving.probe(_DEEP if is_deep else 0.5)], np.inf, gives_up)
+    race([solving.probe()], np.inf, gives_up)
     return solving.own
 
 

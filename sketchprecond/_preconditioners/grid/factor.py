@@ -247,13 +247,6 @@ class Grid(Factored):
             return self.rebuilt(builder)
         return (new := self._estimated_again(builder)) and replace(new, certifier=kept)
 
-    def sharpened(self, builder: Builder) -> Preconditioner:
-        if not self.certifies or len(self.penalty) > 1:
-            return self
-        facts = builder.scaled, self, builder.rng, builder.max_steps
-        found = probe.measured(*facts, is_deep=True)
-        return replace(self, distortion=found) if found else self
-
     def carried_over(self, builder: Builder) -> Preconditioner | None:
         if not builder.penalty.nu:
             return None
