@@ -11,9 +11,8 @@ from .._matrices.linear_operator import RowOperator, SymmetricOperator
 from .._matrices.normalised import scale_nu
 from .._persistence import Persistent
 from .._preconditioners import ArrayForm, Diagonal, Gram, Root
-from .._preconditioners.factorizations import Factorization, FixedScaling
+from .._preconditioners.factorizations import Factorization, FixedScaling, Nested
 from .._preconditioners.lanczos import spectrum_bounds
-from .._preconditioners.sparse.factorizations import Nested
 from .._systems import Penalty
 from .._types import Array
 from .._validation import as_operator, check_vectors

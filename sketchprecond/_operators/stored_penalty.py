@@ -5,10 +5,8 @@ from typing import Any
 import scipy.sparse as sp
 
 from .._matrices import Normalised, Scaled, as_matrix
-from .._matrices.base import ALL
 from .._matrices.complex import realified
 from .._matrices.matrix_free import MatrixFree
-from .._matrices.sparse import Sparse
 
 
 def stored_form(L: Normalised) -> dict[str, Any]:
@@ -16,9 +14,8 @@ def stored_form(L: Normalised) -> dict[str, Any]:
     matrix = L.matrix._base if isinstance(L.matrix, Scaled) else L.matrix
     if isinstance(matrix, MatrixFree):
         return {"operator": matrix.original, "is_complex": matrix.is_complex}
-    block = matrix.block(ALL) if matrix.is_local else None
-    if isinstance(block, Sparse):
-        entries = block._array.tocsr()
+    if matrix.is_sparse and matrix.is_local:
+        entries = matrix.sparse_entries().array.copy()
     else:
         entries = sp.csr_array(matrix.columns(slice(0, matrix.shape[1])))
     return {

@@ -8,7 +8,7 @@ from .._types import Array
 
 
 class Pilot:
-    """The effective dimension d(ν²), extrapolated if the sketch is too small to tell."""
+    """The effective dimension d(ν²), extrapolated if the sketch is too small."""
 
     def __init__(self, eigenvalues: Array, m: int, rank: int, alpha: float) -> None:
         self._m, self._alpha, self._eigenvalues = m, alpha, np.sort(eigenvalues)[::-1]

@@ -229,6 +229,25 @@ class Subspace(Factorization):
         return self._applied(self._inner.root_adjoint, G)
 
 
+class Nested(Factorization):
+    """P is the root of `outer` times that of `inner`, which factors PᵀHP."""
+
+    def __init__(self, outer: Factorization, inner: Factorization) -> None:
+        self._outer, self._inner = outer, inner
+
+    def log_determinant(self) -> float:
+        return self._outer.log_determinant() + self._inner.log_determinant()
+
+    def root(self, X: Array) -> Array:
+        return self._outer.root(self._inner.root(X))
+
+    def root_adjoint(self, G: Array) -> Array:
+        return self._inner.root_adjoint(self._outer.root_adjoint(G))
+
+    def solve(self, G: Array) -> Array:
+        return self._outer.root(self._inner.solve(self._outer.root_adjoint(G)))
+
+
 class Truncated(Factorization):
     """The pseudo-inverse of a singular H, from the rows of Pᵀ that are not zero.
 

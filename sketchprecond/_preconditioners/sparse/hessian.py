@@ -17,10 +17,10 @@ from ..._systems import Penalty
 from ..._types import Array
 from ..base import Origin
 from ..cholesky import MAIN, Dissection, Pattern, Supernodal, has_symmetric_pattern
-from ..factorizations import Factorization, Woodbury
+from ..factorizations import Factorization, Nested, Woodbury
 from ..root import Root
 from ..symmetric import cholesky
-from .factorizations import Downdated, Elimination, Nested, Shift
+from .factorizations import Downdated, Elimination, Shift
 from .gram import SparseGram
 from .laplacian import Laplacian
 
