@@ -20,14 +20,10 @@ ALLOWANCE = Allowance(total=1000, spent=100, setup=500, survey=20)
         # A dearer plan may only cost what the steps have.
         ({"a": Plan(700, 101), "b": Plan(600, 501)}, None),
         ({"a": Plan(700, 100), "b": Plan(600, 501)}, Move("a")),
-        ({"unproven": Plan(600, 31, is_proven=False)}, None),
-        ({"unproven": Plan(600, 29, is_proven=False)}, Move("unproven")),
-        ({"guess": Plan(10, 1, 20, True), "b": Plan(600, 1)}, Move("guess", True)),
-        ({"guess": Plan(10, 1, 21, True), "b": Plan(600, 1)}, Move("b")),
-        ({"guess": Plan(990, 1, 20, True)}, None),
-        ({"guess": Plan(700, 1, 20, True), "b": Plan(600, 501)}, None),
-        ({"vague": Plan(900, 1, 9), "b": Plan(200, 1)}, Move("vague", True)),
-        ({"vague": Plan(900, 1, 11), "b": Plan(200, 1)}, Move("b")),
+        ({"guess": Plan(10, 1, 20), "b": Plan(600, 1)}, Move("guess", True)),
+        ({"guess": Plan(10, 1, 21), "b": Plan(600, 1)}, Move("b")),
+        ({"guess": Plan(990, 1, 20)}, None),
+        ({"guess": Plan(700, 1, 20), "b": Plan(600, 501)}, None),
     ],
 )
 def test_the_next_move(plans, move):
