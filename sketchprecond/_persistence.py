@@ -73,10 +73,10 @@ class Persistent:
     """Pickles an object as the result of `_state`, and loads it by `_restore`."""
 
     def _state(self) -> dict[str, Any]:
-        raise NotImplementedError
+        return vars(self)
 
     def _restore(self, state: dict[str, Any]) -> None:
-        raise NotImplementedError
+        vars(self).update(state)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return reduction(self, stamp(self._state()))

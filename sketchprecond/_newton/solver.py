@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._solvers.options import Options, check_options
-from .._solvers.path import check_path, path_result
+from .._solvers.path import path_result
 from .._solvers.results import (
     History,
     PathResult,
@@ -18,6 +18,7 @@ from .._systems.model import check_parts
 from .._types import Array
 from .._validation import (
     check_callback,
+    check_grid,
     check_number,
     check_vectors,
     check_weights,
@@ -163,7 +164,7 @@ def newton_path(
     array([[0.505],
            [1.099]])
     """
-    nus = check_path(nus)
+    nus = check_grid(nus, "nus")
     model, shape = _checked_model(A, y, loss, power, weights, offset, L)
     options = _options(model, rtol, maxiter, low_memory, progress, rng)
     fits = dict(Fitter(model, options, nus.min()).path(nus))

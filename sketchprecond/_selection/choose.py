@@ -11,7 +11,7 @@ from .._solvers import RidgeResult
 from .._solvers.data import check_call
 from .._systems import Coding, Problem
 from .._types import Array
-from .._validation import check_non_negative, check_option, warn
+from .._validation import check_grid, check_non_negative, check_option, warn
 from .base import Smoother, check_scores
 from .evidence import evidence_scores
 from .route import best_smoother
@@ -52,12 +52,6 @@ class NuChoice(Persistent):
     scores: Array
     effective_dimension: Array
     is_exact: bool
-
-    def _state(self) -> dict[str, Any]:
-        return vars(self)
-
-    def _restore(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
 
     def __repr__(self) -> str:
         return f"NuChoice(nu={self.nu}, is_exact={self.is_exact}, result={self.result})"
@@ -117,9 +111,8 @@ def choose_nu(
     >>> choose_nu([[1], [1], [1], [1]], [3, 1, -1, 2], [0.1, 1.5, 10]).nu
     1.5
     """
-    nus = check_non_negative(nus, "nus")
-    if nus.ndim != 1 or not nus.size or not nus.all():
-        raise ValueError(f"nus must be 1-D, positive and not empty, but is {nus}.")
+    if not (nus := check_grid(nus, "nus")).all():
+        raise ValueError(f"nus must be positive, but is {nus}.")
     check_option(criterion, ("gcv", "loo", "discrepancy", "evidence"), "criterion")
     if (criterion == "discrepancy") == (noise_norm is None):
         raise ValueError(

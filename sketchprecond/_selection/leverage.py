@@ -37,7 +37,7 @@ def near_one(
     `intercept` is its unit vector, or zero. `solve` fits rows to about `rtol`.
     """
     A, n = problem.scaled.matrix, problem.shape[0]
-    roots = np.ones(n) if problem.weights is None else np.sqrt(problem.weights)
+    roots = problem.design.root_weights
     ones = intercept / (np.linalg.norm(roots) or 1.0)
 
     def residuals_of(T: Array, X: Array, precisely: bool) -> Array:

@@ -21,6 +21,7 @@ from .._systems.kernel_matrix import KernelMatrix, as_symmetric
 from .._types import Array
 from .._validation import (
     check_callback,
+    check_grid,
     check_positive,
     check_vectors,
     check_weights,
@@ -30,7 +31,7 @@ from .data import Targets
 from .learner import Request
 from .options import Options, check_options
 from .outcome import Outcome
-from .path import check_path, solve_path
+from .path import solve_path
 from .results import PathResult, RidgeResult
 from .solver import Solver
 
@@ -141,7 +142,7 @@ def kernel_path(
     array([[1. , 1. ],
            [0.5, 0.5]])
     """
-    nus, matrix = check_path(nus), as_symmetric(K)
+    nus, matrix = check_grid(nus, "nus"), as_symmetric(K)
     b = check_vectors(b, matrix.shape[0], "b")
     weights = None if weights is None else check_weights(weights, len(b))
     options = check_options(

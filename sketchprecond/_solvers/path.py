@@ -6,19 +6,11 @@ from typing import Any
 import numpy as np
 
 from .._types import Array
-from .._validation import check_non_negative
+from .._validation import check_grid
 from .data import Targets, check_call
 from .outcome import Outcome, Solved
 from .results import PathResult, Status, worst_status
 from .solver import Solver
-
-
-def check_path(nus: Any) -> Array:
-    """Return the user's values of ν."""
-    nus = check_non_negative(nus, "nus")
-    if nus.ndim != 1 or not nus.size:
-        raise ValueError(f"nus must be 1-D and not empty, but has shape {nus.shape}.")
-    return nus
 
 
 def ridge_path(
@@ -76,7 +68,7 @@ def ridge_path(
     array([[1. , 2. ],
            [2. , 2.5]])
     """
-    nus = check_path(nus)
+    nus = check_grid(nus, "nus")
     solver, data = check_call(
         A,
         b,

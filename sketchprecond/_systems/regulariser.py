@@ -17,6 +17,14 @@ from .penalty import GeneralPenalty, Penalty
 _MAX_RATIO = 1e100
 
 
+def with_columns(L: Any, d: int) -> Any:
+    """Return the user's L as an object with a shape, which must suit d columns."""
+    L = L if hasattr(L, "shape") else numeric_array(L, "L")
+    if len(L.shape) not in (1, 2) or L.shape[-1] != d:
+        raise ValueError(f"L must have shape ({d},) or (p, {d}), not {L.shape}.")
+    return L
+
+
 @dataclass(frozen=True)
 class Regulariser:
     """Any L, in the one form R·diag(1/units). A factor that is None is the identity.
@@ -28,25 +36,19 @@ class Regulariser:
     R: Normalised | None = None
 
     @classmethod
-    def checked(cls, L: Any, matrix: Matrix, name: str = "L") -> Self:
+    def checked(cls, L: Any, matrix: Matrix) -> Self:
         """Check L for the columns of a matrix."""
         if L is None:
             return cls()
-        L = L if hasattr(L, "shape") else numeric_array(L, name)
-        parts = matrix.parts
-        d = matrix.shape[1] // parts
-        if len(L.shape) not in (1, 2) or L.shape[-1] != d:
-            raise ValueError(
-                f"{name} must have shape ({d},) or (p, {d}), not {L.shape}."
-            )
+        L = with_columns(L, matrix.shape[1] // matrix.parts)
         if len(L.shape) == 1:
-            scales = check_non_negative(L, name).repeat(parts)
+            scales = check_non_negative(L, "L").repeat(matrix.parts)
             if scales.min() > max(scales.max(), 1) / _MAX_RATIO:
                 return cls(units=1 / scales)
-            return cls(R=Normalised.of(as_matrix(sp.diags_array(scales)), name=name))
-        inner = as_matrix(L, name, may_be_complex=is_complex(L))
+            return cls(R=Normalised.of(as_matrix(sp.diags_array(scales)), name="L"))
+        inner = as_matrix(L, "L", may_be_complex=is_complex(L))
         inner = realified(inner) if matrix.is_complex else inner
-        return cls(R=Normalised.of(inner, name=name))
+        return cls(R=Normalised.of(inner, name="L"))
 
     @property
     def is_standard(self) -> bool:

@@ -5,6 +5,7 @@ from .arguments import (
     check_callback,
     check_count,
     check_flag,
+    check_grid,
     check_non_negative,
     check_number,
     check_option,

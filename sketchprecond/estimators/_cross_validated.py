@@ -7,11 +7,11 @@ import numpy as np
 
 from .._tuning import FOLD_RTOL
 from .._types import Array
-from .._validation import check_flag
+from .._validation import check_flag, check_grid
 from ._base import Classifier, LinearModel, Regressor
 from ._parameters import estimator
 from ._search import FoldSearch, leave_one_out
-from ._validated import Validated, checked_grid, require_defined
+from ._validated import Validated, require_defined
 
 
 @estimator
@@ -51,7 +51,7 @@ class _ChosenAlpha(Validated, LinearModel):
         self
             The fitted estimator.
         """
-        alphas = checked_grid(self.alphas, "alphas")
+        alphas = check_grid(self.alphas, "alphas", may_be_number=True)
         keep = check_flag(self.store_cv_results, "store_cv_results")
         if keep and self.cv is not None:
             raise ValueError("store_cv_results=True needs leave-one-out: pass cv=None.")

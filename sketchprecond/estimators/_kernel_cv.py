@@ -16,10 +16,11 @@ from .._preconditioners.symmetric import eigenpairs
 from .._systems.kernel import INDEFINITE
 from .._tuning import KERNEL_FOLD_RTOL
 from .._types import Array
+from .._validation import check_grid
 from ._kernel_ridge import KernelModel, Matrices
 from ._parameters import estimator
-from ._scoring import FoldScorer
-from ._validated import Validated, checked_grid
+from ._scoring import FoldScorer, fold_weights
+from ._validated import Validated
 
 
 @estimator
@@ -105,7 +106,7 @@ class SketchedKernelRidgeCV(Validated, KernelModel):
         self
             The fitted estimator.
         """
-        alphas, gammas = checked_grid(self.alphas, "alphas"), [None]
+        alphas, gammas = check_grid(self.alphas, "alphas", may_be_number=True), [None]
         if self.gammas is not None:
             if callable(self.kernel) or self.kernel in (
                 "precomputed",
@@ -115,7 +116,7 @@ class SketchedKernelRidgeCV(Validated, KernelModel):
                 raise ValueError(
                     f"gammas is set, but kernel={self.kernel!r} has no gamma."
                 )
-            gammas = checked_grid(self.gammas, "gammas").tolist()
+            gammas = check_grid(self.gammas, "gammas", may_be_number=True).tolist()
         checked, targets, weights = self._prepare(X, y, sample_weight)
         metadata = {"sample_weight": sample_weight, "groups": groups, **params}
         folds, found = self._folds(X, y, checked, targets, weights, metadata), []
@@ -152,9 +153,7 @@ class SketchedKernelRidgeCV(Validated, KernelModel):
         K, Y = matrices[0], y.reshape(len(y), -1)
         if train is None:
             return [score.of_predictions(p) for p in _left_out(K, Y, weights, nus)]
-        solver = self._solver_on(
-            matrices, self._fold_weights(train, weights), nus.min()
-        )
+        solver = self._solver_on(matrices, fold_weights(train, weights), nus.min())
         rtol = self.tol or max(solver.options.rtol, KERNEL_FOLD_RTOL)
         columns = np.tile(Y, len(nus)), nus.repeat(Y.shape[1])
         outcome, coef = solver.solve_targets(*columns, rtol=rtol, progress=False)

@@ -10,14 +10,14 @@ from .._matrices.base import weigh
 from .._newton.fitter import Fitted, Fitter
 from .._tuning import NEWTON_FOLD_RTOL
 from .._types import Array
-from .._validation import real_array
+from .._validation import check_grid, real_array
 from ._inputs import check_sample_weight
 from ._log_link import LogLink
 from ._logistic import Logistic
 from ._newton_model import NewtonModel, Samples
 from ._parameters import estimator
-from ._scoring import FoldScorer, scorer_of, with_classes
-from ._validated import Validated, checked_grid
+from ._scoring import FoldScorer, fold_weights, scorer_of, with_classes
+from ._validated import Validated
 
 # Beyond this logarithm of a mean, or its negative, a deviance may overflow.
 _MAX_SCORE = 650.0
@@ -50,9 +50,7 @@ class _ChosenPenalty(Validated, NewtonModel):
 
         def scores(train: Array | None, test: Array, score: FoldScorer) -> list[Any]:
             weights = (
-                samples.shares
-                if train is None
-                else self._fold_weights(train, samples.shares)
+                samples.shares if train is None else fold_weights(train, samples.shares)
             )
             self._check_fold(samples, weights)
             found = dict.fromkeys(range(len(grid)))
@@ -173,7 +171,9 @@ class SketchedLogisticRegressionCV(_ChosenPenalty, Logistic):
     def _grid(self, samples: Samples) -> Array:
         is_count = isinstance(self.Cs, int | np.integer)
         Cs = np.geomspace(1e-4, 1e4, self.Cs) if is_count else real_array(self.Cs, "Cs")
-        if not checked_grid(np.where(Cs == np.inf, 1, Cs), "Cs").all():
+        if not check_grid(
+            np.where(Cs == np.inf, 1, Cs), "Cs", may_be_number=True
+        ).all():
             raise ValueError("Cs must be positive, but holds 0.")
         return np.atleast_1d(Cs).astype(float)
 
@@ -290,7 +290,7 @@ class SketchedTweedieRegressorCV(_ChosenPenalty, LogLink):
         alphas = (
             unit * np.geomspace(1e-4, 100, 7) if self.alphas is None else self.alphas
         )
-        self.alphas_ = checked_grid(alphas, "alphas")
+        self.alphas_ = check_grid(alphas, "alphas", may_be_number=True)
         return self.alphas_
 
     def _check_fold(self, samples: Samples, weights: Array) -> None:

@@ -81,6 +81,14 @@ def router(estimator: Any) -> MetadataRouter:
     return routes
 
 
+def fold_weights(train: Array, weights: Array) -> Array:
+    """Return the weights of all rows in a fit to the training rows alone."""
+    found = np.bincount(train, minlength=len(weights)) * weights
+    if not found.any():
+        raise ValueError("cv made a training set with no sample of non-zero weight.")
+    return found
+
+
 class Folds:
     """The data, and the metadata of `fit`, as the splitter and the scorer get them."""
 

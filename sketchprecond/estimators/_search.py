@@ -22,7 +22,7 @@ from .._selection.route import best_smoother
 from .._solvers.outcome import Solved
 from .._types import Array
 from ._regression import Regression
-from ._scoring import Folds, FoldScorer
+from ._scoring import Folds, FoldScorer, fold_weights
 
 
 def leave_one_out(
@@ -128,32 +128,22 @@ class FoldSearch:
     def scores(self, train: Array, test: Array, score: FoldScorer) -> list[Any]:
         """Return the score of each alpha on one fold."""
         regression, roots = self._regression, self._regression.design.root_weights
-        counts = np.bincount(train, minlength=len(roots))
-        weights = counts * (
-            1.0 if regression.problem.weights is None else regression.problem.weights
+        counts, given = (
+            np.bincount(train, minlength=len(roots)),
+            regression.design.weights,
         )
-        if not weights.any():
-            raise ValueError(
-                "cv made a training set with no sample of non-zero weight."
-            )
+        weights = fold_weights(train, np.ones(len(roots)) if given is None else given)
         left_out = np.flatnonzero(counts == 0)
         # A fold that keeps little of the weight would be lost in the subtraction.
-        if (
-            self._is_direct
-            and counts.max() == 1
-            and len(left_out)
-            and weights.sum() > 0.01 * (roots @ roots)
-        ):
+        is_most = weights.sum() > 0.01 * (roots @ roots)
+        if self._is_direct and is_most and counts.max() == 1 and len(left_out):
             if not self._is_wide:
                 return [score(*model) for model in self._downdated(left_out)]
-            if (
-                score.needs_only_predictions
-                and roots[test].all()
-                and not counts[test].any()
-            ):
-                return [
-                    score.of_predictions(p) for p in self._predictions(left_out, test)
-                ]
+            is_left_out = roots[test].all() and not counts[test].any()
+            if score.needs_only_predictions and is_left_out:
+                return list(
+                    map(score.of_predictions, self._predictions(left_out, test))
+                )
         return self._by_solver(weights, score)
 
     @cached_property

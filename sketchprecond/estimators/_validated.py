@@ -9,23 +9,13 @@ from sklearn.base import is_classifier
 from sklearn.utils.metadata_routing import UNUSED, MetadataRouter
 
 from .._types import Array
-from .._validation import check_flag, check_non_negative, is_dask_array
+from .._validation import check_flag, is_dask_array
 from ._estimator import Estimator
 from ._parameters import estimator
 from ._scoring import Folds, FoldScorer, router
 
 #: From the rows to fit, or None to leave out each in turn, and those to score.
 Scores = Callable[[Array | None, Array, FoldScorer], Any]
-
-
-def checked_grid(values: Any, name: str) -> Array:
-    """Return the values to try."""
-    grid = np.atleast_1d(check_non_negative(values, name))
-    if grid.ndim != 1 or not grid.size:
-        raise ValueError(
-            f"{name} must be 1-D and not empty, but has shape {grid.shape}."
-        )
-    return grid
 
 
 def require_defined(scores: Any, samples: int) -> None:
@@ -68,15 +58,6 @@ class Validated(Estimator):
         )
         X, y = tables
         return Folds(self, X, y, weights, metadata)
-
-    @staticmethod
-    def _fold_weights(train: Array, weights: Array) -> Array:
-        found = np.bincount(train, minlength=len(weights)) * weights
-        if not found.any():
-            raise ValueError(
-                "cv made a training set with no sample of non-zero weight."
-            )
-        return found
 
     def _mean_scores(
         self, folds: Folds, scores: Scores, *, per_target: bool = False

@@ -14,8 +14,9 @@ from ..._matrices import Matrix, Normalised, as_matrix
 from ..._matrices.linear_operator import MatrixOperator
 from ..._solvers import adaptive_ihs
 from ..._systems import Regulariser
+from ..._systems.regulariser import with_columns
 from ..._types import Array
-from ..._validation import check_non_negative, numeric_array
+from ..._validation import check_non_negative
 
 FREE = -1
 #: A group of at most so many columns has its part of L decomposed.
@@ -35,23 +36,11 @@ class Groups:
     def checked(cls, groups: Any, L: Any, d: int) -> Self:
         """Check the user's labels and L."""
         labels = _checked_labels(groups, d)
-        L = (
-            np.ones(d)
-            if L is None
-            else L
-            if hasattr(L, "shape")
-            else numeric_array(L, "L")
-        )
-        if len(L.shape) not in (1, 2) or L.shape[-1] != d:
-            raise ValueError(f"L must have shape ({d},) or (p, {d}), not {L.shape}.")
+        L = np.ones(d) if L is None else with_columns(L, d)
         if len(L.shape) == 1:
             scales = check_non_negative(L, "L")
-            found = cls(
-                labels,
-                sp.diags_array(scales, format="csr"),
-                np.where(scales > 0, labels, FREE),
-                scales,
-            )
+            rows = np.where(scales > 0, labels, FREE)
+            found = cls(labels, sp.diags_array(scales, format="csr"), rows, scales)
         else:
             Normalised.of(matrix := as_matrix(L, "L"), name="L")  # raises on NaN
             if matrix.is_readable:
