@@ -4,7 +4,6 @@ They are ever stronger and dearer, so each is called a *rung*, and a solve *clim
 """
 
 import math
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -19,7 +18,6 @@ from .._preconditioners import (
     ArrayForm,
     Diagonal,
     Origin,
-    Preconditioner,
     Root,
     exact_hessian,
 )
@@ -132,16 +130,6 @@ class Ladder:
         """Return the bottom rung."""
         is_constant |= self.penalty.nu == 0  # or scaling would spoil the shortest x
         return Diagonal.of(self.scaled, self.penalty, is_constant=is_constant)
-
-    def probed(
-        self,
-        steps: float,
-        given: Preconditioner | None,
-        gives_up: Callable[[list[float]], bool],
-    ) -> Preconditioner | None:
-        """Return the diagonal or the given rung, if so many steps make it certify."""
-        rng = self.settings.rng
-        return Diagonal.probed(self.scaled, self.penalty, steps, rng, given, gives_up)
 
     def sparse_hessian(
         self, method: str, limit: float = np.inf

@@ -11,7 +11,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from .. import _tuning as tuning
-from .._preconditioners import Preconditioner, exact_hessian, probe
+from .._preconditioners import Diagonal, Preconditioner, exact_hessian, probe
 from .._systems import Arithmetic, Iterate
 from .base import Demand, Planner, StepRate, Steps, expected_gain, log_move, probe_gain
 from .candidates import Candidate, ExactCandidate, Need
@@ -172,7 +172,8 @@ class CostPlanner(Planner):
             stronger = self._stronger(need, allowance)
             return stronger is not None
 
-        return ladder.probed(min(steps, limit), given, gives_up) or stronger
+        facts = ladder.scaled, ladder.penalty, min(steps, limit), ladder.rng
+        return Diagonal.probed(*facts, given, gives_up) or stronger
 
     def _shifting_pays(self) -> bool:
         """Say whether one product for all ν saves more than the diagonal could."""

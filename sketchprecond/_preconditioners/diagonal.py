@@ -10,7 +10,6 @@ from .._guarantees import EPS
 from .._matrices import Normalised
 from .._systems import Penalty
 from .._tuning import SCALED_SHARE
-from .._types import Array
 from . import probe
 from .array_form import ArrayForm
 from .base import Builder, Origin, Preconditioner
@@ -91,9 +90,6 @@ class Diagonal(ArrayForm):
         rung = replace(rung, distortion=distortion)
         return given.changed(certifier=rung) if given and winner == 0 else rung
 
-    def rebuilt(self, builder: Builder) -> None:
-        return None  # a planner starts from the diagonal anyway
-
     def carried_over(self, builder: Builder) -> Self | None:
         """Return the diagonal for another ν, if the probe still says enough there."""
         found = probe.carried_over(self.distortion, self.penalty, builder.penalty)
@@ -103,9 +99,6 @@ class Diagonal(ArrayForm):
 
     def _factor(self, penalty: Penalty) -> Scaling:
         return Scaling(self.array, penalty)
-
-    def _rescaled(self, scales: Array) -> Array:
-        return self.array * scales**2
 
     def effective_dimension(self) -> float:
         # Orthogonal columns would give the most, and parallel ones the least.

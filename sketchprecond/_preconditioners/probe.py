@@ -159,14 +159,9 @@ class Solving:
         if not self._diagonal.all():
             return None
         t = self._rng.standard_normal((1, len(scales))) / scales
-        y, search, direction, g = (
-            np.zeros_like(t),
-            np.zeros_like(t),
-            np.zeros_like(t),
-            -t,
-        )
+        (y, search, direction, earlier), g = np.zeros((4, *t.shape)), -t
         rho, steps, is_symmetric = np.ones(1), list[tuple[float, float]](), True
-        first, earlier, digits = row_norms(g * scales)[0], np.zeros_like(t), 0.0
+        first, digits = row_norms(g * scales)[0], 0.0
         while (norm := row_norms(g * scales)[0]) > 0.48 * PROBE_SHARE:
             yield (digits := max(digits, float(np.log10(first / norm))))
             crossed, before = row_dots(g, direction), rho

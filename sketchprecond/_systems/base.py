@@ -217,13 +217,8 @@ class System(ABC):
     def blank(self, columns: Array) -> Iterate:
         """Return an iterate at zero, whose gradient is not yet known."""
         k, width = len(columns), self.matrix.shape[1]
-        return Iterate(
-            columns,
-            np.zeros((k, width)),
-            np.zeros((k, width)),
-            np.zeros(k),
-            np.zeros(k),
-        )
+        point, gradient = np.zeros((k, width)), np.zeros((k, width))
+        return Iterate(columns, point, gradient, np.zeros(k), np.zeros(k))
 
     @abstractmethod
     def at_zero(self, columns: Array, arithmetic: Arithmetic) -> Iterate:

@@ -90,9 +90,14 @@ def has_symmetric_pattern(H: sp.csr_array) -> bool:
     return np.array_equal(ones @ keys, keys @ ones)
 
 
+def graph_of(H: sp.csr_array) -> sp.csr_array:
+    """Return the pattern of a matrix. It shares the indices."""
+    return sp.csr_array((np.ones(H.nnz, bool), H.indices, H.indptr), H.shape)
+
+
 def symmetric_graph(H: sp.csr_array) -> sp.csr_array:
     """Return the pattern of H + Hᵀ. Rounding may have left only one entry of a pair."""
-    graph = sp.csr_array((np.ones(H.nnz, bool), H.indices, H.indptr), H.shape)
+    graph = graph_of(H)
     return graph if has_symmetric_pattern(H) else sp.csr_array(graph + graph.T)
 
 

@@ -17,6 +17,7 @@ from ..._systems import Penalty
 from ..._types import Array
 from ..base import Origin
 from ..cholesky import MAIN, Dissection, Pattern, Supernodal, has_symmetric_pattern
+from ..cholesky.dissection import graph_of
 from ..factorizations import Factorization, Nested, Woodbury
 from ..root import Root
 from ..symmetric import cholesky
@@ -92,7 +93,9 @@ class SparseHessian:
         """The pattern of the sparse part of H, for any ν."""
         light = self.data.light
         return (
-            light if self.penalty is None else _ones(light) + _ones(self.penalty.light)
+            light
+            if self.penalty is None
+            else graph_of(light) + graph_of(self.penalty.light)
         )
 
     @cached_property
@@ -179,12 +182,6 @@ class SparseHessian:
             state["laplacian"] and Laplacian(**state["laplacian"]),
             parts=state.get("parts", 1),
         )
-
-
-def _ones(array: sp.csr_array) -> sp.csr_array:
-    return sp.csr_array(
-        (np.ones(array.nnz, bool), array.indices, array.indptr), array.shape
-    )
 
 
 def _identity_plus(heavy: sp.csr_array, factor: Triangle) -> Factorization:
