@@ -7,14 +7,3 @@ from .convert import as_matrix
 from .dense import Dense
 from .normalised import Normalised, RankRule
 from .views import Scaled
-
-__all__ = [
-    "Checked",
-    "Dense",
-    "Matrix",
-    "Normalised",
-    "RankRule",
-    "Scaled",
-    "as_matrix",
-    "centre",
-]

@@ -6,13 +6,3 @@ from .hessian import AugmentedMatrix, RidgeHessian
 from .nystrom_inverse import NystromInverse
 from .sketched_inverse import SketchedHessianInverse
 from .sparse_inverse import SparseHessianInverse
-
-__all__ = [
-    "AugmentedMatrix",
-    "GridHessianInverse",
-    "NystromInverse",
-    "RidgeHessian",
-    "SketchedHessianInverse",
-    "SparseHessianInverse",
-    "preconditioner",
-]

@@ -9,20 +9,3 @@ from .experience import Experience
 from .ladder import Ladder
 from .planner import CostPlanner
 from .standalone import standalone
-
-__all__ = [
-    "Budget",
-    "Chooser",
-    "CostModel",
-    "CostPlanner",
-    "Demand",
-    "DoublingPlanner",
-    "Experience",
-    "FixedPlanner",
-    "Ladder",
-    "Planner",
-    "SketchSettings",
-    "StepRate",
-    "Steps",
-    "standalone",
-]

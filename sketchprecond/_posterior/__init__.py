@@ -3,5 +3,3 @@
 from .posterior import Posterior, Sandwich
 from .process import Process
 from .sampler import Sampler
-
-__all__ = ["Posterior", "Process", "Sampler", "Sandwich"]

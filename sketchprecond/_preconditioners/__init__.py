@@ -5,14 +5,3 @@ from .base import Factored, Origin, Preconditioner
 from .diagonal import Diagonal
 from .exact import Gram, exact_hessian
 from .root import Root
-
-__all__ = [
-    "ArrayForm",
-    "Diagonal",
-    "Factored",
-    "Gram",
-    "Origin",
-    "Preconditioner",
-    "Root",
-    "exact_hessian",
-]

@@ -3,11 +3,3 @@
 from .choose import NuChoice, choose_nu
 from .penalties import PenaltyChoice, choose_penalties
 from .variance import posterior_variance
-
-__all__ = [
-    "NuChoice",
-    "PenaltyChoice",
-    "choose_nu",
-    "choose_penalties",
-    "posterior_variance",
-]

@@ -12,13 +12,3 @@ KINDS: dict[str, type[Sketch]] = {
     "srht": SRHT,
     "gaussian": GaussianSketch,
 }
-
-__all__ = [
-    "KINDS",
-    "SRHT",
-    "GaussianSketch",
-    "SharedSignSketch",
-    "Sketch",
-    "SparseSignSketch",
-    "fwht",
-]

@@ -4,14 +4,3 @@ from .adaptive import adaptive_ihs
 from .kernel import kernel_path, kernel_ridge
 from .path import ridge_path
 from .results import ConvergenceWarning, PathResult, RidgeResult, Status
-
-__all__ = [
-    "ConvergenceWarning",
-    "PathResult",
-    "RidgeResult",
-    "Status",
-    "adaptive_ihs",
-    "kernel_path",
-    "kernel_ridge",
-    "ridge_path",
-]

@@ -9,21 +9,3 @@ from .penalty import Penalty
 from .primal import Primal
 from .problem import Batch, Problem
 from .regulariser import Regulariser
-
-__all__ = [
-    "Arithmetic",
-    "Batch",
-    "Box",
-    "Coding",
-    "Design",
-    "Dual",
-    "ErrorNorm",
-    "Evidence",
-    "Iterate",
-    "Move",
-    "Penalty",
-    "Primal",
-    "Problem",
-    "Regulariser",
-    "System",
-]

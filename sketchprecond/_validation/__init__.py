@@ -34,34 +34,3 @@ from .properties import (
 )
 from .sparse import check_sparse, is_sparse
 from .warning import warn
-
-__all__ = [
-    "as_operator",
-    "check_callback",
-    "check_count",
-    "check_flag",
-    "check_non_negative",
-    "check_number",
-    "check_option",
-    "check_positive",
-    "check_rng",
-    "check_shape",
-    "check_sizes",
-    "check_sparse",
-    "check_vectors",
-    "check_weights",
-    "float_type",
-    "in_memory",
-    "is_complex",
-    "is_dask_array",
-    "is_pandas",
-    "is_sparse",
-    "numeric_array",
-    "real_array",
-    "require_finite",
-    "require_numeric_columns",
-    "require_real",
-    "require_unmasked",
-    "snapshot",
-    "warn",
-]

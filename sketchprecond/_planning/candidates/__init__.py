@@ -15,15 +15,3 @@ CANDIDATES: list[type[Candidate]] = [
     LowRankCandidate,
     GridCandidate,
 ]
-
-__all__ = [
-    "CANDIDATES",
-    "Candidate",
-    "ExactCandidate",
-    "GridCandidate",
-    "LowRankCandidate",
-    "Need",
-    "NystromCandidate",
-    "SketchCandidate",
-    "SparseCandidate",
-]

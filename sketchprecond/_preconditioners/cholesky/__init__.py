@@ -2,12 +2,3 @@
 
 from .dissection import MAIN, Dissection, factor_labels, has_symmetric_pattern
 from .supernodal import Pattern, Supernodal
-
-__all__ = [
-    "MAIN",
-    "Dissection",
-    "Pattern",
-    "Supernodal",
-    "factor_labels",
-    "has_symmetric_pattern",
-]

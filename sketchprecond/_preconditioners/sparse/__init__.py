@@ -3,13 +3,3 @@
 from .factor import SparseFactor, bands, needs_probe, sparse_factor
 from .hessian import METHODS, SparseHessian
 from .low_rank import stand_in
-
-__all__ = [
-    "METHODS",
-    "SparseFactor",
-    "SparseHessian",
-    "bands",
-    "needs_probe",
-    "sparse_factor",
-    "stand_in",
-]

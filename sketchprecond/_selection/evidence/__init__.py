@@ -2,5 +2,3 @@
 
 from .best import Best, evidence_scores
 from .groups import Groups
-
-__all__ = ["Best", "Groups", "evidence_scores"]
