@@ -79,11 +79,9 @@ def multiply(a: Array, first: int, x: Array, y: Array) -> None:
 @kernel
 def add_adjoint(a: Array, first: int, y: Array, out: Array) -> None:
     """Add aᵀy to `out`."""
-    factors, total, height = (
-        y[0, first:],
-        np.zeros(out.shape[1], out.dtype),
-        len(a) // 4,
-    )
+    factors = y[0, first:]
+    total = np.zeros(out.shape[1], out.dtype)
+    height = len(a) // 4
     for i0 in range(height):
         i1, i2, i3 = i0 + height, i0 + 2 * height, i0 + 3 * height
         f0, f1, f2, f3 = factors[i0], factors[i1], factors[i2], factors[i3]

@@ -150,10 +150,8 @@ def reduced_graph(
                 _sort(star, neighbours, taken)
                 _sample_tree(star, taken, pivot, state, tree)
             for i in range(taken - 1):
-                ends[2 * count], ends[2 * count + 1] = (
-                    neighbours[i],
-                    neighbours[tree[0][i]],
-                )
+                ends[2 * count] = neighbours[i]
+                ends[2 * count + 1] = neighbours[tree[0][i]]
                 strengths[count], count = tree[1][i], count + 1
     return ends[: 2 * count], strengths[:count], excess
 
@@ -186,11 +184,9 @@ def eliminate(
     order, pivots = np.empty(steps, np.int32), np.empty(steps)
     indptr, least = np.zeros(steps + 1, np.int32), 0
     indices, data = np.empty(capacity, np.int32), np.empty(capacity)
-    places, weights, halves = (
-        np.full(d, -1, np.int32),
-        np.empty(d),
-        np.empty(d, np.int32),
-    )
+    places = np.full(d, -1, np.int32)
+    weights = np.empty(d)
+    halves = np.empty(d, np.int32)
     tree = np.empty(d, np.int32), np.empty(d)
     for step in range(steps):
         while after[d + least] == d + least:
@@ -222,11 +218,9 @@ def eliminate(
             excess[k] += weights[i] * excess[j] / pivot
             if i < count - 1:  # the edge from k to j now leads to its partner
                 partner = ends[h ^ 1] = ends[halves[tree[0][i]]]
-                strengths[h >> 1], links[h], heads[partner] = (
-                    tree[1][i],
-                    heads[partner],
-                    h,
-                )
+                strengths[h >> 1] = tree[1][i]
+                links[h] = heads[partner]
+                heads[partner] = h
                 degrees[k] += 1
                 degrees[partner] += 1
             after[before[k]], before[after[k]] = after[k], before[k]

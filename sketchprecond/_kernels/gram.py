@@ -52,11 +52,9 @@ def _add_square(
     pace: int,
 ) -> None:
     """Add the panels' Gram matrix, and fetch `pace` entries of `a` for each tile."""
-    w, entries, sums = (
-        len(width),
-        panels.reshape(-1),
-        np.empty(4 * len(width), panels.dtype),
-    )
+    w = len(width)
+    entries = panels.reshape(-1)
+    sums = np.empty(4 * len(width), panels.dtype)
     for q in range(len(panels)):
         for i in range(0, (q + 1) * w, 4):
             at = (q * total.shape[1] + i) * w

@@ -80,18 +80,14 @@ def minimum_degree(
     kinds, marks = np.zeros(d, np.int8), np.zeros(d, np.int32)
     # Variables with the same neighbours are merged into one of greater weight. An
     # element's degree is its size, and `outside` is its part beyond the newest clique.
-    weights, degrees, outside = (
-        np.ones(d, np.int32),
-        np.empty(d, np.int32),
-        marks.copy(),
-    )
+    weights = np.ones(d, np.int32)
+    degrees = np.empty(d, np.int32)
+    outside = marks.copy()
     chain, tails, order = marks - 1, marks.copy(), marks.copy()
-    buckets, next_in_bucket, hashes, twin_marks = (
-        marks - 1,
-        marks.copy(),
-        marks.copy(),
-        marks - 1,
-    )
+    buckets = marks - 1
+    next_in_bucket = marks.copy()
+    hashes = marks.copy()
+    twin_marks = marks - 1
     after = np.empty(2 * d + 1, np.int32)  # entry d + k heads the list of degree k
     for j in range(2 * d + 1):
         after[j] = j
@@ -149,12 +145,10 @@ def minimum_degree(
                 elif kinds[k] == _VARIABLE and marks[k] != mark:
                     share = weights[k]
                 if share:
-                    indices[kept], kept, degree, total = (
-                        k,
-                        kept + 1,
-                        degree + share,
-                        total + k,
-                    )
+                    indices[kept] = k
+                    kept = kept + 1
+                    degree = degree + share
+                    total = total + k
             if not degree and stages[j] == stage:  # it costs no more fill
                 kinds[j], size, width = _GONE, size - weights[j], width + weights[j]
                 _join(chain, tails, pivot, j)

@@ -141,10 +141,8 @@ def factor(
                     panel[positions[row] * width + j] = data[e]
         for u in range(heads[s], heads[s + 1]):
             t = sources[u]
-            depth, own = (
-                firsts[t + 1] - firsts[t],
-                rows[starts[t] + tops[u] : starts[t + 1]],
-            )
+            depth = firsts[t + 1] - firsts[t]
+            own = rows[starts[t] + tops[u] : starts[t + 1]]
             source, inside = L[offsets[t] + tops[u] * depth :], 1
             while inside < len(own) and own[inside] < first + width:
                 inside += 1

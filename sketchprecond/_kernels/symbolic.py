@@ -116,10 +116,8 @@ def updates(
                     continue
                 target = owners[rows[e]]
                 if is_counted:
-                    sources[heads[target + 1]], tops[heads[target + 1]] = (
-                        s,
-                        e - starts[s],
-                    )
+                    sources[heads[target + 1]] = s
+                    tops[heads[target + 1]] = e - starts[s]
                 heads[target + 2 - is_counted] += 1
         if not is_counted:
             for s in range(count):

@@ -311,11 +311,9 @@ class Modest(Dense):
 
     def additions(self, vectors: int) -> float:
         terms, compiled = self.shape[1], super().additions(vectors)
-        return (
-            compiled
-            if self._by_rows
-            else max(compiled, min(terms, 2 * uncompiled.RUN) + math.log2(terms))
-        )
+        if self._by_rows:
+            return compiled
+        return max(compiled, min(terms, 2 * uncompiled.RUN) + math.log2(terms))
 
 
 class Small(Dense):

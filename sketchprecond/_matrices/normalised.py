@@ -95,11 +95,9 @@ class Normalised:
     def typical_squares(self) -> Array:
         """`squared_norms`, or their mean where each is only a rough estimate."""
         squares = self.squared_norms
-        return (
-            squares
-            if self.matrix.has_entries
-            else np.full_like(squares, squares.mean())
-        )
+        if self.matrix.has_entries:
+            return squares
+        return np.full_like(squares, squares.mean())
 
     @cached_property
     def norms(self) -> Array:

@@ -77,11 +77,9 @@ class Sparse(Stored):
         return self._array.toarray().astype(dtype, copy=False)
 
     def apply(self, X: Array) -> Array:
-        return (
-            self._apply_in_panels(X)
-            if self.costs.suits_block(len(X))
-            else super().apply(X)
-        )
+        if self.costs.suits_block(len(X)):
+            return self._apply_in_panels(X)
+        return super().apply(X)
 
     def normal(self, X: Array, left: Array, Y: Array) -> Array:
         if self._by_rows and self.costs.suits_block(len(X)):

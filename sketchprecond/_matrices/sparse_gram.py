@@ -19,11 +19,9 @@ def weighted_gram(
     if (weights != 1).any():
         columns.data *= weights[columns.indices]
         columns.eliminate_zeros()  # those rows may be long
-    rows, total, taken = (
-        rows.astype(np.float64, copy=False),
-        columns.nnz + 1,
-        list[int](),
-    )
+    rows = rows.astype(np.float64, copy=False)
+    total = columns.nnz + 1
+    taken = list[int]()
     if d > 16 * _SAMPLING:  # the longest may stand for itself alone
         lengths = np.diff((columns[::_SAMPLING] @ rows).indptr)
         if _SAMPLING * (lengths.sum() - lengths.max()) > 1.2 * limit:

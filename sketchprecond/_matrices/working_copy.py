@@ -106,11 +106,9 @@ def sample_rows(matrix: Matrix, count: int) -> Array:
 
 
 def _participation(squares: Array) -> float:
-    return (
-        float(squares.sum() ** 2 / np.sum(squares**2))
-        if squares.any()
-        else len(squares)
-    )
+    if squares.any():
+        return float(squares.sum() ** 2 / np.sum(squares**2))
+    return len(squares)
 
 
 @dataclass(frozen=True)

@@ -164,10 +164,8 @@ class Directions:
         """Bound how much longer a vector can be in the copy's Hessian than in A's."""
         if (copy := self._base.design.checked.copy) is None:
             return 1.0
-        error, floor = (
-            copy.error * np.sqrt(2 * curvature.diagonal.max()),
-            self.penalty.floor,
-        )
+        error = copy.error * np.sqrt(2 * curvature.diagonal.max())
+        floor = self.penalty.floor
         if copying.round_error(error, copy.spread[0], floor) < tuning.MAX_NEWTON_ERROR:
             return 1 + error / floor
         self.drop_copy()
@@ -176,10 +174,8 @@ class Directions:
     def _solver(self, curvature: Curvature) -> Solver:
         """Return the solver for these weights, with what the last one has learnt."""
         base, weights = self._base, curvature.diagonal
-        copy, means = (
-            base.design.checked.copy,
-            self._means if curvature.has_intercept else None,
-        )
+        copy = base.design.checked.copy
+        means = self._means if curvature.has_intercept else None
         matrix = (copy or base.scaled).matrix
         if curvature.is_coupled:
             checked = Checked(replace(base.scaled, exponent=0))

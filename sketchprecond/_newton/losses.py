@@ -117,10 +117,8 @@ class Tweedie(Poisson):
 
     def __init__(self, y: Array, power: float) -> None:
         super().__init__(y)
-        self._power, self._logs = (
-            power,
-            np.log(y, np.full(y.shape, -np.inf), where=y > 0),
-        )
+        self._power = power
+        self._logs = np.log(y, np.full(y.shape, -np.inf), where=y > 0)
 
     @property
     def scale(self) -> float:

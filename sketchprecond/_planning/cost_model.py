@@ -61,11 +61,9 @@ class CostModel:
         reserve = self._ladder.sketches.holding(m)
         if reserve is None:
             return self._reading(m)
-        return (
-            0.0
-            if m == len(reserve)
-            else tuning.CUT_ENTRY * self._speed(m) * reserve.size
-        )
+        if m == len(reserve):
+            return 0.0
+        return tuning.CUT_ENTRY * self._speed(m) * reserve.size
 
     def _cholesky(self, m: int) -> float:
         """Return the cost of the Gram matrix of m rows, and of its factor."""

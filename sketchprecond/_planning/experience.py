@@ -55,10 +55,8 @@ class Experience:
     def reweighted(self, weights: Array | None, rows: int, *, may_keep: bool) -> Self:
         """Keep the preconditioner for other weights, if they are much the same."""
         # Weights make no grid where there was none, and no H sparse.
-        built, findings = (
-            self.built,
-            {k: v for k, v in self.findings.items() if v is False},
-        )
+        built = self.built
+        findings = {k: v for k, v in self.findings.items() if v is False}
         old, new = (
             np.ones(rows) if w is None else w for w in (self.built_for, weights)
         )

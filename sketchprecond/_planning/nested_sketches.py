@@ -67,11 +67,9 @@ class NestedSketches:
     def holding(self, m: int) -> Array | None:
         """Return the reserve, if a sketch of m rows can be cut out of it."""
         array = self._array
-        return (
-            array
-            if array is not None and self.kind._can_shrink(len(array), m)
-            else None
-        )
+        if array is not None and self.kind._can_shrink(len(array), m):
+            return array
+        return None
 
     def clear(self) -> None:
         """Free the large sketch."""

@@ -18,11 +18,9 @@ def sparse_standalone(ladder: Ladder, method: str) -> SparseFactor:
             if ladder.allows_sparse
             else None
         )
-        return (
-            best
-            if isinstance(best, SparseFactor)
-            else sparse_standalone(ladder, "diagonal")
-        )
+        if isinstance(best, SparseFactor):
+            return best
+        return sparse_standalone(ladder, "diagonal")
     if method != "diagonal" and not ladder.allows_sparse:
         raise TypeError(
             f"method={method!r} needs a SciPy sparse A, and an L with entries. "

@@ -68,10 +68,8 @@ def fastest(
     best, least = current, math.inf  # and the cost of the solves with it
     while not (current.is_complete or (chooser.plan and chooser.plan.is_sure)):
         report(f"trying {current.origin.label}")
-        trial, count = (
-            Trial(ladder, current.factorization),
-            tuning.STANDALONE_TRIAL_STEPS,
-        )
+        trial = Trial(ladder, current.factorization)
+        count = tuning.STANDALONE_TRIAL_STEPS
         step, stronger = costs.step + costs.applying(current), None
         while not stronger:
             steps = trial.steps_after(count)

@@ -106,8 +106,6 @@ class Diagonal(ArrayForm):
         most, least = (
             plain_dimension(s, alpha) for s in (self.array, self.array.sum()[None])
         )
-        return (
-            float(most)
-            if self.penalty.floor > 0 and most <= _KNOWN_WITHIN * least
-            else np.nan
-        )
+        if self.penalty.floor > 0 and most <= _KNOWN_WITHIN * least:
+            return float(most)
+        return np.nan

@@ -45,10 +45,8 @@ class Inherited(Factored):
         """Take over a preconditioner for one ν, and the user's `operator` for it."""
         if isinstance(source := old.certifier or old, Inherited):
             scales = scales * source.factorization.scales
-            old, is_same_data = (
-                source.factorization.inner,
-                is_same_data & source.is_same_data,
-            )
+            old = source.factorization.inner
+            is_same_data = is_same_data & source.is_same_data
         origin = Origin(old.origin.label, old.origin.sketch_size, False, operator, True)
         is_same_data &= bool(np.all(scales == 1))
         return cls(

@@ -132,10 +132,8 @@ class Root(ArrayForm):
         # With a positive diagonal R is unique, and so complex-linear if H is.
         R *= np.where(R.diagonal() < 0, -1, 1)[:, None]
         if not penalty.floor:
-            found, squares = (
-                factor_unregularised(R, rule),
-                np.sum(self.array**2, axis=0),
-            )
+            found = factor_unregularised(R, rule)
+            squares = np.sum(self.array**2, axis=0)
             if found.nullity and np.any((squares > 0) & (penalty.diagonal() > squares)):
                 return factor_stiff(self.array, penalty.root(d), rule) or found
             return found

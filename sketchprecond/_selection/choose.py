@@ -132,10 +132,8 @@ def choose_nu(
     else:
         smoother = best_smoother(solver, problem, nus, criterion == "loo")
         squares, dimensions = _squared_errors(smoother, coding, B, nus, criterion)
-        scores, is_exact = (
-            squares / smoother.counted.sum() * coding.rows,
-            smoother.is_exact,
-        )
+        scores = squares / smoother.counted.sum() * coding.rows
+        is_exact = smoother.is_exact
 
     if criterion == "discrepancy":
         scores = np.sqrt(np.nan_to_num(squares))  # what rounding hides is all but zero

@@ -31,11 +31,9 @@ _LEVERAGE_SAMPLES, _MODERATE_SHARE, _MAX_REPEATS = 32, 0.16, 16
 _SCORE_DEVIATION = 0.004
 # Tolerances for random solves, whose errors enter squared, and for residuals. Each is
 # tried in turn, until its error is below this share of what is left of the targets.
-_PROBE_RTOLS, _RESIDUAL_RTOLS, _ERROR_SHARE = (
-    (3e-3, 1e-6, 1e-11),
-    (1e-6, 1e-9, 1e-12),
-    2e-3,
-)
+_PROBE_RTOLS = (3e-3, 1e-6, 1e-11)
+_RESIDUAL_RTOLS = (1e-6, 1e-9, 1e-12)
+_ERROR_SHARE = 2e-3
 _ROW_RTOL = 1e-9
 
 

@@ -49,11 +49,9 @@ class BoundedSolve:
             best.x[:] = start
         is_done = box.holds(best.x).all(axis=1) & (best.estimate <= self.options.rtol)
         best.x[:] = box.clip(best.x)
-        statuses, first, most = (
-            [Status.CONVERGED],
-            self.monitor.steps,
-            self.monitor.steps,
-        )
+        statuses = [Status.CONVERGED]
+        first = self.monitor.steps
+        most = self.monitor.steps
         latest: dict[int, Array] = {}
         # Along a path, each ν starts from the bounds that are active at the one above.
         for i in np.argsort(-batch.penalty.nus, kind="stable"):

@@ -100,11 +100,9 @@ class CertifiedFactor(ABC):
         is_readable = scaled.matrix.is_readable and factor.penalty.has_entries
         if not (is_exact and is_readable) or factor.is_singular:
             return None
-        return (
-            _DualFactor(scaled, factor)
-            if is_dual
-            else _PrimalFactor(scaled, factor, gram)
-        )
+        if is_dual:
+            return _DualFactor(scaled, factor)
+        return _PrimalFactor(scaled, factor, gram)
 
     def _gram_product(self, V: Array) -> Array:
         return np.ascontiguousarray(self._scaled.matrix.gram_product(V)[0])
@@ -181,11 +179,9 @@ class _PrimalFactor(CertifiedFactor):
 
     def _force_noise(self, forces: Array | None) -> Array | float:
         """Bound the error from one rounding of each force."""
-        return (
-            0.0
-            if forces is None
-            else EPS * self._gain * abs(forces / self._norms).max(axis=1)
-        )
+        if forces is None:
+            return 0.0
+        return EPS * self._gain * abs(forces / self._norms).max(axis=1)
 
     def _step(
         self, B: Array | None, forces: Array | None
@@ -198,10 +194,8 @@ class _PrimalFactor(CertifiedFactor):
             noise = noise + A.epsilon * (repeats * self._gain + 2) * row_norms(B)
         assert G is not None
         X = np.ascontiguousarray(self.factor.factorization.solve(G))
-        squares, substituting = (
-            row_dots(X, G),
-            EPS * (2 + lined_up(X.shape[1])) * self._gain,
-        )
+        squares = row_dots(X, G)
+        substituting = EPS * (2 + lined_up(X.shape[1])) * self._gain
         return X, squares, (self._error + substituting) * np.sqrt(squares) + noise
 
     def _solve(self, B: Array | None, forces: Array | None, refines: bool) -> Certified:
@@ -238,11 +232,9 @@ class _DualFactor(CertifiedFactor):
 
     def _solve(self, B: Array | None, forces: Array | None, refines: bool) -> Certified:
         assert B is not None
-        F, penalty, solve = (
-            self._scaled.matrix,
-            self._penalty,
-            self.factor.factorization.solve,
-        )
+        F = self._scaled.matrix
+        penalty = self._penalty
+        solve = self.factor.factorization.solve
         Z, unmet = np.ascontiguousarray(solve(B)), B
         if refines:
             entries = F.toarray(_LONG)

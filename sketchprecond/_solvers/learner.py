@@ -173,10 +173,8 @@ class Learner:
             # A start may be the answer, and then no factor is needed.
             factor = None if is_warm else self._built_at_once(request, dual)
         if factor and not ((known := self._certified) and known.factor is factor):
-            gram, allowed = (
-                self._measured_gram(),
-                tuning.GRAM_ERROR_SHARE * options.rtol,
-            )
+            gram = self._measured_gram()
+            allowed = tuning.GRAM_ERROR_SHARE * options.rtol
             gram = gram if gram and gram.error_beside(penalty) < allowed else None
             with np.errstate(all="ignore"):
                 self._certified = known = CertifiedFactor.of(scaled, factor, dual, gram)
@@ -238,10 +236,8 @@ class Learner:
 
     def _planner(self, request: Request, dual: bool) -> Planner:
         _, penalty, demand, options = request
-        checked, past = (
-            self.design.checked.T if dual else self.design.checked,
-            self._past.get(dual),
-        )
+        checked = self.design.checked.T if dual else self.design.checked
+        past = self._past.get(dual)
         first, settings = past.preconditioner if past else None, options.sketch
         # Solves with this very preconditioner have come before, so more will follow.
         is_lasting = past and first and (past.is_handed_on or first.serves(penalty))

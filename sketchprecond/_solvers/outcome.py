@@ -56,11 +56,9 @@ class Outcome:
     def rank_by(self, preconditioner: Preconditioner) -> int | None:
         """Return the numerical rank of the user's A, if a preconditioner shows it."""
         rank = preconditioner.rank
-        return (
-            None
-            if rank is None or not self.design
-            else rank // self.design.scaled.matrix.parts
-        )
+        if rank is None or not self.design:
+            return None
+        return rank // self.design.scaled.matrix.parts
 
     def allowing_for(self, estimate: float) -> "Outcome":
         """Count an error that the caller's own rounding has raised."""

@@ -91,11 +91,9 @@ class RunningEstimate:
         worst = np.argmax(np.where(descents != 0, self.estimates, -1))
         gain = float(0.5 * np.log(before[worst] / now[worst]))
         length = float(0.5 * descents[worst] / before[worst])
-        return (
-            StepRate(gain, length)
-            if math.isfinite(gain) and length > 0
-            else StepRate(0, 0)
-        )
+        if math.isfinite(gain) and length > 0:
+            return StepRate(gain, length)
+        return StepRate(0, 0)
 
     @property
     def gap(self) -> float:

@@ -167,10 +167,8 @@ class Solver(Learner):
         monitor: Monitor,
     ) -> tuple[Solutions, Status, Preconditioner, bool]:
         """Also return the last preconditioner, and whether it is dual."""
-        best, forms = (
-            Solutions.zeros(batch),
-            self._forms(batch.problem, batch.penalty, options),
-        )
+        best = Solutions.zeros(batch)
+        forms = self._forms(batch.problem, batch.penalty, options)
         if forms[0] is Dual and start is not None:
             # The dual cannot start from x, but x may be the answer already.
             check = StoppingTest(Primal(batch), best, options.rtol)

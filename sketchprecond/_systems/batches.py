@@ -90,11 +90,9 @@ class Summary:
         sums = np.ldexp(
             scaled.matrix.apply_adjoint(np.vstack([B, roots])), scaled.exponent
         )
-        origin, gap, total = (
-            self.origin,
-            np.zeros(len(self.origin)),
-            self.weight + weight,
-        )
+        origin = self.origin
+        gap = np.zeros(len(self.origin))
+        total = self.weight + weight
         if design.means is not None:
             means = np.concatenate([design.means, y_means])
             origin = origin if self.weight else means
@@ -119,11 +117,9 @@ class Summary:
         upper = np.ldexp(upper, 2 * scaled.exponent) if scaled.exponent else upper
         noise = self.noise + upper.diagonal() * scaled.matrix.epsilon**2 / EPS
         x, y = rows.joint[None, :d], rows.joint[d:, None]
-        upper, moments, noise = (
-            upper_gram(x, upper),
-            rows.moments + y * x,
-            noise + EPS * x[0] ** 2,
-        )
+        upper = upper_gram(x, upper)
+        moments = rows.moments + y * x
+        noise = noise + EPS * x[0] ** 2
         if self.root:
             T, Z = self.root
             upper, moments = upper_gram(T, upper), moments + matmul(Z.T, T)

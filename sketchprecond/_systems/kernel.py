@@ -135,10 +135,8 @@ class Kernel(System):
         penalty.add_product(z, s)
         damping = self._damping(penalty)
         size, overlap = self._size_and_overlap(iterate, fitted)
-        output_error, bound = (
-            self._output_error_by_units(iterate) * damping,
-            row_norms(s) * damping,
-        )
+        output_error = self._output_error_by_units(iterate) * damping
+        bound = row_norms(s) * damping
         return _KernelEvidence(
             iterate,
             bound,

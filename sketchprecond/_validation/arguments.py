@@ -40,11 +40,12 @@ def check_non_negative(value: Any, name: str) -> Array:
 def check_grid(values: Any, name: str, *, may_be_number: bool = False) -> Array:
     """Return the values of a path or a search, none of them negative."""
     grid = check_non_negative(values, name)
-    if grid.ndim not in (1, 1 - may_be_number) or not grid.size:
+    grid = np.atleast_1d(grid) if may_be_number else grid
+    if grid.ndim != 1 or not grid.size:
         raise ValueError(
             f"{name} must be 1-D and not empty, not of shape {grid.shape}."
         )
-    return np.atleast_1d(grid)
+    return grid
 
 
 def check_number(value: Any, name: str) -> float:

@@ -103,10 +103,8 @@ class SketchedBayesianRidge(RegressorMixin, Linear):
         solver, nu = best.solver(options)
         outcome, coef = Targets.checked(matrix, Y[:, 0]).solve(solver, nu)
         outcome.warn()
-        self.coef_, self.n_iter_ = (
-            coef.astype(matrix.dtype),
-            max(len(outcome.history), 1),
-        )
+        self.coef_ = coef.astype(matrix.dtype)
+        self.n_iter_ = max(len(outcome.history), 1)
         self.intercept_ = matrix.dtype.type(
             design.intercepts(self.coef_[None], offset)[0]
         )
@@ -115,11 +113,9 @@ class SketchedBayesianRidge(RegressorMixin, Linear):
             precisions = (best.nus / best.noise) ** 2
         self.lambda_ = float(precisions[0]) if self.groups is None else precisions
         self._means = np.zeros(len(coef)) if design.means is None else design.means
-        self._own_variance, self._root, self._training = (
-            1 + design.variance_of_mean,
-            None,
-            None,
-        )
+        self._own_variance = 1 + design.variance_of_mean
+        self._root = None
+        self._training = None
         if (
             best.likelihood.is_exact
             and (root := Posterior(solver, nu).covariance_root()) is not None

@@ -120,10 +120,8 @@ class SketchedKernelRidgeCV(Validated, KernelModel):
         checked, targets, weights = self._prepare(X, y, sample_weight)
         metadata = {"sample_weight": sample_weight, "groups": groups, **params}
         folds, found = self._folds(X, y, checked, targets, weights, metadata), []
-        self.X_fit_, shares = (
-            checked,
-            np.ones(len(targets)) if weights is None else weights,
-        )
+        self.X_fit_ = checked
+        shares = np.ones(len(targets)) if weights is None else weights
         for self.gamma_ in gammas:
             with self._threads():
                 facts = (

@@ -205,10 +205,8 @@ class KernelModel(MultiOutputMixin, RegressorMixin, Estimator):
                 "kernel='precomputed' does not give."
             )
         (m, _), n = X.shape, len(self.dual_coef_)
-        priors, variances = (
-            diagonal_of(self._lazy_matrix(X)),
-            np.empty((self.dual_coef_.size // n, m)),
-        )
+        priors = diagonal_of(self._lazy_matrix(X))
+        variances = np.empty((self.dual_coef_.size // n, m))
         for targets, process in self._processes():
             explained = process.explained(m)
             for rows in slices(m, max(n // 10, 64)):

@@ -91,11 +91,9 @@ class NewtonModel(Linear):
     def _fit(
         self, samples: Samples, strength: float, fitter: Fitter | None = None
     ) -> Self:
-        nu, start, intercept = (
-            self._nu(strength, samples.shares),
-            None,
-            samples.first_intercept,
-        )
+        nu = self._nu(strength, samples.shares)
+        start = None
+        intercept = samples.first_intercept
         is_warm = check_flag(getattr(self, "warm_start", False), "warm_start")
         shape = len(samples.loss.y), samples.X.shape[1]
         if (
@@ -103,10 +101,8 @@ class NewtonModel(Linear):
             and hasattr(self, "coef_")
             and np.atleast_2d(self.coef_).shape == shape
         ):
-            start, intercept = (
-                np.atleast_2d(self.coef_),
-                np.array(self.intercept_, float),
-            )
+            start = np.atleast_2d(self.coef_)
+            intercept = np.array(self.intercept_, float)
         fitted = (fitter or self._fitter(samples, nu)).fit(nu, start, intercept)
         fitted.warn()
         self._set_model(fitted.x, fitted.intercept)

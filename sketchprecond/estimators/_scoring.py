@@ -101,10 +101,8 @@ class Folds:
         metadata: dict[str, Any],
     ) -> None:
         self.estimator, self.X, self.y = estimator, X, y
-        self.score, self.has_scoring = (
-            scorer_of(estimator),
-            estimator.scoring is not None,
-        )
+        self.score = scorer_of(estimator)
+        self.has_scoring = estimator.scoring is not None
         given = {name: value for name, value in metadata.items() if value is not None}
         if weights is not None:
             given["sample_weight"] = weights

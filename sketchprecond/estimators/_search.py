@@ -128,10 +128,8 @@ class FoldSearch:
     def scores(self, train: Array, test: Array, score: FoldScorer) -> list[Any]:
         """Return the score of each alpha on one fold."""
         regression, roots = self._regression, self._regression.design.root_weights
-        counts, given = (
-            np.bincount(train, minlength=len(roots)),
-            regression.design.weights,
-        )
+        counts = np.bincount(train, minlength=len(roots))
+        given = regression.design.weights
         weights = fold_weights(train, np.ones(len(roots)) if given is None else given)
         left_out = np.flatnonzero(counts == 0)
         # A fold that keeps little of the weight would be lost in the subtraction.

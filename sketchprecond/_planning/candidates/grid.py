@@ -44,11 +44,9 @@ class GridCandidate(Candidate):
         hessian = estimated(
             ladder.matrix, ladder.penalty, ladder.matrix.grids[1], ladder.rng
         )
-        return (
-            hessian
-            if hessian and hessian.gain(ladder.penalty.alpha) > tuning.LEAST_GRID_GAIN
-            else False
-        )
+        if hessian and hessian.gain(ladder.penalty.alpha) > tuning.LEAST_GRID_GAIN:
+            return hessian
+        return False
 
     def build(self, plan: Plan) -> Preconditioner | None:
         assert isinstance(self.finding, GridHessian)

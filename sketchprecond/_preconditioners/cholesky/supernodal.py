@@ -190,10 +190,8 @@ class Supernodal(Factorization):
     @cached_property
     def _selected_inverse(self) -> Array:
         """The entries of H⁻¹ where the panels have one."""
-        Z, facts = (
-            np.zeros(len(self.panels)),
-            (self.pattern.layout, self.pattern.owners),
-        )
+        Z = np.zeros(len(self.panels))
+        facts = self.pattern.layout, self.pattern.owners
 
         def compute(todo: Array) -> bool:
             supernodal.invert(supernodal.blas(), *facts, todo, frozen(self.panels), Z)

@@ -127,10 +127,8 @@ def surely_estimated(
     rng: np.random.Generator,
 ) -> GridHessian:
     """Estimate H on this grid, on the matrix's own, on the best one, or on a line."""
-    estimate, line = (
-        partial(estimated, matrix, penalty, rng=rng),
-        (matrix.shape[1] // matrix.parts,),
-    )
+    estimate = partial(estimated, matrix, penalty, rng=rng)
+    line = (matrix.shape[1] // matrix.parts,)
     hessian = estimate(shape or matrix.grids[1]) or estimate(line)
     assert hessian is not None
     return hessian

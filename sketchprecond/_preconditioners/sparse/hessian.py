@@ -92,11 +92,9 @@ class SparseHessian:
     def pattern(self) -> sp.csr_array:
         """The pattern of the sparse part of H, for any ν."""
         light = self.data.light
-        return (
-            light
-            if self.penalty is None
-            else graph_of(light) + graph_of(self.penalty.light)
-        )
+        if self.penalty is None:
+            return light
+        return graph_of(light) + graph_of(self.penalty.light)
 
     @cached_property
     def dissection(self) -> Dissection:

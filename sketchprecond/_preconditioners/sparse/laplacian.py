@@ -43,10 +43,8 @@ class Laplacian:
         ranks = np.append(
             is_shared + is_main.astype(np.int8), np.int8(1 + is_main.any())
         )
-        forest, most = (
-            (np.arange(d, dtype=np.uintp), np.ones(d)),
-            d if is_main.any() else 2,
-        )
+        forest = np.arange(d, dtype=np.uintp), np.ones(d)
+        most = d if is_main.any() else 2
         for entries in parts:
             array, weights = entries.array, light_weights(entries)[0]
             if not np.array_equal(entries.columns, units):

@@ -36,10 +36,8 @@ def stand_in(
     scaled: Normalised, penalty: Penalty, rows: int = 0, columns: int = 0
 ) -> SparseHessian:
     """Keep so many rows, or columns, and the diagonal of all else."""
-    squares, L = (
-        scaled.typical_squares,
-        penalty.L and _diagonal(penalty.L.typical_squares),
-    )
+    squares = scaled.typical_squares
+    L = penalty.L and _diagonal(penalty.L.typical_squares)
     if rows:
         heavy = _rows(scaled, _heaviest(scaled.T, rows))
         # One share for all does better than what each column has left.

@@ -66,10 +66,8 @@ class Best:
     @property
     def noise(self) -> Array:
         """The σ of each target."""
-        noise, exponents = (
-            np.zeros(len(self.is_informative)),
-            self.likelihood.data.exponents,
-        )
+        noise = np.zeros(len(self.is_informative))
+        exponents = self.likelihood.data.exponents
         noise[self.is_informative] = np.ldexp(
             np.sqrt(self.peak.state.variances), exponents
         )

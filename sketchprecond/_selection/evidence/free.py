@@ -98,10 +98,8 @@ def _replaced(
     """Return the kept columns of a matrix, with other ones in some places."""
     n, d = matrix.shape
     units = sp.eye_array(d, format="csc")[:, kept]
-    old, new = (
-        sp.diags_array(1.0 * ~np.isin(np.arange(d), places)) @ units,
-        units[places],
-    )
+    old = sp.diags_array(1.0 * ~np.isin(np.arange(d), places)) @ units
+    new = units[places]
     if matrix.is_local and matrix.is_sparse:
         entries = matrix.sparse_entries()
         array = entries.scaled_rows(np.arange(n)) @ old + sp.csr_array(columns.T) @ new

@@ -76,10 +76,8 @@ class SampledLikelihood(Likelihood):
 
     def at(self, nus: Array) -> State:
         groups, rows = self.groups, self.groups.row_labels
-        factors, members = (
-            np.append(nus, 0)[rows],
-            rows == np.arange(groups.count)[:, None],
-        )
+        factors = np.append(nus, 0)[rows]
+        members = rows == np.arange(groups.count)[:, None]
 
         def images(X: Array) -> Array:
             return factors * (groups.L @ X.T).T

@@ -43,18 +43,14 @@ def highest_peak(likelihood: Likelihood, progress: bool) -> Peak:
     def height(peak: Peak) -> float:
         return float(likelihood.log_evidence(peak.state, np.inf)[0].sum())
 
-    best, count = (
-        _climb(likelihood, likelihood.start(), progress),
-        likelihood.groups.count,
-    )
+    best = _climb(likelihood, likelihood.start(), progress)
+    count = likelihood.groups.count
     untried = set(range(count))
     for k in list(range(count)) * _MAX_SWEEPS:
         if k in untried:
             untried.remove(k)
-            nus, starts = (
-                best.state.nus,
-                likelihood.rival_starts(best.state, k, best.is_idle[k]),
-            )
+            nus = best.state.nus
+            starts = likelihood.rival_starts(best.state, k, best.is_idle[k])
             for nu in starts[:_MAX_RIVALS]:
                 rival = _climb(
                     likelihood, np.where(np.arange(count) == k, nu, nus), progress
