@@ -12,6 +12,8 @@ from .jit import helper, kernel, strict_kernel
 from .simd import prefetch
 
 Compressed = tuple[Array, Array, Array]
+# A kernel returns after about so many products, so that Ctrl-C is heard.
+_STINT = 1 << 27
 
 CANONICAL, DUPLICATES, CORRUPT = range(3)
 _ONE = uintp(1)
@@ -184,3 +186,31 @@ def add_half_gram(a: Compressed, first: int, scale: Array, out: Array) -> None:
                 column, entry = uintp(indices[f]), data[f]
                 out[j, column] += factor * entry
                 out[k, column] += second_factor * entry
+
+
+@kernel
+def product_rows(
+    left: Compressed, right: Compressed, places: Array, out: Compressed
+) -> int:
+    """Write rows of a product for as long as `out` is sure to hold one; count them.
+
+    `places` starts at -1 for each column. Those of a row come out unsorted.
+    """
+    (starts, inner, factors), (indptr, indices, data) = left, right
+    (ends, columns, values), used, work = out, 0, 0
+    for j in range(len(starts) - 1):
+        if used + len(places) > len(values) or work > _STINT:
+            return j
+        first = used
+        for e in range(uintp(starts[j]), uintp(starts[j + 1])):
+            i = uintp(inner[e])
+            for f in range(uintp(indptr[i]), uintp(indptr[i + uintp(1)])):
+                k, term = uintp(indices[f]), factors[e] * data[f]
+                if places[k] < first:
+                    places[k], columns[used], values[used] = used, indices[f], term
+                    used += 1
+                else:
+                    values[uintp(places[k])] += term
+                work += 1
+        ends[j + 1] = used
+    return len(starts) - 1

@@ -1,13 +1,17 @@
 """The Gram matrix of a sparse array as a sparse array, if that stays small."""
 
+from itertools import chain
+
 import numpy as np
 import scipy.sparse as sp
 
-from .._kernels.threads import in_parallel, slices
+from .._kernels.sparse import product_rows
+from .._kernels.threads import in_parallel
 from .._types import Array
+from .sparse import compressed
 
 # The size of a Gram matrix is predicted from one in so many of its rows, and checked
-# after the columns of so many entries.
+# after about so many entries.
 _SAMPLING, _PIECE = 61, 1 << 18
 
 
@@ -28,15 +32,19 @@ def weighted_gram(
             return None
 
     def multiply(part: slice) -> list[sp.csr_array]:
-        blocks = []
-        for piece in slices(part.stop, _PIECE, part.start):
-            if sum(taken) <= limit:
-                start, stop = np.searchsorted(columns.indptr, [piece.start, piece.stop])
-                blocks.append(columns[start : stop if piece.stop < total else d] @ rows)
-                taken.append(blocks[-1].nnz)
+        first, last = np.searchsorted(columns.indptr[:-1], [part.start, part.stop])
+        blocks, room = [], _PIECE + 2 * d
+        while first < last and sum(taken) <= limit:
+            out = np.zeros(d + 1, np.int32), np.empty(room, np.int32), np.empty(room)
+            left = compressed(columns, slice(first, last))
+            count = product_rows(left, compressed(rows), np.full(d, -1, np.int32), out)
+            blocks.append(
+                sp.csr_array((out[2], out[1], out[0][: count + 1]), (count, d))
+            )
+            blocks[-1].eliminate_zeros()
+            taken.append(blocks[-1].nnz)
+            first += count
         return blocks
 
-    blocks = [
-        block for part in in_parallel(multiply, total, 2 * total) for block in part
-    ]
-    return sp.vstack(blocks, "csr") if sum(taken) <= limit else None
+    parts = in_parallel(multiply, total, 2 * total)
+    return sp.vstack(list(chain(*parts)), "csr") if sum(taken) <= limit else None
