@@ -89,24 +89,12 @@ def _divide(
 @helper
 def _factor_panel(lib: Any, panel: Array, height: int, width: int) -> bool:
     """Factor a panel after its updates; say whether its pivots are positive."""
-    if height * width * width > 4 * _BLAS_WORK:
-        _, _, potrf, chars, ints, _ = lib
-        chars[0], ints[0], w = _U, width, ints.ctypes.data
-        potrf(chars.ctypes.data, w, panel.ctypes.data, w, w + uintp(4))
-        if ints[1]:
-            return False
-        _divide(lib, _T, width, height - width, panel, panel[width * width :])
-        return True
-    for i in range(height):
-        for j in range(min(i + 1, width)):
-            total = panel[i * width + j]
-            for k in range(j):
-                total -= panel[uintp(i * width + k)] * panel[uintp(j * width + k)]
-            if i == j and not total > 0:
-                return False
-            panel[i * width + j] = (
-                np.sqrt(total) if i == j else total / panel[j * width + j]
-            )
+    _, _, potrf, chars, ints, _ = lib
+    chars[0], ints[0], w = _U, width, ints.ctypes.data
+    potrf(chars.ctypes.data, w, panel.ctypes.data, w, w + uintp(4))
+    if ints[1]:
+        return False
+    _divide(lib, _T, width, height - width, panel, panel[width * width :])
     return True
 
 
@@ -129,47 +117,58 @@ def factor(
     (firsts, starts, rows, offsets), (heads, sources, tops) = layout, lists
     indptr, indices, data = H
     positions, work = np.empty(len(order), np.int32), np.empty(room)
+    # Only work for BLAS takes slices. Threads contend for their reference counts.
     for s in todo:
         first, width = firsts[s], firsts[s + 1] - firsts[s]
-        panel, height = L[offsets[s] : offsets[s + 1]], starts[s + 1] - starts[s]
+        top, height = offsets[s], starts[s + 1] - starts[s]
         for i in range(height):
             positions[rows[starts[s] + i]] = i
         for j in range(width):
             for e in range(indptr[order[first + j]], indptr[order[first + j] + 1]):
                 row = places[indices[e]]
                 if row >= first + j:
-                    panel[positions[row] * width + j] = data[e]
+                    L[top + positions[row] * width + j] = data[e]
         for u in range(heads[s], heads[s + 1]):
             t = sources[u]
-            depth = firsts[t + 1] - firsts[t]
-            own = rows[starts[t] + tops[u] : starts[t + 1]]
-            source, inside = L[offsets[t] + tops[u] * depth :], 1
-            while inside < len(own) and own[inside] < first + width:
+            depth, own = firsts[t + 1] - firsts[t], starts[t] + tops[u]
+            source, length, inside = (
+                offsets[t] + tops[u] * depth,
+                starts[t + 1] - own,
+                1,
+            )
+            while inside < length and rows[own + inside] < first + width:
                 inside += 1
-            is_large = len(own) * inside * depth > _BLAS_WORK
+            is_large = length * inside * depth > _BLAS_WORK
             if is_large:
-                sizes = inside, len(own), depth
-                _multiply(lib, (_T, _N), sizes, 1.0, source, source, 0.0, work)
-            is_run = own[inside - 1] - own[0] == inside - 1
-            for i in range(len(own)):
-                at, count = positions[own[i]] * width - first, min(i + 1, inside)
+                sizes, block = (inside, length, depth), L[source:]
+                _multiply(lib, (_T, _N), sizes, 1.0, block, block, 0.0, work)
+            is_run = rows[own + inside - 1] - rows[own] == inside - 1
+            for i in range(length):
+                at = top + positions[rows[own + i]] * width - first
                 if is_large and is_run:
-                    for j in range(count):
-                        panel[uintp(at + own[0] + j)] -= work[uintp(i * inside + j)]
-                elif is_large:
-                    for j in range(count):
-                        panel[uintp(at + own[j])] -= work[uintp(i * inside + j)]
-                else:
-                    for j in range(count):
-                        total = 0.0
-                        for k in range(depth):
-                            total += (
-                                source[uintp(i * depth + k)]
-                                * source[uintp(j * depth + k)]
-                            )
-                        panel[uintp(at + own[j])] -= total
-        if not _factor_panel(lib, panel, height, width):
-            return False
+                    at += rows[own]
+                    for j in range(min(i + 1, inside)):
+                        L[uintp(at + j)] -= work[uintp(i * inside + j)]
+                    continue
+                for j in range(min(i + 1, inside)):
+                    total = work[uintp(i * inside + j)] if is_large else 0.0
+                    left, right = source + i * depth, source + j * depth
+                    for k in range(0 if is_large else depth):
+                        total += L[uintp(left + k)] * L[uintp(right + k)]
+                    L[uintp(at + rows[uintp(own + j)])] -= total
+        if height * width * width > 4 * _BLAS_WORK:
+            if not _factor_panel(lib, L[top:], height, width):
+                return False
+            continue
+        for i in range(height):
+            for j in range(min(i + 1, width)):
+                left, right = top + i * width, top + j * width
+                total = L[left + j]
+                for k in range(j):
+                    total -= L[uintp(left + k)] * L[uintp(right + k)]
+                if i == j and not total > 0:
+                    return False
+                L[left + j] = np.sqrt(total) if i == j else total / L[right + j]
     return True
 
 
@@ -185,6 +184,13 @@ def forward(layout: Layout, L: Array, y: Array) -> None:
     for s in range(len(firsts) - 1):
         first, width = uintp(firsts[s]), uintp(firsts[s + 1] - firsts[s])
         start, stop, top = uintp(starts[s]), uintp(starts[s + 1]), uintp(offsets[s])
+        if width == 1:  # most levels of a one-hot factor
+            value = y[first] = y[first] / L[top]
+            for e in range(uintp(1), stop - start):
+                y[uintp(rows[start + e])] = _less_product(
+                    y[uintp(rows[start + e])], L[top + e], value
+                )
+            continue
         if width < _NARROW:  # column by column
             for k in range(width):
                 at = top + k * width + k
@@ -207,6 +213,13 @@ def backward(layout: Layout, L: Array, y: Array) -> None:
     for s in range(len(firsts) - 2, -1, -1):
         first, width = uintp(firsts[s]), uintp(firsts[s + 1] - firsts[s])
         start, stop, top = uintp(starts[s]), uintp(starts[s + 1]), uintp(offsets[s])
+        if width == 1:
+            total, e = y[first], uintp(1)
+            while start + e < stop:
+                total = _less_product(total, L[top + e], y[uintp(rows[start + e])])
+                e += uintp(1)
+            y[first] = total / L[top]
+            continue
         if width < _NARROW:
             for done in range(width):
                 k = width - done - uintp(1)

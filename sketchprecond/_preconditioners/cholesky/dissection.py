@@ -118,10 +118,11 @@ def fill_reducing_order(graph: sp.csr_array, parts: int, limit: float) -> Array 
     first, last = np.flatnonzero(is_first), np.flatnonzero(is_last)
     middle, rest = np.flatnonzero(~(is_first | is_last)), graph
     if 0 < len(middle) < len(is_first):
-        stars = graph[first][:, middle].astype(float)
+        few = 1.0 * graph[middle]  # `astype` would sort the indices
+        stars = few[:, first].T.tocsr()
         if (fill := weighted_gram(stars, np.ones(len(first)), 2 * limit)) is None:
             return None
-        rest = sp.csr_array(graph[middle][:, middle] + fill.astype(bool))
+        rest = graph_of(sp.csr_array(few[:, middle] + fill))
     if (order := _cheapest_order(rest, limit) if len(middle) else middle) is None:
         return None
     order = _postordered(

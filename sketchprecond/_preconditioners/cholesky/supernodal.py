@@ -116,7 +116,7 @@ class Pattern:
             return all(task(todo[::step].copy()) for todo in stints[::step])
 
         def shared(stints: list[Array]) -> bool:
-            work = sum(self.work[todo].sum() for todo in stints) / 100
+            work = self.work.sum() / 100  # a subtree also pays for its leaves' updates
             return all(
                 in_parallel_with_blas(lambda part: run(stints[part]), len(stints), work)
             )
