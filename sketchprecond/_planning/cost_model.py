@@ -39,9 +39,15 @@ class CostModel:
     @property
     def is_direct_cheap(self) -> bool:
         """Whether the exact Hessian costs so little that no steps are worth a try."""
-        has_entries = self._matrix.has_entries
-        steps = tuning.DIRECT_STEPS if has_entries else tuning.OPERATOR_DIRECT_STEPS
-        return self.exact_plan().setup < steps * self.exact_step
+        matrix, step = self._matrix, self.exact_step
+        # A second pass for each product does not make an easy problem a hard one.
+        if matrix.is_dense and self._width == 1:
+            fused = matrix.costs.latency + tuning.FUSED_PRODUCT * matrix.costs.read
+            step = min(step, self.batches * fused)
+        steps = (
+            tuning.DIRECT_STEPS if matrix.has_entries else tuning.OPERATOR_DIRECT_STEPS
+        )
+        return self.exact_plan().setup < steps * step
 
     def shifted_step(self, targets: int, columns: int) -> float:
         """Return the cost of a step that multiplies once for each target."""

@@ -86,7 +86,9 @@ def fastest(
                 for plan in chooser.offers(need, costs).values()
             )
             if not stronger and (is_spent or is_hopeless):
-                return best if steps * step > least else current
+                # A short trial flatters the diagonal.
+                margin = 1.5 if best.is_plain else 1.0
+                return best if steps * step > margin * least else current
             count *= 2
         if steps * step < least:
             best, least = current, steps * step
