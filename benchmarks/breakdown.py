@@ -4,16 +4,15 @@ import cProfile
 from collections.abc import Callable
 
 from sketchprecond._matrices.products import gram
-from sketchprecond._planning.copying import _checked
 from sketchprecond._planning.nested_sketches import NestedSketches
 from sketchprecond._preconditioners import ArrayForm, Preconditioner, Root
 from sketchprecond._preconditioners.calibration import calibrate
 from sketchprecond._solvers.stopping import StoppingTest
-from sketchprecond._systems import System
+from sketchprecond._systems import Design, System
 
 # The functions themselves, so that renaming one is an error here and not a zero.
 PHASES = {
-    "checks": _checked,
+    "checks": Design.of,
     "sketch": NestedSketches.take,
     "pilot": Root.eigenvalues,
     "calibrate": calibrate,

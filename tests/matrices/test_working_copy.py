@@ -1,5 +1,7 @@
 """The 16-bit copy is as close as it says, and only A certifies."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from scipy.sparse.linalg import cg
@@ -24,9 +26,10 @@ A, B = decaying_problem(2000, 700, 0.97, targets=(4,))
 @pytest.fixture(autouse=True)
 def copies(monkeypatch, force):
     """Let small matrices be copied, and list those that are."""
-    made, written = [], copying._written
+    made = []
     force("working copy", DIRECT_STEPS=0, MAX_ROUND_ERROR=0.03, CHOLESKY=45)
-    monkeypatch.setattr(copying, "_written", lambda m: made.append(m) or written(m))
+    spy = SimpleNamespace(of=lambda m: made.append(m) or WorkingCopy.of(m))
+    monkeypatch.setattr(copying, "WorkingCopy", spy)
     return made
 
 

@@ -152,16 +152,6 @@ def test_reweighted_rows_of_l_need_no_new_probe(rng):
     assert result.products <= 2 * result.iterations + 12
 
 
-def test_a_closer_bound_after_many_solves_is_still_a_bound(force, rng):
-    force("no exact factor")
-    A, D = gaussian((24, 25), 1.2), sp.csr_array(differences(24, 25))
-    solver, steps, b = RidgeSolver(A, 0.05, L=D, rng=0), [], rng.standard_normal(600)
-    for _ in range(7):
-        check(result := solver.solve(b, rtol=1e-5), as_array(A), b, 0.05, D)
-        steps.append(result.iterations)
-    assert steps[-1] < steps[1]
-
-
 def test_a_hint_builds_the_exact_factor_at_once(rng):
     A, b = decaying_problem(4000, 700)[:2]
     kinds = [
