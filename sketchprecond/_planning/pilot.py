@@ -6,6 +6,9 @@ from .. import _tuning as tuning
 from .._preconditioners.dimension import plain_dimension
 from .._types import Array
 
+# The slope of d(λ) is taken over this change in log λ.
+_STEP = 0.2
+
 
 class Pilot:
     """The effective dimension d(ν²), extrapolated if the sketch is too small."""
@@ -23,14 +26,18 @@ class Pilot:
         shares = np.clip(known / rank, 1e-12, 1 - 1e-12)
         heights = np.log(shares / (1 - shares))
 
-        wanted = np.log(alpha)
+        wanted = np.log(alpha) + np.array([0, _STEP])
         other = min(int(np.searchsorted(-known, -0.7 * known[0])), len(known) - 1)
         run = max(positions[other] - positions[0], 1e-3)
         slope = np.clip((heights[0] - heights[other]) / run, 0, 1)
         height = np.interp(wanted, positions, heights)
-        height += slope * max(positions[0] - wanted, 0)
-        self.effective_dimension = float(rank / (1 + np.exp(-height)))
-        self.is_resolved = bool(positions[0] <= wanted)
+        height += slope * np.maximum(positions[0] - wanted, 0)
+        self.effective_dimension, above = rank / (1 + np.exp(-height))
+        #: The dimension that sets the rate of convergence. Directions that ν damps
+        #: count for less, as in Σ (σ²/(σ² + λ))², which is d + λd'.
+        damped = (self.effective_dimension - above) / _STEP
+        self.rate_dimension = self.effective_dimension - 0.7 * damped
+        self.is_resolved = bool(positions[0] <= wanted[0])
 
     def calibration_rank(self, d: int) -> int:
         """Return a rank that leaves an effective dimension below 1, or else 0."""

@@ -48,7 +48,7 @@ class SketchCandidate(Candidate):
         if self.need.current and self.need.current.origin.is_exact:
             return []
         ladder, costs, pilot, gap = self.ladder, self.costs, self.finding, self.need.gap
-        dimension = max(self.need.dimension, pilot.effective_dimension if pilot else 0)
+        dimension = max(self.need.dimension, pilot.rate_dimension if pilot else 0)
         if ladder.is_singular or dimension > min(ladder.matrix.shape):
             dimension = min(ladder.matrix.shape)
         sizes, survey = self._sizes(), None
