@@ -26,13 +26,11 @@ def standalone(ladder: Ladder) -> ArrayForm:
     def steps(each: ArrayForm, trial: int = 2 * tuning.STANDALONE_TRIAL_STEPS) -> float:
         return Trial(ladder, each.factorization).steps_after(trial)
 
-    may_be_plain = (
-        ladder.penalty.nu > 0
-    )  # else only a factor shows that H is invertible
+    may_be_plain = ladder.penalty.nu > 0  # else only a factor shows H to be invertible
     if may_be_plain and costs.exact_plan().setup > tuning.SMALL_COST / 10:
         m = min(int(tuning.ROWS_PER_DIMENSION * _least_dimension(ladder)) + 1, n)
         setup = costs.sketch_plan(max(min(m, ladder.max_size), 1), 0, 0).setup
-        if setup > max(tuning.SMALL_COST / 10, steps(diagonal) * costs.step):
+        if setup > tuning.SMALL_COST / 10 and setup > steps(diagonal) * costs.step:
             return diagonal
     sketch = sized_sketch(ladder)
     is_capped = not ladder.allows_exact and sketch.drawn_rows == ladder.max_size < 2 * d
@@ -48,14 +46,14 @@ def standalone(ladder: Ladder) -> ArrayForm:
 def _least_dimension(ladder: Ladder) -> float:
     """Estimate (tr D⁻¹G)² / tr(D⁻¹G D⁻¹H), for G = AᵀA and the diagonal D of H.
 
-    By Cauchy and Schwarz it is at most tr(G H⁻¹). It takes a few products.
+    By Cauchy and Schwarz it is at most tr(G H⁻¹). One product tells a large one.
     """
     penalty, squares = ladder.penalty, ladder.scaled.squared_norms
     diagonal = squares + penalty.diagonal()
     scales = np.where(diagonal > 0, diagonal, np.inf) ** -0.5
-    V = fixed_probes(len(squares)) * scales
-    found = fit(ladder.matrix, V)
-    GV = np.ascontiguousarray(found.gradient)
+    V = fixed_probes(len(squares), 1) * scales
+    found = fit(ladder.source, V.astype(ladder.arithmetic.dtype))
+    GV = np.ascontiguousarray(found.gradient, np.float64)
     second = row_dots(GV * scales**2, penalty.add_product(V, GV.copy())).mean()
     trace = found.fitted_squares.mean()
     return float(trace**2 / second / ladder.matrix.parts) if second > 0 else 0.0
