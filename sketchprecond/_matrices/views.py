@@ -7,6 +7,7 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+from scipy.linalg.blas import dsyr2
 from scipy.sparse import csc_array
 
 from .._kernels import twofold
@@ -250,13 +251,12 @@ class Centred(_View):
             return narrow_gram(
                 self._base._array, self._rows, self._columns, left, dtype
             )
-        if not self.is_sparse:
+        cancels_little = self.is_dense and self.epsilon < 1.2 * self._base.epsilon
+        if not (self.is_sparse or (cancels_little and dtype == np.float64)):
             return super().gram(left, dtype)
-        # Tiles would be dense. `centre` bounds the cancellation.
-        correction = np.outer(*self._cross_terms(left))
-        return np.asfortranarray(
-            self._base.gram(left) - np.triu(correction + correction.T)
-        )
+        # Tiles would be copies, and dense ones. `centre` bounds the cancellation.
+        upper = np.asfortranarray(self._base.gram(left))
+        return dsyr2(-1.0, *self._cross_terms(left), a=upper, overwrite_a=True)
 
     def precise_adjoint(self, Y: Array) -> Array:
         factors = Dense(self._rows[:, None]).precise_adjoint(Y)
