@@ -116,5 +116,4 @@ class Process:
 
         if found is None:
             return in_parts
-        form = found[0].inverse_form
-        return lambda rows, _: with_serial_blas(partial(form, rows * roots))
+        return lambda rows, _: found[0].inverse_form(rows * roots)
