@@ -192,6 +192,8 @@ LOW_RANK_PROMISE = 4.0
 GRID_ENTRY, MIN_GRID_CELLS = 600.0, 500
 #: The steps that should then gain a factor e.
 GRID_STEPS = 3.0
+#: The search for its shape and its basis costs so many transforms.
+GRID_SEARCH = 30.0
 #: Looking for a grid may cost this many times what a pilot may.
 GRID_PROMISE = 6.0
 #: A grid is taken if it lowers the mean logarithm of H's diagonal by this much.

@@ -36,7 +36,11 @@ class GridCandidate(Candidate):
         if need.must_certify and not ladder.penalty.floor:
             probing = tuning.GRID_STEPS * tuning.PROBE_GAP / 2
             total += probing * (costs.single_step + applying)
-        survey = None if self.finding else 2 * costs.single_step + 4 * applying
+        if self.finding:
+            return [Plan(total, 0.0, promise=tuning.GRID_PROMISE)]
+        # One row shows whether there is a grid. Only then does the search follow.
+        total += tuning.GRID_SEARCH * applying
+        survey = 2 * costs.single_step + 4 * applying
         return [Plan(total, 0.0, survey, promise=tuning.GRID_PROMISE)]
 
     def survey(self, plan: Plan) -> GridHessian | bool:
