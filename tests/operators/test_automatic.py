@@ -213,3 +213,21 @@ def test_the_result_serves_a_certified_solve(capsys):
     x = adaptive_ihs(A, b, 0.01, M=preconditioner(H, progress=True), rng=0).x
     assert_allclose(x, np.linalg.solve(H, A.T @ b), rtol=1e-5, atol=1e-7)
     assert "Preconditioner" in capsys.readouterr().err
+
+
+def test_a_laplacian_with_other_signs_is_approximated_as_well(rng):
+    H = laplacian(40, 40, shift=1e-6)
+    signs = sp.diags_array(rng.choice([-1.0, 1], 1600))
+    plain, signed = (
+        steps(each, preconditioner(each, method="approximate_cholesky", rng=0))
+        for each in (H, sp.csr_array(signs @ H @ signs))
+    )
+    assert signed < 1.5 * plain < steps(H) / 3
+
+
+def test_a_singular_ridge_hessian_gets_a_definite_preconditioner(rng):
+    A = rng.standard_normal((200, 10)) @ rng.standard_normal((10, 30))
+    H = RidgeHessian(A, 0)
+    M = preconditioner(H, rng=0)
+    assert eigvalsh(explicit(M))[0] > 0
+    assert steps(H, M) < 5

@@ -3,8 +3,10 @@
 import numpy as np
 import pytest
 
+from benchmarks.datasets import slopes
 from sketchprecond import adaptive_ihs
 from sketchprecond._planning import budget
+from sketchprecond._planning.candidates import SparseCandidate
 from sketchprecond._planning.choice import Allowance, Move, Plan, choose
 from tests.helpers import decaying_problem
 
@@ -41,3 +43,18 @@ def test_a_seed_and_a_budget_fix_every_bit(monkeypatch, force):
     plenty = solved(1e10)  # a second reading would raise
     np.testing.assert_array_equal(solved(1e10, 0), plenty)
     assert np.any(solved(A.nbytes / 4) != plenty)  # there is no room for a copy
+
+
+def test_a_kind_that_runs_out_of_memory_gives_way_to_another(monkeypatch):
+    A, b = slopes(60, 60)
+    first = adaptive_ihs(A, b, 1e-3, rng=0)
+
+    def refuse(*_):
+        raise MemoryError
+
+    monkeypatch.setattr(SparseCandidate, "build", refuse)
+    second = adaptive_ihs(A, b, 1e-3, rng=0)
+    assert "cholesky" in first.preconditioner_kind
+    assert "cholesky" not in second.preconditioner_kind
+    assert second.converged
+    np.testing.assert_allclose(A @ second.x, A @ first.x, atol=1e-5)
