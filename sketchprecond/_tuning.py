@@ -198,6 +198,9 @@ GRID_SEARCH = 30.0
 GRID_PROMISE = 6.0
 #: A grid is taken if it lowers the mean logarithm of H's diagonal by this much.
 LEAST_GRID_GAIN = 0.15
+#: It is not, if an entry of that diagonal is so far above the 99th percentile. The
+#: plain diagonal undoes that, and smooth gains cannot.
+MAX_GRID_SPIKE = 100.0
 
 # Steps and batches
 

@@ -2,8 +2,9 @@
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 
-from benchmarks.datasets import slopes
+from benchmarks.datasets import scattered, slopes
 from sketchprecond import adaptive_ihs
 from sketchprecond._planning import budget
 from sketchprecond._planning.candidates import SparseCandidate
@@ -58,3 +59,14 @@ def test_a_kind_that_runs_out_of_memory_gives_way_to_another(monkeypatch):
     assert "cholesky" not in second.preconditioner_kind
     assert second.converged
     np.testing.assert_allclose(A @ second.x, A @ first.x, atol=1e-5)
+
+
+def test_a_grid_is_not_taken_for_a_table_with_a_few_huge_columns(caplog, rng):
+    d = 2400
+    mixing = sp.eye_array(d) + 0.9 * sp.eye_array(d, k=1)  # neighbours correlate
+    scales = sp.diags_array(np.where(np.arange(d) < 8, 1, 0.02))
+    A = sp.csr_array(scattered(20_000, d, 30, rng) @ scales @ mixing)
+    with caplog.at_level("DEBUG", "sketchprecond"):
+        assert adaptive_ihs(A, rng.standard_normal(20_000), 1e-2, rng=0).converged
+    assert "diagonal" in caplog.text
+    assert "grid" not in caplog.text

@@ -1,5 +1,7 @@
 """The diagonal in a cosine basis, for an operator or a sparse matrix on a grid."""
 
+import numpy as np
+
 from ... import _tuning as tuning
 from ..._preconditioners import Preconditioner
 from ..._preconditioners.grid import Grid, GridHessian, estimated
@@ -45,6 +47,9 @@ class GridCandidate(Candidate):
 
     def survey(self, plan: Plan) -> GridHessian | bool:
         ladder = self.ladder
+        diagonal = ladder.scaled.typical_squares + ladder.penalty.diagonal().min(axis=0)
+        if diagonal.max() > tuning.MAX_GRID_SPIKE * np.quantile(diagonal, 0.99):
+            return False
         hessian = estimated(
             ladder.matrix, ladder.penalty, ladder.matrix.grids[1], ladder.rng
         )
