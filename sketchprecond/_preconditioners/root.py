@@ -157,4 +157,5 @@ class Root(ArrayForm):
         if self._suits_gram(penalty.nu):
             squares = eigvalsh(self._small_gram(), lower=False, check_finite=False)
             return squares.clip(0).astype(np.float64)
-        return svdvals(self._widened().array, check_finite=False) ** 2
+        R = self._widened().array  # LAPACK is faster on the tall side
+        return svdvals(R.T if len(R) < R.shape[1] else R, check_finite=False) ** 2
