@@ -134,11 +134,9 @@ class Dense(Stored):
         return cost if self._by_rows and self._is_native else math.inf
 
     def block(self, rows: Rows, columns: slice = ALL) -> "Dense":
-        is_gather = (
-            isinstance(rows, np.ndarray) and rows.dtype != bool and columns is ALL
-        )
-        if is_gather and self._is_native and not self._by_rows:  # in the memory's order
-            return type(self)(self._array.T.take(rows, axis=1).T)
+        is_by_columns = self._is_native and not self._by_rows and columns is ALL
+        if is_by_columns and isinstance(rows, np.ndarray) and rows.dtype != bool:
+            return type(self)(self._array.T.take(rows, axis=1).T)  # in memory's order
         shift = None if self._shift is None else self._shift[rows, columns]
         return type(self)(self._array[rows, columns], shift)
 
