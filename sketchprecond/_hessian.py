@@ -18,6 +18,7 @@ import numpy as np
 from ._backend.blas import upper_triangle
 from ._backend.hutchinson import estimate_trace
 from ._backend.matrices.base import Costs, Matrix
+from ._backend.matrices.census import Census
 from ._backend.matrices.convert import weighted
 from ._backend.matrices.normalised import Normalised, RankRule
 from ._backend.matrices.operators import RowOperator, SymmetricOperator, operator_type
@@ -35,15 +36,18 @@ from ._guarantees import (
 from ._persistence import Persistent
 from ._problem.design import check_model
 from ._problem.penalty import GeneralPenalty, Penalty, Regulariser
-from ._problem.symmetry import as_symmetric
+from ._problem.symmetry import as_symmetric, as_symmetric_sparse
 from ._types import Array
-from ._validation import check_flag, check_number, snapshot
+from ._validation import check_flag, check_number, is_sparse, snapshot
 
 NOT_DEFINITE = "H is indefinite; it must be positive definite, or semi-definite."
 INDEFINITE = (
     "K is indefinite by more than the penalty; it must be positive semi-definite, but "
     "for errors in its entries."
 )
+# A given H is scaled if its diagonal is beyond 4 to this power, or below the inverse. A
+# sparse H in float64 would have to be copied, so it has the wider range.
+_MAX_POWER, _MAX_SPARSE_POWER = 8, 32
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -225,6 +229,8 @@ class GivenHessian(Hessian):
     stored_diagonal: Array
     #: The relative error that rounding may have left in the entries.
     precision: float = EPS
+    #: The census of a sparse G, unless that has been scaled.
+    census: Census | None = None
 
     @classmethod
     def checked(cls, H: Any) -> Self:
@@ -233,9 +239,15 @@ class GivenHessian(Hessian):
         A dense H with an uneven diagonal is scaled to a unit diagonal. Any other H is
         scaled by a power of four, if its diagonal is far from 1.
         """
-        matrix, regulariser, exponent = as_symmetric(H, "H", True), Regulariser(), 0
+        regulariser, exponent, census = Regulariser(), 0, None
+        if is_sparse(H):
+            matrix, census = as_symmetric_sparse(H, "H")
+        else:
+            matrix = as_symmetric(H, "H", True)
         ones, precision = np.ones(d := matrix.shape[0]), _precision_of(matrix)
-        if matrix.is_readable:
+        if census:
+            diagonal = census.diagonal
+        elif matrix.is_readable:
             diagonal = diagonal_of(matrix).astype(np.float64)
         else:
             # Signs of stored probes, since a new generator would slow a small call.
@@ -247,17 +259,19 @@ class GivenHessian(Hessian):
         ):
             raise ValueError(NOT_DEFINITE)
         diagonal = diagonal.clip(0)
+        most = _MAX_SPARSE_POWER if census and matrix.dtype == float else _MAX_POWER
         if matrix.is_dense and diagonal.max() > 2 * diagonal.min():
             units = np.where(diagonal > 0, diagonal, diagonal.max()) ** -0.5
             matrix, regulariser = Scaled(matrix, units, units), Regulariser(units)
             diagonal = diagonal * units * units
-        elif abs(power := int(np.frexp(diagonal.max())[1]) // 2) > 8:
+        elif abs(power := int(np.frexp(diagonal.max())[1]) // 2) > most:
             matrix, exponent = Scaled(matrix, ones * 4.0**-power, ones), power
-            diagonal = np.ldexp(diagonal, -2 * power)
+            diagonal, census = np.ldexp(diagonal, -2 * power), None
         return cls(
             scaled=with_bounded_norms(matrix, diagonal),
             stored_diagonal=diagonal,
             precision=precision,
+            census=census,
             penalty=Penalty.of(0),
             regulariser=regulariser,
             exponent=exponent,

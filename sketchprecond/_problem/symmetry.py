@@ -1,6 +1,6 @@
 """Checks that a user's matrix or operator is symmetric, by a few products.
 
-`as_symmetric` is the entry point. If the check fails, the error names the likely cause.
+If a check fails, the error names the likely cause.
 """
 
 from types import SimpleNamespace
@@ -10,9 +10,11 @@ import numpy as np
 from scipy.linalg import norm
 
 from .._backend.matrices.base import Matrix
+from .._backend.matrices.census import Census
 from .._backend.matrices.convert import as_matrix
 from .._backend.matrices.normalised import Normalised
 from .._backend.matrices.products import fixed_probes
+from .._backend.matrices.sparse import Sparse
 from .._backend.tensors import declared_dtype, on_numpy
 from .._backend.vectors import row_norms
 from .._guarantees import INDEFINITE_SHARE
@@ -32,8 +34,34 @@ def as_symmetric(K: Any, name: str = "K", may_be_complex: bool = False) -> Matri
     """Return the adapter of a symmetric matrix. An operator needs no adjoint."""
     if hasattr(K, "matvec") and not is_sparse(K):
         return _as_symmetric_operator(K, name, may_be_complex)
+    matrix = _as_square(K, name, may_be_complex)
+    _require_symmetry(matrix, name)
+    return matrix
+
+
+def as_symmetric_sparse(H: Any, name: str) -> tuple[Matrix, Census]:
+    """Do `as_symmetric` for a real or complex sparse H, and take its census too.
+
+    The census shows most matrices to be symmetric, and they need no products.
+    """
+    matrix = _as_square(H, name, True)
+    is_by_columns = isinstance(matrix, Sparse) and not matrix.is_read_once
+    by_rows = matrix.T if is_by_columns else matrix
+    census = Census.of(by_rows.sparse_entries().array)
+    negligible = _SLIGHT * INDEFINITE_SHARE[matrix.dtype] * census.absolute_sums.min()
+    if not (census.asymmetry <= negligible and census.absolute_sums.max() < np.inf):
+        _require_symmetry(matrix, name)
+    return by_rows, census
+
+
+def _as_square(K: Any, name: str, may_be_complex: bool) -> Matrix:
     matrix = as_matrix(K, name, may_be_complex)
     _require_square(tuple(size // matrix.parts for size in matrix.shape), name)
+    return matrix
+
+
+def _require_symmetry(matrix: Matrix, name: str) -> None:
+    """Raise a `ValueError` unless a matrix with entries is finite and symmetric."""
     n, tolerance = matrix.shape[0], 100 * INDEFINITE_SHARE[matrix.dtype]
     probe = fixed_probes(n, 1)
     with np.errstate(all="ignore"):
@@ -46,7 +74,6 @@ def as_symmetric(K: Any, name: str = "K", may_be_complex: bool = False) -> Matri
         )
         if mismatch > tolerance * size or hides_asymmetry(matrix, image, tolerance):
             raise asymmetry_error(matrix.apply, n, name)
-    return matrix
 
 
 def _as_symmetric_operator(K: Any, name: str, may_be_complex: bool) -> Matrix:

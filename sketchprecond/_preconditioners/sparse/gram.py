@@ -3,14 +3,16 @@
 Either would make FᵀF dense. The long rows are called *heavy*, and the others *light*.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 import scipy.sparse as sp
 
+from ..._backend.jit import frozen
 from ..._backend.matrices.base import SparseEntries, long_rows
+from ..._backend.matrices.census import Census
 from ..._backend.matrices.sparse import Sparse, weighted_gram
 from ..._backend.vectors import row_dots
 from ..._guarantees import EPS, SINGLE_EPS, lined_up
@@ -38,6 +40,28 @@ class SparseGram:
     mean: Array | None = None
     #: The errors that forming `light` has left in each row, as a share of its diagonal.
     error_shares: Array | float = 0.0
+    #: Whether `light` reads the user's own arrays. They may be unsorted, so `abs` and
+    #: SciPy's other methods that sort in place need the `tidy` matrix.
+    is_borrowed: bool = False
+    #: The `census`, if it has been taken already.
+    known_census: Census | None = None
+
+    @classmethod
+    def of_given(cls, entries: SparseEntries, census: Census | None) -> Self:
+        """Hold the user's H in float64, with a symmetric pattern, uncopied if it can.
+
+        `census` is that of H, or None if the `entries` have been scaled.
+        """
+        H, heavy = entries.array, sp.csr_array((0, len(entries.rows)))
+        if is_borrowed := census is not None and H.dtype == np.float64:
+            H.data = frozen(H.data)
+        else:
+            H = entries.scaled_rows()
+        census = census or Census.of(H)
+        if not census.has_symmetric_pattern:  # rounding left one of a pair
+            return cls(sp.csr_array(H + H.T) / 2, heavy)
+        whole = cls(H, heavy, is_borrowed=is_borrowed, known_census=census)
+        return whole.tidy
 
     @classmethod
     def of(cls, entries: SparseEntries, limit: float) -> Self | None:
@@ -63,6 +87,21 @@ class SparseGram:
         return cls(sp.diags_array(squares, format="csr"), heavy)
 
     @cached_property
+    def census(self) -> Census:
+        """The diagonal, the row sums and the signs of `light`."""
+        return self.known_census or Census.of(self.light)
+
+    @cached_property
+    def tidy(self) -> Self:
+        """The same matrix with sorted rows and no stored zeros, copied if need be."""
+        if self.light.has_sorted_indices and not self.census.zeros:
+            return replace(self, known_census=self.census)
+        light = self.light.copy()
+        light.eliminate_zeros()
+        light.sort_indices()
+        return replace(self, light=light, is_borrowed=False, known_census=None)
+
+    @cached_property
     def _matrices(self) -> tuple[Sparse, Sparse]:
         return Sparse(self.light), Sparse(self.heavy)
 
@@ -77,9 +116,9 @@ class SparseGram:
         return out
 
     def state(self) -> dict[str, Any]:
-        """Return plain arrays, for a pickle."""
+        """Return plain arrays, for a pickle. None of them is the user's."""
         return {
-            "light": plain(self.light),
+            "light": plain(self.light.copy() if self.is_borrowed else self.light),
             "heavy": plain(self.heavy),
             "mean": self.mean,
             "error_shares": self.error_shares,

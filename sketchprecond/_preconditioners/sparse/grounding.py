@@ -44,7 +44,7 @@ def checked_factor(
         is_null = NULL_GAP * null < min(least, tolerated.min())
         is_safe = exactly or least > _STIFF
         if least < max(_STIFF, NULL_GAP * error):  # that bound may be far too low
-            whole = deflated(factor, H)
+            whole = deflated(factor, links(H))
             least, error = _least_eigenvalue(whole, factor.grounded, rounding)
         if exactly and least < _STIFF:
             finer = rounding._replace(errors=_UNCANCELLED * rounding.errors)
@@ -60,6 +60,13 @@ def checked_factor(
         if (factor := pattern.factor(shifted)) is not None:
             return factor
     raise ValueError(NOT_DEFINITE)
+
+
+def links(H: sp.csr_array) -> sp.csr_array:
+    """Return a copy of H without its stored zeros, which connect no unknowns."""
+    H = H.copy()
+    H.eliminate_zeros()
+    return H
 
 
 def _least_eigenvalue(

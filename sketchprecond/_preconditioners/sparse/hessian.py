@@ -7,6 +7,7 @@ from typing import Any, Protocol, Self
 import numpy as np
 import scipy.sparse as sp
 
+from ..._backend.matrices.census import Census
 from ..._backend.matrices.normalised import RankRule
 from ..._backend.matrices.products import gram
 from ..._backend.matrices.sparse import Sparse
@@ -18,10 +19,10 @@ from ..._types import Array
 from ..dense_forms import Root
 from ..factorizations import Factorization, Nested, Woodbury, cholesky
 from ..rounding import Rounding, error_shares, negative_margin
-from ..sparse_cholesky.ordering import Dissection, graph_of, has_symmetric_pattern
+from ..sparse_cholesky.ordering import Dissection, graph_of
 from ..sparse_cholesky.supernodal import Pattern, Supernodal
 from .gram import SparseGram
-from .grounding import checked_factor
+from .grounding import checked_factor, links
 from .null_space import Downdated, Shift, Triangle, deflated, released
 from .triangular import Elimination
 
@@ -87,11 +88,7 @@ class SparseHessian:
         """Form H; return None if a Gram matrix has over `limit` entries."""
         matrix, L = hessian.matrix, hessian.penalty.L
         if isinstance(hessian, GivenHessian):
-            entries = matrix.sparse_entries().scaled_rows(slice(None))
-            entries.eliminate_zeros()
-            if not has_symmetric_pattern(entries):  # rounding left one of a pair
-                entries = sp.csr_array(entries + entries.T) / 2
-            whole = SparseGram(entries, sp.csr_array((0, hessian.size)))
+            whole = SparseGram.of_given(matrix.sparse_entries(), hessian.census)
             return cls(whole, parts=matrix.parts, epsilon=hessian.precision)
         rows = matrix.sparse_entries()
         data = SparseGram.of(rows, limit)
@@ -197,13 +194,12 @@ class SparseHessian:
             Shift(shift, None if mean is None else _KEPT**0.5 * mean),
         )
 
-    def _rounding(self, H: sp.csr_array, nu: float) -> Rounding:
+    def _rounding(self, H: sp.csr_array, diagonal: Array, nu: float) -> Rounding:
         """Describe the errors in the sparse part of H at this ν."""
-        diagonal = H.diagonal()
         errors = diagonal * error_shares(np.diff(H.indptr), self.epsilon or EPS)
         for part, weight in (self.data, 1.0), (self.penalty, nu**2):
             if part is not None and np.any(part.error_shares):
-                errors += weight * part.error_shares * part.light.diagonal()
+                errors += weight * part.error_shares * part.census.diagonal
         margin = negative_margin(self.epsilon or EPS)
         return Rounding(diagonal, errors, margin, self.parts)
 
@@ -214,23 +210,25 @@ class SparseHessian:
         indefinite one raises a `ValueError`.
         """
         H, floor = self._sparse_part(nu)
-        diagonal = H.diagonal()
+        census = self.data.census if H is self.data.light else Census.of(H)
+        diagonal, couplings = (
+            census.diagonal,
+            census.absolute_sums - abs(census.diagonal),
+        )
         is_empty = diagonal <= 0
-        if self.epsilon and H[is_empty].count_nonzero() > np.count_nonzero(
-            diagonal[is_empty]
-        ):
+        if self.epsilon and couplings[is_empty].any():
             raise ValueError(NOT_DEFINITE)
         added = np.full(len(diagonal), floor)
         if is_empty.any() and floor <= EPS * diagonal.max():
             added[is_empty] = _typical(diagonal)
         if added.any():
             H = H + sp.diags_array(added, format="csr")
-        rounding = self._rounding(H, nu)
+        rounding = self._rounding(H, diagonal + added, nu)
         if self.approximation:
             return self.approximation.grounded_factor(H, rounding, limit, seed)
         # Diagonal dominance and ν² each bound the eigenvalues from below. If that bound
         # is clear of rounding, the pivots need no checks.
-        dominance = 2 * rounding.diagonal - abs(H) @ np.ones(len(diagonal))
+        dominance = rounding.diagonal - couplings
         least = dominance if self.epsilon else np.maximum(dominance, floor)
         is_regular = np.all(least > _CLEAR * rounding.errors)
         return self._exact(H, _PANEL_ENTRIES * limit, None if is_regular else rounding)
@@ -240,7 +238,7 @@ class SparseHessian:
         whole = self.completed(factor, nu)
         if whole is not factor or not len(factor.grounded):
             return whole
-        return deflated(factor, self._sparse_part(nu)[0])
+        return deflated(factor, links(self._sparse_part(nu)[0]))
 
     def completed(self, factor: Triangle, nu: float) -> Factorization:
         """Extend a factor of the sparse part to all of H, by low-rank corrections.
