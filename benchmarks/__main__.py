@@ -21,6 +21,7 @@ from . import (
     parts,
     report,
     solvers,
+    sparse_hessians,
     structured,
     sweep,
     tuning,
@@ -37,6 +38,7 @@ BENCHMARKS = {
     **grids.JOBS,
     **operators.JOBS,
     **one_line.JOBS,
+    **sparse_hessians.JOBS,
     **bounds.JOBS,
     **evidence.JOBS,
     **tuning.JOBS,
@@ -75,9 +77,11 @@ def main() -> None:
     out = arguments.out
     out.mkdir(parents=True, exist_ok=True)
     for name in arguments.names or BENCHMARKS:
-        rows = BENCHMARKS[name](arguments.data)
+        rows = []
+        for row in BENCHMARKS[name](arguments.data):
+            print(row.line(), flush=True)
+            rows.append(row)
         report.save(rows, out / f"{name}.json")
-        print(*(row.line() for row in rows), sep="\n", flush=True)
 
     files = (out / f"{name}.json" for name in BENCHMARKS)
     rows = [row for path in files if path.exists() for row in report.load(path)]

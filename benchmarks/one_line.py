@@ -28,11 +28,10 @@ def _surface() -> Any:
     return hessian(A, 3.0, L)
 
 
-def _gallery(name: str, *arguments: Any, **settings: Any) -> Any:
+def _easy_3d() -> Any:
     from pyamg import gallery
 
-    H = getattr(gallery, name)(*arguments, **settings)
-    return sp.csr_array(H[0] if isinstance(H, tuple) else H)
+    return sp.csr_array(gallery.poisson((50, 50, 50), type="FE"))
 
 
 def _covariance() -> np.ndarray:
@@ -50,8 +49,7 @@ PROBLEMS: dict[str, tuple[Callable[[], Any], float]] = {
     "diffusion": (partial(_slopes, 500, 500), 2),
     "diffusion_3d": (partial(_slopes, 60, 60, 60), 3),
     "surface": (_surface, 2),
-    "elasticity": (partial(_gallery, "linear_elasticity", (200, 200)), 0.8),
-    "easy_3d": (partial(_gallery, "poisson", (50, 50, 50), type="FE"), 0.7),
+    "easy_3d": (_easy_3d, 0.8),
     "covariance": (_covariance, 2),
     "blur_products": (lambda: grids.hessian(grids.gaussian((128, 128)), 0.01, None), 4),
     "flat_products": (_flat, 0.8),

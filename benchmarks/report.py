@@ -18,7 +18,7 @@ class Row:
 
     name: str
     figure: str  # what `value` is
-    value: float
+    value: float | None  # None if there was nothing to measure
     target: float | None
     is_upper_limit: bool = False
     seconds: dict[str, float] = field(default_factory=dict)  # ours first
@@ -50,8 +50,9 @@ class Row:
         )
         verdict = "" if self.holds else " **missed**"
         details = "; ".join(filter(None, [times, self.note]))
-        value = self.value if isinstance(self.value, int) else f"{self.value:.3g}"
-        cells = self.name, f"{value} {self.figure}", target + verdict, details
+        value = f"{self.value:.3g}" if isinstance(self.value, float) else self.value
+        result = self.figure if value is None else f"{value} {self.figure}"
+        cells = self.name, result, target + verdict, details
         return f"| {' | '.join(cells)} |"
 
 
