@@ -143,7 +143,7 @@ def _meshes(_: Path) -> Iterator[Row]:
 def _near_null(_: Path) -> list[Row]:
     H, motions = _mesh("blade")
     build = partial(preconditioner, H, near_null=motions, rng=0)
-    return [against_peers("blade with near_null", H, build, 2, motions)]
+    return [against_peers("blade with near_null", H, build, 4, motions)]
 
 
 def race_file(path: Path) -> Row:
