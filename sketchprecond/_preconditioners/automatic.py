@@ -2,23 +2,17 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from typing import Any
 
-from .._hessian import GivenHessian, Hessian, RidgeHessian
-from .._plan import tuning
 from .._plan.choice import Chooser, log_move
 from .._plan.costs import CostModel, Need
 from .._plan.memory import Budget
-from .._plan.trial import Report, Trial, fastest
+from .._plan.trial import Report, fastest
 from .._plan.workspace import Settings, Workspace
-from .._problem.penalty import Regulariser
 from .._validation import check_count, check_flag, check_option, check_rng
 from .base import Preconditioner
-from .constructors import publish
-from .diagonal import Diagonal
 from .exact import Exact
-from .nystrom import Nystrom
+from .named import checked_hessian, suited_kinds
 from .operator import HessianInverse
 from .registry import KINDS
 
@@ -90,38 +84,16 @@ def preconditioner(
     solves = check_count(solves, "solves")
     budget = Budget(check_flag(low_memory, "low_memory"))
     settings = Settings(rng=check_rng(rng), budget=budget, may_round=False)
-    named = [kind for kind in KINDS if kind.method() == method]
     with _stages(check_flag(progress, "progress")) as report:
         report("checking H")
-        hessian: Hessian
-        if isinstance(H, RidgeHessian) and not any(
-            k.needs_given_hessian for k in named
-        ):
-            hessian = H._hessian
+        work = Workspace(checked_hessian(H, method), settings)
+        if method == "auto":
+            inner = _best(work, solves, report)
         else:
-            hessian = GivenHessian.checked(H)
-        work = Workspace(hessian, settings)
-        inner = _by_name(work, named, report) if named else _best(work, solves, report)
-        M = _published(inner, hessian, H, method if named else inner.method())
-        if method != "cholesky" and not inner.is_plain:  # a Cholesky M must stay exact
-            M._damp_outliers(hessian, is_exact=inner.is_complete)
-        return M
-
-
-def _published(
-    inner: Preconditioner, hessian: Hessian, H: Any, method: str
-) -> HessianInverse:
-    """Return the public operator for a preconditioner of the user's H."""
-    if hessian.root and (
-        inner.serves(hessian.penalty) or not isinstance(inner, Nystrom)
-    ):
-        nu = H._arguments["nu"]
-        return publish(inner, hessian, nu, method=method, may_be_singular=True)
-    # The preconditioner knows of no ν or L. Only the Nyström kind supplies a ν, from
-    # its estimate of the least eigenvalue.
-    nu, units = inner.penalty.nu * 2.0**hessian.exponent, hessian.regulariser.units
-    whole = replace(hessian, regulariser=Regulariser(units))
-    return publish(inner, whole, nu, method=method, has_penalty=False)
+            kind = suited_kinds(work, method)[0]
+            report(f"building {method}")
+            inner = kind.by_name(work)
+        return HessianInverse._of_users_matrix(inner, work, H, method)
 
 
 def _best(work: Workspace, solves: int, report: Report) -> Preconditioner:
@@ -131,22 +103,6 @@ def _best(work: Workspace, solves: int, report: Report) -> Preconditioner:
         found = Chooser(work).exact_within(Exact.cheap_limit(need.costs), need)
     found = found or fastest(work, solves=solves, report=report)
     log_move(found, f"it should be the fastest for {solves} solve(s)")
-    return found
-
-
-def _by_name(
-    work: Workspace, kinds: list[type[Preconditioner]], report: Report
-) -> Preconditioner:
-    """Build the first kind that suits H, among `kinds` that share a `method` name."""
-    hessian, method = work.hessian, kinds[0].method()
-    if not (suited := [kind for kind in kinds if not kind.objection(hessian)]):
-        raise ValueError(f"method={method!r} needs {kinds[0].objection(hessian)}.")
-    if not hessian.root:  # a few steps expose an H that is plainly indefinite
-        trial = Trial(work, Diagonal.for_steps(hessian).factorization)
-        trial.steps_after(tuning.STANDALONE_TRIAL_STEPS)
-    report(f"building {method}")
-    found = suited[0].build(Need(CostModel(work), must_certify=False))
-    assert found is not None
     return found
 
 

@@ -144,6 +144,13 @@ class Preconditioner:
         """
         raise NotImplementedError
 
+    @classmethod
+    def by_name(cls, work: Workspace) -> "Preconditioner":
+        """Build the kind for a user who has named it, or raise an error."""
+        found = cls.build(Need(CostModel(work), must_certify=False))
+        assert found is not None
+        return found
+
     def cost_to_apply(self, costs: CostModel) -> float:
         """Return the cost that applying H_S⁻¹ adds to each step."""
         return 0.0
@@ -176,6 +183,17 @@ class Preconditioner:
                 return self.follow(NewMatrix(work))
         return None
 
+    def rebuilt(self, work: Workspace) -> "Preconditioner":
+        """Build this kind for the user's new H, as `HessianInverse.with_matrix` does.
+
+        Override this to keep what still serves, such as an ordering. The kind has no
+        `objection` to the new H, which has the old shape, but may differ in pattern,
+        scale and type: a complex H has twice the `size` of a real one. This instance
+        may have been `restored`, and must not change. Unlike the result of `follow`,
+        the new one need not certify, and a failure raises an error.
+        """
+        return self.by_name(work)
+
     def serves(self, penalty: Penalty) -> bool:
         """Say whether H_S is factored for exactly these distinct ν."""
         is_alike = (penalty.L is None) == (self.penalty.L is None)
@@ -204,6 +222,13 @@ class Preconditioner:
     def definite(self, dtype: Any) -> Factorization:
         """Return a factorization that is positive definite even if H is singular."""
         return self.factorization
+
+    def exact_factorization(self) -> Factorization | None:
+        """Return a factorization of H itself, with no shift and no filled null space.
+
+        Return None if the kind is approximate, or H is singular to within rounding.
+        """
+        return None
 
     def in_double(self) -> "Preconditioner":
         """Return the preconditioner factored in float64."""

@@ -19,9 +19,14 @@ from .._problem.penalty import Penalty
 from .._types import Array
 from .base import Change, NewMatrix, Preconditioner
 from .dense import DenseKind
-from .dense_forms import Gram, Root
-from .factorizations import Triangular, amplification, cholesky
+from .dense_forms import Gram, Root, Whitened
+from .factorizations import Factorization, Triangular, amplification, cholesky
+from .rank import Split, Unresolved
 from .rounding import NULL_GAP, SINGULAR_SHIFT, Rounding, error_shares, negative_margin
+
+
+class _Regularised(Triangular):
+    """The factor of a singular H that was shifted, or had its null space filled in."""
 
 
 class Semidefinite(Gram):
@@ -47,7 +52,7 @@ class Semidefinite(Gram):
             return Triangular(R)
         H = upper.copy("F")
         penalty.add_to(H)
-        return Triangular(_factor_filled(H, rounding, probes))
+        return _Regularised(_factor_filled(H, rounding, probes))
 
     def _factor_all(self, penalty: Penalty) -> None:
         return None
@@ -115,8 +120,8 @@ class Exact(DenseKind):
             raise ValueError(
                 "method='cholesky' needs the entries of H. Use method='auto'."
             )
-        if plan is None and not work.allows_exact:
-            raise MemoryError("The dense factor of H would not fit. Use method='auto'.")
+        if plan is None:
+            _require_room(work)
         if isinstance(work.hessian, KernelHessian):
             return cls.of_kernel(work.hessian)
         may_be_single = work.dtype == SINGLE and not (plan and plan.details)
@@ -193,6 +198,19 @@ class Exact(DenseKind):
             return self.within(change.work) if self.is_exact else None
         return super().follow(change)
 
+    def rebuilt(self, work: Workspace) -> Preconditioner:
+        _require_room(work)
+        return self.within(work)  # as a planner would, even for an operator
+
+    def exact_factorization(self) -> Factorization | None:
+        found = self.factorization
+        if isinstance(found, Whitened):  # it has shifted LᵀL
+            assert isinstance(self.form, Root)
+            found = self.form.by_qr(self.penalty)
+        inner = found.inner if isinstance(found, Split) else found
+        is_singular = found.nullity or isinstance(inner, _Regularised | Unresolved)
+        return None if is_singular else found
+
     def effective_dimension(self) -> float:
         if self.penalty.nu or not isinstance(self.form, Semidefinite):
             return super().effective_dimension()
@@ -210,6 +228,11 @@ class Exact(DenseKind):
     def is_as_restored(self, hessian: Hessian) -> bool:
         is_changed = hessian.matrix.is_complex_linear and isinstance(self.form, Root)
         return super().is_as_restored(hessian) and not is_changed
+
+
+def _require_room(work: Workspace) -> None:
+    if not work.allows_exact:
+        raise MemoryError("The dense factor of H would not fit. Use method='auto'.")
 
 
 def _single_saving(costs: CostModel) -> float:

@@ -16,6 +16,7 @@ from .._backend.matrices.sparse import Sparse
 from .._hessian import Hessian
 from .._plan import tuning
 from .._plan.costs import Need, Plan
+from .._plan.workspace import Workspace
 from .._types import Array
 from .base import NEEDS_ROOT, Change, NewMatrix, Preconditioner
 from .sparse.factor import SparseFactor
@@ -97,6 +98,9 @@ class LowRank(SparseFactor):
         if rows >= columns:
             return cls.surely(work, approximated(work.hessian, rows=rank))
         return cls.surely(work, approximated(work.hessian, columns=rank))
+
+    def rebuilt(self, work: Workspace) -> Preconditioner:
+        return self.by_name(work)  # H is never formed, and other rows may now be heavy
 
     def follow(self, change: Change) -> Preconditioner | None:
         if not isinstance(change, NewMatrix):

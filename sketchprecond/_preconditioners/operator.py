@@ -3,7 +3,8 @@
 import math
 import operator
 from contextlib import suppress
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -13,14 +14,19 @@ from .._backend.matrices.normalised import scale_nu
 from .._backend.matrices.operators import RowOperator, SymmetricOperator, operator_type
 from .._hessian import Hessian
 from .._persistence import Persistent
-from .._problem.penalty import restored_penalty
+from .._plan.memory import Budget
+from .._plan.workspace import Settings, Workspace
+from .._problem.penalty import Regulariser, restored_penalty
+from .._random import private_rng
 from .._types import Array
-from .._validation import as_operator, check_number, check_vectors
+from .._validation import as_operator, check_number, check_vectors, is_complex
 from .base import Preconditioner
 from .dense import DenseKind
 from .factorizations import Factorization, FixedScaling, Nested
 from .lanczos import spectrum_bounds
+from .named import EXACT_METHOD, checked_hessian, suited_kinds
 from .near_null import Damping, outliers
+from .nystrom import Nystrom
 from .registry import KINDS
 
 
@@ -58,12 +64,51 @@ class HessianInverse(Persistent, SymmetricOperator):
         wrapper._adopt(inner, hessian, **entries)
         return wrapper
 
+    @staticmethod
+    def _class_for(inner: Preconditioner) -> type["HessianInverse"]:
+        """Return the public class as which users get a preconditioner of this kind."""
+        classes = HessianInverse.__subclasses__()
+        return next((c for c in classes if isinstance(inner, c._kinds)), HessianInverse)
+
+    @classmethod
+    def _of_users_matrix(
+        cls, inner: Preconditioner, work: Workspace, H: Any, method: str
+    ) -> "HessianInverse":
+        """Return the operator for `inner`, which a `method` built for the user's H."""
+        hessian = work.hessian
+        wrap = partial(
+            cls._class_for(inner)._wrapping,
+            inner,
+            settings=work.settings,
+            method=inner.method() if method == "auto" else method,
+        )
+        if hessian.root and (
+            inner.serves(hessian.penalty) or not isinstance(inner, Nystrom)
+        ):
+            M = wrap(hessian, nu=H._arguments["nu"], may_be_singular=True)
+        else:
+            # The preconditioner knows of no ν or L. Only the Nyström kind supplies a ν,
+            # from its estimate of the least eigenvalue.
+            whole = replace(hessian, regulariser=Regulariser(hessian.regulariser.units))
+            nu = inner.penalty.nu * 2.0**hessian.exponent
+            M = wrap(whole, nu=nu, has_penalty=False)
+        if method != EXACT_METHOD and not inner.is_plain:
+            M._damp_outliers(hessian, is_exact=inner.is_complete)
+        return M
+
     def _adopt(
-        self, inner: Preconditioner, hessian: Hessian, *, nu: float, **entries: Any
+        self,
+        inner: Preconditioner,
+        hessian: Hessian,
+        *,
+        nu: float,
+        settings: Settings | None = None,
+        **entries: Any,
     ) -> None:
         """Make this operator apply `inner`, a preconditioner of `hessian`.
 
-        `nu` is in the user's units. `entries` override those of the description.
+        `nu` is in the user's units. `with_matrix` will follow the `settings`. `entries`
+        override those of the description.
         """
         matrix, R = hessian.matrix, hessian.regulariser.R
         self._restore(
@@ -81,6 +126,7 @@ class HessianInverse(Persistent, SymmetricOperator):
                 "units": hessian.regulariser.units,
                 "may_be_singular": False,
                 "damping": None,
+                "settings": settings and _settings_state(settings),
                 **entries,
             }
         )
@@ -116,9 +162,12 @@ class HessianInverse(Persistent, SymmetricOperator):
     @cached_property
     def _undamped(self) -> Factorization:
         """The factorization in the user's variables, before outliers are damped."""
-        found, units = self._inner.factorization, self._description["units"]
         if self._description["may_be_singular"]:
-            found = self._inner.definite(self.dtype)
+            return self._in_users_variables(self._inner.definite(self.dtype))
+        return self._in_users_variables(self._inner.factorization)
+
+    def _in_users_variables(self, found: Factorization) -> Factorization:
+        units = self._description["units"]
         return found if units is None else Nested(FixedScaling(units**-2.0), found)
 
     @cached_property
@@ -189,6 +238,110 @@ class HessianInverse(Persistent, SymmetricOperator):
         other._restore({**state, "factor": factor, "nu": nu, "damping": None})
         other._require_invertible()
         return other
+
+    def with_matrix(self, H: Any) -> "HessianInverse":
+        """Return a preconditioner of the same kind for a new H, reusing what it can.
+
+        This suits time stepping and Newton's method, where the entries of H change and
+        its pattern does not. A sparse Cholesky factor keeps its ordering and symbolic
+        analysis, and a grid keeps its shape. A changed pattern is noticed, and analysed
+        anew. This M stays as it is, and passes on its seed and `low_memory`.
+
+        Parameters
+        ----------
+        H : RidgeHessian, array_like, sparse array or operator
+            The whole new matrix, with any ν² included, and of the shape of M. It is
+            checked as in `preconditioner`. Its type and format may be new.
+
+        Returns
+        -------
+        HessianInverse
+            A new preconditioner, whose `kind` is that of this one.
+
+        Raises
+        ------
+        ValueError
+            If H has another shape, if it is not finite or symmetric, if it shows itself
+            indefinite, or if the kind does not suit it.
+        MemoryError
+            If the new preconditioner would not fit.
+
+        Examples
+        --------
+        >>> import numpy as np, scipy.sparse as sp
+        >>> from sketchprecond import preconditioner
+        >>> K = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(99, 99))
+        >>> M = preconditioner(K, method="cholesky")
+        >>> H = sp.eye_array(99) + 0.1 * K
+        >>> np.allclose(H @ M.with_matrix(H).solve(np.ones(99)), 1)
+        True
+        """
+        hessian = checked_hessian(H, self.kind)
+        if (size := hessian.size // hessian.matrix.parts) != self.shape[0]:
+            raise ValueError(f"H must have shape {self.shape}, not {(size, size)}.")
+        work = Workspace(hessian, _restored_settings(self._description.get("settings")))
+        if self._kind in (kinds := suited_kinds(work, self.kind)):
+            inner = self._inner.rebuilt(work)
+        else:  # such as a dense H, after a sparse one
+            inner = kinds[0].by_name(work)
+        return self._of_users_matrix(inner, work, H, self.kind)
+
+    def logdet(self) -> float:
+        """Return log det M⁻¹, which for the kind ``"cholesky"`` is log det H.
+
+        That kind gives log det H to within the rounding errors of its factor, even
+        where ``method="auto"`` has tempered M for the sake of LOBPCG. For any other
+        kind the value is that of the approximation, and can be far from log det H.
+
+        Returns
+        -------
+        float
+            The natural logarithm of the determinant.
+
+        Raises
+        ------
+        numpy.linalg.LinAlgError
+            If the kind is ``"cholesky"``, and H is singular to within rounding.
+        NotImplementedError
+            If the kind has no determinant at hand.
+
+        See Also
+        --------
+        RidgeSolver.logdet : An estimate of log det H where no exact factor would fit.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from sketchprecond import preconditioner
+        >>> M = preconditioner([[2, 1], [1, 3]], method="cholesky")
+        >>> float(np.exp(M.logdet()).round(12))
+        5.0
+        """
+        if self.kind != EXACT_METHOD:
+            value = self._approximate_logdet()
+        elif exact := self._inner.exact_factorization():
+            value = self._in_users_variables(exact).log_determinant()
+        else:
+            raise np.linalg.LinAlgError(
+                "H is singular, or too nearly so for its factor to give log det H. "
+                "Add a multiple of the identity to H, or fix some of its unknowns."
+            )
+        by_scale = self.shape[0] * self._description["exponent"] * math.log(4)
+        # A factorization counts the two parts of a complex unknown separately.
+        return float(value / (1 + is_complex(self)) + by_scale)
+
+    def _approximate_logdet(self) -> float:
+        """Return the log determinant of the factorization that M applies."""
+        try:
+            value = self._undamped.log_determinant()
+        except NotImplementedError:
+            raise NotImplementedError(
+                f"This M, of kind {self.kind!r}, has no log determinant. "
+                "Use method='cholesky'."
+            ) from None
+        if (damping := self._description["damping"]) is not None:
+            value -= 2 * np.log(damping[1]).sum()
+        return value
 
     def _require_invertible(self) -> None:
         """Raise an error if M does not exist at its ν."""
@@ -344,6 +497,27 @@ class _SquareRoot(RowOperator):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return operator.methodcaller("sqrt"), (self._inverse,)
+
+
+def _settings_state(settings: Settings) -> dict[str, Any]:
+    """Return the user's choices as plain values, with the seed of the generator."""
+    sequence = settings.rng.bit_generator.seed_seq
+    assert isinstance(sequence, np.random.SeedSequence)
+    return {
+        "seed": sequence.entropy,
+        "low_memory": settings.budget.is_low,
+        "sketch": settings.sketch,
+        "first_size": settings.first_size,
+        "cap": settings.cap,
+    }
+
+
+def _restored_settings(state: dict[str, Any] | None) -> Settings:
+    """Undo `_settings_state`. An M that has recorded none gets a fixed seed."""
+    others = dict(state or {})
+    rng = private_rng(others.pop("seed", 0))
+    budget = Budget(others.pop("low_memory", False))
+    return Settings(rng=rng, budget=budget, may_round=False, **others)
 
 
 def _array_bytes(state: Any) -> int:

@@ -256,7 +256,9 @@ class Learner:
         last, last_nu, operator = self._published
         if last is not preconditioner or last_nu != nu:
             hessian = self.hessian(preconditioner.penalty, dual)
-            operator = publish(preconditioner, hessian, nu)
+            # The solve may have outgrown the size that its sketch started from.
+            settings = replace(self.options.settings, first_size=None)
+            operator = publish(preconditioner, hessian, nu, settings=settings)
             self._published = preconditioner, nu, operator
         return operator
 

@@ -351,6 +351,9 @@ class Grid(Preconditioner):
                 return other._probed(work)
         return super().follow(change)
 
+    def rebuilt(self, work: Workspace) -> Preconditioner:
+        return self.on_any_grid(work, self.spectra.basis.shape)
+
     def state(self, hessian: Hessian) -> dict[str, Any]:
         return self.spectra.state()
 

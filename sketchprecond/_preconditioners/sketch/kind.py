@@ -191,6 +191,11 @@ class Sketch(DenseKind):
             return self.at_least(change.work, self.drawn_rows)
         return super().follow(change)
 
+    def rebuilt(self, work: Workspace) -> Preconditioner:
+        # Only a size that the user chose is kept. Ours depends on the spectrum of H.
+        size = work.settings.first_size
+        return (self.at_least(work, size) if size else None) or self.by_name(work)
+
     def _suits(self, work: Workspace) -> bool:
         is_too_small = work.hessian.may_be_singular and self.sketch_size < 2 * self.size
         is_cut = len(self.form.array) < self.sketch_size  # by calibration, for its ν

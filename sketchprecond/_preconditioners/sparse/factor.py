@@ -9,12 +9,20 @@ from functools import partial
 from typing import Any, Self
 
 import numpy as np
+import scipy.sparse as sp
 
 from ..._backend.matrices.base import Costs
 from ..._backend.matrices.normalised import Normalised
 from ..._backend.memory import GIB
 from ..._backend.vectors import row_norms
-from ..._guarantees import FLOOR_SHARE, PROBE_SHARE, SHIFT_RANGE, SHIFTS, Distortion
+from ..._guarantees import (
+    EPS,
+    FLOOR_SHARE,
+    PROBE_SHARE,
+    SHIFT_RANGE,
+    SHIFTS,
+    Distortion,
+)
 from ..._hessian import Hessian
 from ..._plan import tuning
 from ..._plan.costs import CostModel, Need, Plan
@@ -25,7 +33,7 @@ from ..._types import Array, Product
 from .. import probe
 from ..base import Change, NewMatrix, Preconditioner
 from ..factorizations import Factorization, Separate
-from ..sparse_cholesky.supernodal import Supernodal
+from ..sparse_cholesky.supernodal import Pattern, Supernodal
 from .gram import SparseGram
 from .hessian import SparseHessian, restored_triangle
 from .null_space import Shift, Shifted, Triangle
@@ -43,6 +51,8 @@ SPARSE_PROMISE, GUESSED_STEPS = 20.0, 20
 MAX_GRAM_GROWTH = 5.0
 #: The steps that lower the error by a factor of e, with a factor made for a nearby ν.
 SHARED_STEPS = 1.0
+#: An old ordering is kept for an H that has at least this share of the old entries.
+LEAST_KEPT_ENTRIES = 0.5
 
 
 # One factor serves the values of ν up to this many times its own.
@@ -60,6 +70,7 @@ class SparseFactor(Preconditioner):
 
     The first survey of any such kind forms H, for all of them. A subclass says in
     `priced` what it would cost on that H, and in `prepared` how it is to be factored.
+    In `prepared_again` it can pass its symbolic work on to a new H.
     """
 
     hessian: SparseHessian
@@ -90,6 +101,22 @@ class SparseFactor(Preconditioner):
     def prepared(cls, work: Workspace, hessian: SparseHessian) -> SparseHessian | None:
         """Return H with this kind's `approximation`, or None if it has none."""
         return hessian
+
+    def prepared_again(
+        self, work: Workspace, hessian: SparseHessian
+    ) -> SparseHessian | None:
+        """Do `prepared` for a new H, and keep the symbolic work that still serves.
+
+        The new H may have another pattern, or twice or half the unknowns if only one of
+        the two is complex. An override must check that what it keeps still fits. By
+        default, only the analysis of an exact factor is kept.
+        """
+        factor = self.triangle
+        if isinstance(factor, Supernodal) and _still_serves(
+            factor.pattern, self.hessian.pattern, hessian.pattern
+        ):
+            hessian = replace(hessian, analysis=[factor.pattern])
+        return self.prepared(work, hessian)
 
     @classmethod
     def plans(cls, need: Need) -> list[Plan]:
@@ -146,9 +173,15 @@ class SparseFactor(Preconditioner):
         if plan is not None:
             hessian = cls.prepared(work, work.findings[SparseFactor])
             return cls.of(work, hessian, probing=need.must_certify) if hessian else None
-        if (formed := SparseHessian.of(work.hessian, work.sparse_limit)) is None:
-            raise _too_large(work, "H itself", "'low_rank' or 'diagonal'")
-        if (hessian := cls.prepared(work, formed)) is None:
+        return cls._for_user(work, cls.prepared(work, _formed(work)))
+
+    def rebuilt(self, work: Workspace) -> Preconditioner:
+        return self._for_user(work, self.prepared_again(work, _formed(work)))
+
+    @classmethod
+    def _for_user(cls, work: Workspace, hessian: SparseHessian | None) -> Self:
+        """Factor the result of `prepared`, or raise an error that says why not."""
+        if hessian is None:
             raise cls.unsuited(work.hessian)
         return cls.surely(work, replace(hessian, exactly=True))
 
@@ -233,6 +266,19 @@ class SparseFactor(Preconditioner):
         prepared = self.prepared(work, formed) if formed else None
         return self.of(work, prepared, probing=True) if prepared else None
 
+    def exact_factorization(self) -> Factorization | None:
+        hessian, nu = self.hessian, self.penalty.nu
+        if not self.is_complete:
+            return None
+        if _is_factor_of(self.triangle, hessian, nu):
+            return self.factorization
+        # A planner shifts a stiff H, which is safer for CG.
+        exact = replace(hessian, exactly=True)
+        factor = _refactored(exact, self.triangle, nu, np.inf, self.seed)
+        if factor and _is_factor_of(factor, hessian, nu):
+            return hessian.completed(factor, nu)
+        return None
+
     @property
     def entries(self) -> int:
         """The entries of the factor, and of the long rows that are kept beside it."""
@@ -291,6 +337,46 @@ def _refactored(
     if isinstance(old, Supernodal):
         hessian = replace(hessian, analysis=[old.pattern])
     return hessian.unshifted(nu, limit, seed)
+
+
+def _is_factor_of(factor: Triangle, hessian: SparseHessian, nu: float) -> bool:
+    """Say whether an exact factor is that of H itself, with no pivot raised."""
+    sparse_part, floor = hessian._sparse_part(nu)
+    diagonal = sparse_part.diagonal()
+    is_lost = floor <= EPS * diagonal.max()
+    if len(factor.grounded) or (is_lost and diagonal.min() <= 0):
+        return False
+    # A shift raises the whole diagonal, and the first pivot is an entry of that.
+    first = (factor.pattern if isinstance(factor, Supernodal) else factor).order[:1]
+    column = factor.root_adjoint(np.eye(1, len(diagonal), first[0]))[0]
+    pivot = column[factor.coordinates(first)] ** -2
+    return bool(pivot <= (1 + 16 * EPS) * (diagonal[first] + floor))
+
+
+def _formed(work: Workspace) -> SparseHessian:
+    """Form H for the user, or raise a `MemoryError` if it does not fit."""
+    if (formed := SparseHessian.of(work.hessian, work.sparse_limit)) is None:
+        raise _too_large(work, "H itself", "'low_rank' or 'diagonal'")
+    return formed
+
+
+def _still_serves(analysis: Pattern, old: sp.csr_array, new: sp.csr_array) -> bool:
+    """Say whether the `analysis` of an `old` H has a place for each entry of a new one.
+
+    It does not serve a far sparser H, which may have a far smaller factor.
+    """
+    if new.shape != old.shape or new.nnz < LEAST_KEPT_ENTRIES * old.nnz:
+        return False
+    if np.array_equal(new.indptr, old.indptr) and np.array_equal(
+        new.indices, old.indices
+    ):
+        return True
+    # An entry belongs to the supernode of whichever of its two unknowns goes first.
+    steps = analysis.places.repeat(np.diff(new.indptr)), analysis.places[new.indices]
+    has_row = sp.csr_array(
+        (np.ones(len(analysis.rows), bool), analysis.rows, analysis.starts)
+    )
+    return bool(has_row[analysis.owners[np.minimum(*steps)], np.maximum(*steps)].all())
 
 
 def _stored_parts(hessian: Hessian) -> list[Costs]:
