@@ -170,6 +170,9 @@ def test_a_new_kind_is_a_whole_operator(blocks):
     assert_inverts(M.sqrt() @ M.sqrt().T, hessian(A, 0.01))
     assert_inverts(pickle.loads(pickle.dumps(M)), hessian(A, 0.01))
     assert_inverts(M.with_nu(3), hessian(A, 3))
+    assert_inverts(M.with_matrix(RidgeHessian(2 * A, 3)), hessian(2 * A, 3))
+    with pytest.raises(NotImplementedError, match="'block', has no log determinant"):
+        M.logdet()
     with pytest.raises(ValueError, match="method='block' needs whole blocks"):
         preconditioner(np.eye(BLOCK + 1), method="block")
 

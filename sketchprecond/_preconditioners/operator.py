@@ -15,6 +15,7 @@ from .._backend.matrices.operators import RowOperator, SymmetricOperator, operat
 from .._hessian import Hessian
 from .._persistence import Persistent
 from .._plan.memory import Budget
+from .._plan.tuning import MEMORY_FLOOR
 from .._plan.workspace import Settings, Workspace
 from .._problem.penalty import Regulariser, restored_penalty
 from .._random import private_rng
@@ -53,6 +54,8 @@ class HessianInverse(Persistent, SymmetricOperator):
     # The preconditioner as it was built, or None if it must be factored again from the
     # description.
     _built: Preconditioner | None
+    # The budget that M was built with. A pickle, which may move elsewhere, has none.
+    _budget: Budget | None
 
     def __init__(self) -> None:
         raise TypeError("Call preconditioner(H), or use a subclass of HessianInverse.")
@@ -130,6 +133,7 @@ class HessianInverse(Persistent, SymmetricOperator):
                 **entries,
             }
         )
+        self._budget = settings.budget if settings else None
         if inner.is_as_restored(hessian) and len(inner.penalty) == 1:
             self._built = inner if inner.penalty.nu == self._scaled(nu) else None
 
@@ -139,7 +143,7 @@ class HessianInverse(Persistent, SymmetricOperator):
     def _restore(self, state: dict[str, Any]) -> None:
         self._description = state = state if "kind" in state else _from_format_3(state)
         self._kind = {kind.name: kind for kind in KINDS}[state["kind"]]
-        self._built = None
+        self._built = self._budget = None
         self._scale = 2.0 ** -state["exponent"]
         RowOperator.__init__(self, np.dtype(state["dtype"]), (state["size"],) * 2)
 
@@ -279,7 +283,11 @@ class HessianInverse(Persistent, SymmetricOperator):
         hessian = checked_hessian(H, self.kind)
         if (size := hessian.size // hessian.matrix.parts) != self.shape[0]:
             raise ValueError(f"H must have shape {self.shape}, not {(size, size)}.")
-        work = Workspace(hessian, _restored_settings(self._description.get("settings")))
+        settings = _restored_settings(self._description.get("settings"))
+        # Reading the free memory again would take as long as a small factorization.
+        if self._budget and self._nbytes <= MEMORY_FLOOR:
+            settings = replace(settings, budget=self._budget)
+        work = Workspace(hessian, settings)
         if self._kind in (kinds := suited_kinds(work, self.kind)):
             inner = self._inner.rebuilt(work)
         else:  # such as a dense H, after a sparse one

@@ -13,6 +13,7 @@ import scipy.sparse as sp
 
 from ..._backend.matrices.base import Costs
 from ..._backend.matrices.normalised import Normalised
+from ..._backend.matrices.products import fixed_probes
 from ..._backend.memory import GIB
 from ..._backend.vectors import row_norms
 from ..._guarantees import (
@@ -62,6 +63,8 @@ _MAX_PROBE_STEPS = 300
 # A shift Δ is small enough if (H + Δ)⁻¹Δ shrinks vectors in the range of H to at most
 # this share. That rate is measured in at most this many rounds.
 _MAX_RATE, _SHIFT_ROUNDS = 0.2, 5
+# A solve that recovers a vector to this relative error has missed none of its parts.
+_RELEASE_ERROR = 1e-5
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -115,7 +118,10 @@ class SparseFactor(Preconditioner):
         if isinstance(factor, Supernodal) and _still_serves(
             factor.pattern, self.hessian.pattern, hessian.pattern
         ):
-            hessian = replace(hessian, analysis=[factor.pattern])
+            data = hessian.data
+            if data.is_borrowed:  # M must copy it anyway; see `is_as_restored`
+                data = replace(data, light=data.light.copy(), is_borrowed=False)
+            hessian = replace(hessian, data=data, analysis=[factor.pattern])
         return self.prepared(work, hessian)
 
     @classmethod
@@ -302,6 +308,13 @@ class SparseFactor(Preconditioner):
             "is_shifted": self.is_shifted and sparse.data.mean is None,
         }
 
+    def is_as_restored(self, hessian: Hessian) -> bool:
+        # An exact factor is worth keeping, for the tables that its pattern has cached.
+        factor = self.triangle
+        is_regular = isinstance(factor, Supernodal) and not len(factor.grounded)
+        holds_users_arrays = self.source is not None or self.hessian.data.is_borrowed
+        return is_regular and not (self.is_shifted or holds_users_arrays)
+
     @classmethod
     def restored_hessian(cls, state: dict[str, Any]) -> SparseHessian:
         """Return the H of a `state`, ready to be factored by this kind."""
@@ -340,17 +353,35 @@ def _refactored(
 
 
 def _is_factor_of(factor: Triangle, hessian: SparseHessian, nu: float) -> bool:
-    """Say whether an exact factor is that of H itself, with no pivot raised."""
+    """Say whether an exact factor, once completed, is that of H with nothing added."""
     sparse_part, floor = hessian._sparse_part(nu)
     diagonal = sparse_part.diagonal()
     is_lost = floor <= EPS * diagonal.max()
-    if len(factor.grounded) or (is_lost and diagonal.min() <= 0):
+    if is_lost and diagonal.min() <= 0:
+        return False
+    if len(factor.grounded) and not _is_released(factor, hessian, nu):
         return False
     # A shift raises the whole diagonal, and the first pivot is an entry of that.
     first = (factor.pattern if isinstance(factor, Supernodal) else factor).order[:1]
     column = factor.root_adjoint(np.eye(1, len(diagonal), first[0]))[0]
     pivot = column[factor.coordinates(first)] ** -2
     return bool(pivot <= (1 + 16 * EPS) * (diagonal[first] + floor))
+
+
+def _is_released(factor: Triangle, hessian: SparseHessian, nu: float) -> bool:
+    """Say whether the heavy rows make H regular where its sparse part was grounded.
+
+    If so, a solve recovers a random null vector of that part from its product with H.
+    """
+    weights = np.zeros((1, hessian.pattern.shape[0]))
+    grounded = factor.coordinates(factor.grounded)
+    weights[:, grounded] = fixed_probes(len(grounded), 1)
+    v = factor.root(weights)
+    by_penalty = hessian.penalty.product(v) if hessian.penalty else v
+    found = hessian.completed(factor, nu).solve(
+        hessian.data.product(v) + nu**2 * by_penalty
+    )
+    return bool(row_norms(found - v)[0] < _RELEASE_ERROR * row_norms(v)[0])
 
 
 def _formed(work: Workspace) -> SparseHessian:
