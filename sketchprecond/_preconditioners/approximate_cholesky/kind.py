@@ -42,7 +42,10 @@ class ApproximateCholesky(SparseFactor):
     @classmethod
     def prepared(cls, work: Workspace, hessian: SparseHessian) -> SparseHessian | None:
         found = work.findings.get(cls) or _laplacian(work, hessian, may_search=True)
-        return replace(hessian, approximation=found) if found else None
+        if not found:
+            return None
+        data = hessian.data if work.hessian.root else hessian.data.tidy
+        return replace(hessian, data=data, approximation=found)
 
     @classmethod
     def unsuited(cls, hessian: Hessian) -> ValueError:
@@ -73,6 +76,6 @@ def _laplacian(
     if hessian.matrix.is_complex:  # a sampled factor would not commute with i
         return None
     if hessian.root is None:
-        return Laplacian.of_gram(formed.data.light, may_search=may_search)
+        return Laplacian.of_gram(formed.data.tidy.light, may_search=may_search)
     matrices = [hessian.matrix, L.matrix] if L else [hessian.matrix]
     return Laplacian.of([each.sparse_entries() for each in matrices], formed.pattern)

@@ -19,6 +19,10 @@ from ..._guarantees import EPS, SINGLE_EPS, lined_up
 from ..._types import Array
 from .triangular import plain
 
+# Stored zeros show which unknowns belong to one node, and keep a pattern the same from
+# one H to the next. They are dropped only if they are over this share of the entries.
+_MAX_ZEROS = 0.5
+
 
 def light_weights(entries: SparseEntries) -> tuple[Array, Array]:
     """Return the squared scale of each row, and the indices of the few long rows.
@@ -61,7 +65,7 @@ class SparseGram:
         if not census.has_symmetric_pattern:  # rounding left one of a pair
             return cls(sp.csr_array(H + H.T) / 2, heavy)
         whole = cls(H, heavy, is_borrowed=is_borrowed, known_census=census)
-        return whole.tidy
+        return whole.tidy if census.zeros > _MAX_ZEROS * H.nnz else whole
 
     @classmethod
     def of(cls, entries: SparseEntries, limit: float) -> Self | None:
