@@ -16,6 +16,9 @@ from tests.stored_operators import attributes, numbers
 # in float32 or ill-conditioned. The recorded values differ from an SVD's in the eighth
 # digit, and each BLAS kernel rounds them differently.
 ROUNDED_DIMENSIONS = {11: 1e-5, 17: 1e-5}
+# So does this operator. Its Gram matrix has a condition number of 1e15, and BLAS
+# kernels differ in the sixth digit.
+ROUNDED_NUMBERS = {("sketch, L", "effective dimension"): 1e-5}
 
 
 def stored(number):
@@ -56,10 +59,10 @@ def test_operators_of_format_3_keep_their_products_and_attributes(duplicate):
         M = duplicate(loaded)
         assert attributes(M) == old_attributes, name
         for key, value in numbers(M).items():
-            expected = old_numbers[key]
+            expected, rtol = old_numbers[key], ROUNDED_NUMBERS.get((name, key), 1e-9)
             atol = 1e-9 * np.max(np.nan_to_num(np.abs(expected)))
             np.testing.assert_allclose(
-                value, expected, rtol=1e-9, atol=atol, err_msg=f"{name}: {key}"
+                value, expected, rtol=rtol, atol=atol, err_msg=f"{name}: {key}"
             )
 
 

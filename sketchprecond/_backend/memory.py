@@ -17,6 +17,8 @@ _CGROUP_NAMES = (
     ("memory.high", "memory.current", ""),
     ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
 )
+# Version 1 shows the lack of a limit as a number above this.
+_NO_LIMIT = 1 << 62
 # The keys in memory.stat for cached files, which the system evicts when it needs room.
 _RECLAIMABLE = "inactive_file", "active_file"
 
@@ -39,7 +41,8 @@ def _cgroups(root: Path) -> list[tuple[Path, int, str, str]]:
     for folder in (root / "sys/fs/cgroup" / group for group in groups):
         for limit, *names in _CGROUP_NAMES:
             with suppress(OSError, ValueError):  # no such file, or "max"
-                found.append((folder, int((folder / limit).read_text()), *names))
+                if (size := int((folder / limit).read_text())) < _NO_LIMIT:
+                    found.append((folder, size, *names))
     return found  # type: ignore[return-value]
 
 

@@ -50,9 +50,17 @@ class Rounding(NamedTuple):
 
     def probes(self) -> Array:
         """Return random columns y such that (vᵀy)² has the mean Σ eᵢvᵢ²."""
-        shape = len(self.errors), PROBES // self.parts
-        uniform = private_rng().random(shape, np.float32) - np.float32(0.5)
+        draws, scales = self.packed_probes()
+        return (draws + 0.5) * scales[:, None]
+
+    def packed_probes(self) -> tuple[Array, Array]:
+        """Return the random bytes of the `probes`, and the scale of each row."""
+        words = private_rng().bit_generator.random_raw(len(self.errors))
+        draws = words.view(np.int8).reshape(-1, PROBES)
         if self.parts == 2:  # with iy beside y, both parts get the same estimate
-            turned = np.stack([-uniform[1::2], uniform[::2]], axis=1)
-            uniform = np.hstack([uniform, turned.reshape(shape)])
-        return uniform * np.sqrt(12 * self.errors)[:, None]
+            half = PROBES // 2
+            draws[::2, half:], draws[1::2, half:] = (
+                ~draws[1::2, :half],
+                draws[::2, :half],
+            )
+        return draws, np.sqrt(12 / 256**2 * self.errors)

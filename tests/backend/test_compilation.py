@@ -124,17 +124,18 @@ def test_the_sparse_factor_suits_a_blas_with_64_bit_integers():
     script = """
         import ctypes, numpy as np, scipy.sparse as sp, threadpoolctl
         from benchmarks.datasets import differences
-        from sketchprecond._preconditioners.sparse_cholesky import factor_loops
+        from sketchprecond._preconditioners.sparse_cholesky import inverse_loops
         from sketchprecond._preconditioners.sparse_cholesky.supernodal import Pattern
         paths = [info["filepath"] for info in threadpoolctl.threadpool_info()]
         for path in (path for path in paths if "scipy_openblas64_" in path):
             def routine(_, name, arguments):
                 prototype = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * arguments)
                 return prototype((f"scipy_{name}_64_", ctypes.CDLL(path)))
-            factor_loops._routine = routine
-            D, g = differences(9, 9, 9), np.arange(729.0)[None]
+            inverse_loops._routine = routine
+            D, units = differences(9, 9, 9), sp.eye_array(729, format="csr")
             H = sp.csr_array(D.T @ D + sp.eye_array(729))
-            print(np.allclose(Pattern.of(H).factor(H).solve(g) @ H, g))
+            forms = Pattern.of(H).factor(H).sparse_forms(units)[0]
+            print(np.allclose(forms, np.linalg.inv(H.toarray()).diagonal()))
     """
     if not (printed := run_python(script)):
         pytest.skip("needs the BLAS of NumPy's wheels")

@@ -5,7 +5,7 @@ import logging
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse.linalg import splu
 from sklearn.linear_model import RidgeCV
 
@@ -18,8 +18,11 @@ from sketchprecond import (
     posterior_variance,
     preconditioner,
 )
+from sketchprecond._backend import threads
 from sketchprecond._plan import memory
-from sketchprecond._preconditioners.sparse_cholesky.ordering import Dissection
+from sketchprecond._preconditioners.rounding import Rounding
+from sketchprecond._preconditioners.sparse_cholesky import supernodal, symbolic
+from sketchprecond._preconditioners.sparse_cholesky.ordering import Dissection, Graph
 from sketchprecond._preconditioners.sparse_cholesky.supernodal import Pattern
 from sketchprecond.estimators import SketchedRidgeCV
 from tests.sparse_problems import one_hot
@@ -71,6 +74,43 @@ def test_any_small_graph_is_factored(seed):
     edges = sp.random_array((d, d), density=rng.uniform(0, 0.5) ** 2, rng=rng)
     H, g = sp.csr_array(edges + edges.T + 2 * d * sp.eye_array(d)), rng.random((1, d))
     assert_allclose(Pattern.of(H).factor(H).solve(g) @ H, g, atol=1e-13)
+
+
+def test_unknowns_with_the_same_neighbours_are_one_vertex(rng):
+    D, order = differences(7, 6), rng.permutation(126)
+    H = sp.kron(D.T @ D, np.ones((3, 3)) + np.eye(3), "csr")[order][:, order]
+    graph, nodes = Graph.of(H), order // 3
+    assert_array_equal(graph.labels[:, None] == graph.labels, nodes[:, None] == nodes)
+    assert len(graph.lists.indices) == (D.T @ D).nnz
+
+
+def test_threads_share_subtrees_and_wide_panels(monkeypatch, rng):
+    D = differences(15, 15, 15)
+    H = sp.csr_array(D.T @ D)
+    rounding = Rounding(H.diagonal(), 1e-15 * H.diagonal(), 30.0, 1)
+    for module in supernodal, threads:
+        monkeypatch.setattr(
+            module, "thread_count", lambda: 1 if threads._thread.is_serial else 3
+        )
+    monkeypatch.setattr(supernodal, "_MIN_SHARED_WORK", 0)
+    monkeypatch.setattr(supernodal, "_SHARED_PANEL_WORK", 0)
+    factor = Pattern.of(H).factor(H, rounding)
+    g = H @ rng.standard_normal(H.shape[0])
+    assert len(factor.grounded) == 1
+    assert_allclose(H @ factor.solve(g[None])[0], g, atol=1e-10)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_parallel_stints_need_nothing_of_each_other(seed, monkeypatch):
+    monkeypatch.setattr(symbolic, "_MAX_WIDTH", 4)
+    edges = sp.random_array((600, 600), density=0.002, rng=seed)
+    pattern = Pattern.of(sp.csr_array(edges + edges.T + sp.eye_array(600)))
+    (heads, sources, _), done = pattern.updates, set()
+    for stints in pattern._phases[:2]:
+        for stint in stints:
+            needed = {t for s in stint for t in sources[heads[s] : heads[s + 1]]}
+            assert needed <= done | set(stint)
+        done.update(np.concatenate(stints))
 
 
 def test_the_fill_is_near_that_of_nested_dissection():

@@ -103,8 +103,12 @@ class SparseHessian:
 
         The limit counts the entries of the panels.
         """
-        if not self.analysis and (found := Pattern.of(self.pattern, self.parts, limit)):
-            self.analysis.append(found)
+        if not self.analysis:
+            is_given = self.epsilon is not None
+            if found := Pattern.of(
+                self.pattern, self.parts, limit, is_symmetric=is_given
+            ):
+                self.analysis.append(found)
         return next((p for p in self.analysis if p.offsets[-1] <= limit), None)
 
     def state(self) -> dict[str, Any]:

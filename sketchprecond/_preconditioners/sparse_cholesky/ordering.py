@@ -6,21 +6,23 @@ run of columns of which no two share a row. Its columns are its *levels*.
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from ..._backend.loops.sparse import compressed
+from ..._backend.jit import frozen
+from ..._backend.matrices.census import Census
 from ..._backend.matrices.sparse import weighted_gram
 from ..._random import private_rng
 from ..._types import Array
-from .factor_loops import postordered
+from .minimum_degree import minimum_degree
 from .ordering_loops import (
-    minimum_degree,
+    first_twins,
     search_levels,
     separator_depths,
+    twin_labels,
     unconnected_runs,
 )
 
@@ -45,17 +47,92 @@ _MESH_WIDTH = 4
 _MESH_PIECE = 0.1
 
 
+class Lists(NamedTuple):
+    """The neighbours of each vertex, as the unsigned CSR arrays that kernels take."""
+
+    indptr: Array
+    indices: Array
+
+    @classmethod
+    def of(cls, pattern: sp.csr_array) -> Self:
+        """Return the lists of a pattern, which share its indices if they can."""
+        indices = pattern.indices.astype(np.int32, copy=False).view(np.uint32)
+        return cls(frozen(pattern.indptr.astype(np.uintp)), frozen(indices))
+
+    @property
+    def degrees(self) -> Array:
+        """The length of each list."""
+        return np.diff(self.indptr).view(np.intp)
+
+    def pattern(self) -> sp.csr_array:
+        """Return a matrix of ones with these lists as its rows."""
+        indptr, d = self.indptr.astype(np.intp), len(self.indptr) - 1
+        if indptr[-1] < 2**31:
+            indptr = indptr.astype(np.int32)
+        ones = np.ones(len(self.indices))
+        return sp.csr_array((ones, self.indices.view(np.int32), indptr), (d, d))
+
+
+class Graph(NamedTuple):
+    """The graph of H, in which unknowns with the same neighbours are one vertex."""
+
+    lists: Lists
+    #: The number of unknowns in each vertex.
+    weights: Array
+    #: The vertex of each unknown, and its position among the unknowns of that vertex.
+    labels: Array
+    ranks: Array
+
+    @classmethod
+    def of(cls, pattern: sp.csr_array, parts: int = 1) -> Self:
+        """Merge the unknowns of a symmetric pattern, and each `parts` in a row."""
+        if parts > 1:
+            rows, columns = graph_of(pattern).nonzero()
+            entries = np.ones(len(rows), bool), (rows // parts, columns // parts)
+            half = cls.of(sp.csr_array(entries, (pattern.shape[0] // parts,) * 2))
+            ranks = np.add.outer(parts * half.ranks, range(parts)).ravel()
+            return cls(
+                half.lists, parts * half.weights, half.labels.repeat(parts), ranks
+            )
+        lists, d = Lists.of(pattern), pattern.shape[0]
+        keys, ranks = private_rng().bit_generator.random_raw(d), np.empty(d, np.int32)
+        labels = twin_labels(*lists, keys, ranks)
+        weights = np.bincount(labels).astype(np.int32)
+        if len(weights) < d:
+            indptr = np.empty(len(weights) + 1, np.uintp)
+            indices = first_twins(*lists, labels, ranks, indptr)
+            lists = Lists(frozen(indptr), frozen(indices))
+        return cls(lists, weights, labels, ranks)
+
+
+class Ordering(NamedTuple):
+    """An order in which to eliminate the vertices of a graph."""
+
+    order: Array
+    #: The bounds of runs in `order` whose columns of the factor have the same rows.
+    bounds: Array
+    #: The number of levels of a one-hot factor that come first, each as a run.
+    leaves: int
+
+
 def factor_labels(pattern: sp.csr_array, most: int = _MAX_FACTORS) -> Array:
     """Label each column by its one-hot factor, with `MAIN` for the largest.
 
     If there are no such factors, all share a label but for the nearly dense ones.
     """
-    d, labels = pattern.shape[0], unconnected_runs(pattern.indptr, pattern.indices)
-    sizes = np.bincount(labels)
-    if len(sizes) <= most and sizes.max() >= max(d / 10, 2):
-        return np.where(labels == sizes.argmax(), MAIN, labels).astype(np.int32)
-    is_dense = np.diff(pattern.indptr) > max(d / 3, 100)
+    if (labels := _one_hot_labels(Lists.of(pattern), most)) is not None:
+        return labels
+    is_dense = np.diff(pattern.indptr) > max(pattern.shape[0] / 3, 100)
     return (np.cumsum(is_dense) * is_dense).astype(np.int32)
+
+
+def _one_hot_labels(lists: Lists, most: int = _MAX_FACTORS) -> Array | None:
+    """Do `factor_labels` if there are at most `most` factors, one of them large."""
+    labels = unconnected_runs(*lists, most)
+    sizes = np.bincount(labels)
+    if sizes.max(initial=0) < max(len(labels) / 10, 2):
+        return None
+    return np.where(labels == sizes.argmax(), MAIN, labels).astype(np.int32)
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,8 +154,8 @@ class Dissection:
     @classmethod
     def of(cls, pattern: sp.csr_array) -> Self:
         """Survey a symmetric pattern."""
-        is_first, is_last = _extremes(pattern)
-        levels = search_levels(pattern.indptr, pattern.indices, is_last)
+        is_first, is_last = _extremes(lists := Lists.of(pattern))
+        levels = search_levels(*lists, is_last)
         widths = np.bincount(levels + 1, ~is_first)[1:]
         return cls(pattern, int(is_last.sum()), levels, widths)
 
@@ -125,26 +202,18 @@ class Dissection:
         )
 
 
-def _extremes(pattern: sp.csr_array) -> tuple[Array, Array]:
+def _extremes(lists: Lists) -> tuple[Array, Array]:
     """Return masks of the unknowns that are eliminated first and last.
 
     The first are levels of the main one-hot factor with few neighbours, and share no
     edge. The last are the dense unknowns.
     """
-    degrees = np.diff(pattern.indptr)
+    degrees = lists.degrees
     is_last = degrees > max(10 * len(degrees) ** 0.5, 100)
+    if (labels := _one_hot_labels(lists)) is None:
+        return np.zeros_like(is_last), is_last
     is_light = ~is_last & (degrees <= _FEW_NEIGHBOURS + is_last.sum())
-    return is_light & (factor_labels(pattern) == MAIN), is_last
-
-
-def has_symmetric_pattern(H: sp.csr_array) -> bool:
-    """Say whether the sparsity pattern of H is symmetric.
-
-    The test compares exact sums of random integers along the rows and the columns.
-    """
-    ones = sp.csr_array((np.ones(H.nnz, np.int64), H.indices, H.indptr), H.shape)
-    keys = private_rng().integers(1 << 62, size=H.shape[0])
-    return np.array_equal(ones @ keys, keys @ ones)
+    return is_light & (labels == MAIN), is_last
 
 
 def graph_of(H: sp.csr_array) -> sp.csr_array:
@@ -152,46 +221,38 @@ def graph_of(H: sp.csr_array) -> sp.csr_array:
     return sp.csr_array((np.ones(H.nnz, bool), H.indices, H.indptr), H.shape)
 
 
-def symmetric_graph(H: sp.csr_array) -> sp.csr_array:
+def symmetric_pattern(H: sp.csr_array) -> sp.csr_array:
     """Return the pattern of H + Hᵀ. Rounding may have left only one entry of a pair."""
-    graph = graph_of(H)
-    return graph if has_symmetric_pattern(H) else sp.csr_array(graph + graph.T)
+    if Census.of(H).has_symmetric_pattern:
+        return H
+    return sp.csr_array(graph_of(H) + graph_of(H).T)
 
 
-def fill_reducing_order(graph: sp.csr_array, parts: int, limit: float) -> Array | None:
-    """Return an order of elimination, or None if the factor exceeds `limit` entries.
-
-    Each `parts` consecutive unknowns stay together. The levels of a one-hot factor may
-    come first. After those, each subtree of the elimination tree is one run.
-    """
-    if parts > 1:
-        rows, columns = graph.nonzero()
-        shape = (graph.shape[0] // parts,) * 2
-        merged = sp.csr_array((graph.data, (rows // parts, columns // parts)), shape)
-        if (order := fill_reducing_order(merged, 1, limit / parts**2)) is None:
-            return None
-        order = np.add.outer(parts * order, range(parts), dtype=np.int32)
-        return _postordered(graph, order.ravel())
-    is_first, is_last = _extremes(graph)
+def fill_reducing_order(graph: Graph, limit: float) -> Ordering | None:
+    """Order the vertices, or return None if the factor exceeds `limit` entries."""
+    is_first, is_last = _extremes(lists := graph.lists)
     first, last = np.flatnonzero(is_first), np.flatnonzero(is_last)
-    middle, rest = np.flatnonzero(~(is_first | is_last)), graph
+    middle = np.flatnonzero(~(is_first | is_last))
+    border = 0, np.zeros(len(middle), np.int32)
     if 0 < len(middle) < len(is_first):
-        few = 1.0 * graph[middle]  # `astype` would sort the indices
-        stars = few[:, first].T.tocsr()
-        if (fill := weighted_gram(stars, np.ones(len(first)), 2 * limit)) is None:
-            return None
-        rest = graph_of(sp.csr_array(few[:, middle] + fill))
-    border = _border(graph, last, middle)
-    order = _cheapest_order(rest, border, limit) if len(middle) else middle
-    if order is None:
+        pattern = lists.pattern()
+        border, few = _border(pattern, graph.weights, last, middle), pattern[middle]
+        rest = few[:, middle]
+        if len(first):
+            stars = few[:, first].T.tocsr()
+            if (fill := weighted_gram(stars, np.ones(len(first)), 2 * limit)) is None:
+                return None
+            rest = sp.csr_array(rest + fill)
+        lists = Lists.of(rest)
+    if (found := _cheapest_order(lists, graph.weights[middle], border, limit)) is None:
         return None
-    order = _postordered(
-        graph, np.concatenate([first, middle[order], last], dtype=np.int32)
-    )
     # Sorting the columns by length helps the processor's branch prediction.
-    lengths = np.diff(graph.indptr)[first].clip(max=99).astype(np.uint8)
+    lengths = graph.lists.degrees[first].clip(max=99).astype(np.uint8)
     first = first[lengths.argsort(kind="stable")]
-    return np.concatenate([first, order[~is_first[order]]], dtype=np.int32)
+    order = np.concatenate([first, middle[found[0]], last]).astype(np.uint32)
+    is_bound = np.ones(len(order) + 1, bool)
+    is_bound[len(first) : len(first) + len(middle)] = found[1]
+    return Ordering(order, np.flatnonzero(is_bound), len(first))
 
 
 def places_in(order: Array) -> Array:
@@ -201,37 +262,36 @@ def places_in(order: Array) -> Array:
     return places
 
 
-def _postordered(graph: sp.csr_array, order: Array) -> Array:
-    return postordered(*compressed(graph)[:2], order, places_in(order))
-
-
-def _border(graph: sp.csr_array, last: Array, middle: Array) -> tuple[int, Array]:
-    """Count the dense unknowns, and those of them that each middle one is joined to.
+def _border(
+    pattern: sp.csr_array, weights: Array, last: Array, middle: Array
+) -> tuple[int, Array]:
+    """Count the dense unknowns, and those of them that each middle vertex is joined to.
 
     Those that are over half full are ignored, since no order saves much on them.
     """
-    d = graph.shape[0]
-    border = last[np.diff(graph.indptr)[last] < d / 2]
-    counts = np.bincount(graph[border].indices, minlength=d)
-    return len(border), counts[middle].astype(np.int32)
+    border = last[np.diff(pattern.indptr)[last] < len(weights) / 2]
+    counts = weights[border] @ pattern[border]
+    return int(weights[border].sum()), counts[middle].astype(np.int32)
 
 
 def _cheapest_order(
-    graph: sp.csr_array, border: tuple[int, Array], limit: float
-) -> Array | None:
+    lists: Lists, weights: Array, border: tuple[int, Array], limit: float
+) -> tuple[Array, Array] | None:
     """Order by minimum degree, or by nested dissection if that gives less work.
 
-    Return None if the factor would have over `limit` entries.
+    Return the `order` and `is_pivot` of `minimum_degree`, or None if the factor would
+    have over `limit` entries.
     """
-    (indptr, indices, _), d = compressed(graph), graph.shape[0]
-    stages = np.zeros(d, np.int32)
-    order, other = np.empty(d, np.int32), np.empty(d, np.int32)
-    cost = minimum_degree(indptr, indices.copy(), stages, border, limit, order)
-    if cost > _DEAR_EDGE * graph.nnz and limit > _LEAST_FILL * graph.nnz and d > _LEAF:
-        depths = separator_depths(indptr, indices, _LEAF, int(np.log2(d / _LEAF)) + 2)
-        stages[depths > 0] = depths.max() + 1 - depths[depths > 0]
-        other_cost = minimum_degree(
-            indptr, indices.copy(), stages, border, limit, other
-        )
-        order, cost = (other, other_cost) if other_cost < cost else (order, cost)
-    return order if cost < np.inf else None
+    d, edges = len(weights), len(lists.indices)
+
+    def ordered(stages: Array) -> tuple[float, tuple[Array, Array]]:
+        found = np.empty(d, np.int32), np.zeros(d, bool)
+        return minimum_degree(*lists, weights, stages, border, limit, *found), found
+
+    cost, found = ordered(np.zeros(d, np.int32))
+    if cost > _DEAR_EDGE * edges and limit > _LEAST_FILL * edges and d > _LEAF:
+        depths = separator_depths(*lists, _LEAF, int(np.log2(d / _LEAF)) + 2)
+        other_cost, other = ordered((depths.max() + 1 - depths) * (depths > 0))
+        if other_cost < cost:
+            cost, found = other_cost, other
+    return found if cost < np.inf else None

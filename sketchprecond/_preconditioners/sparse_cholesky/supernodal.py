@@ -1,33 +1,46 @@
 """The supernodal Cholesky factor of a sparse H.
 
 `Pattern` is the symbolic analysis, which gives the size of the factor before any
-arithmetic. `Supernodal` is the numerical factor. The kernels are in `factor_loops`.
+arithmetic. `Supernodal` is the numerical factor. The kernels are in `symbolic`,
+`factor_loops`, `solve_loops` and `inverse_loops`.
 """
 
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, fields
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self, final
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..._backend.jit import frozen
+from ..._backend.loops.simd import LANES
 from ..._backend.loops.sparse import compressed
-from ..._backend.threads import in_parallel, in_parallel_with_blas
+from ..._backend.threads import (
+    in_parallel,
+    in_parallel_with_blas,
+    thread_count,
+)
 from ..._types import Array
 from ..factorizations import Factorization
 from ..rounding import Rounding
-from . import factor_loops
-from .ordering import fill_reducing_order, places_in, symmetric_graph
+from . import factor_loops, inverse_loops, solve_loops, symbolic
+from .factor_loops import Scratch
+from .ordering import Graph, fill_reducing_order, places_in, symmetric_pattern
 
 # A kernel returns after a *stint* of about this many operations, so that Ctrl-C is
 # heard.
 _STINT = 3e9
-# Threads take subtrees of at most this share of the work, and BLAS shares out the rest.
+# Threads take subtrees of at most this share of the work, and share the panels above.
 _SUBTREE_SHARE = 1 / 8
 # The overhead of an entry of a panel, in operations, besides its arithmetic.
 _ENTRY_COST = 300.0
+# Fewer operations than this are done on one thread.
+_MIN_SHARED_WORK = 1e8
+# Threads share a panel of at least this width, if its updates take so many operations.
+_SHARED_WIDTH, _SHARED_PANEL_WORK = 32, 1.5e7
 
 
 @final
@@ -41,25 +54,24 @@ class Pattern:
     rows: Array
 
     @classmethod
-    def of(cls, H: sp.csr_array, parts: int = 1, limit: float = np.inf) -> Self | None:
+    def of(
+        cls,
+        H: sp.csr_array,
+        parts: int = 1,
+        limit: float = np.inf,
+        *,
+        is_symmetric: bool = False,
+    ) -> Self | None:
         """Analyse the pattern of H, unless the factor has over `limit` entries.
 
         Each `parts` unknowns stay together, so that a complex H has a complex root.
+        `is_symmetric` promises that the pattern is, which spares a check.
         """
-        graph = symmetric_graph(H)
-        if (order := fill_reducing_order(graph, parts, limit)) is None:
-            return None
-        lists = compressed(graph)[:2]
-        firsts, starts, rows = factor_loops.supernodes(
-            *lists, order, places_in(order), limit
-        )
-        if not len(firsts):
-            return None
-        table = sp.csr_array(
-            (np.ones(len(rows), bool), rows, starts), (len(firsts) - 1, len(order))
-        )
-        table.sort_indices()
-        return cls(order, firsts, starts, table.indices.astype(np.int32, copy=False))
+        graph = Graph.of(H if is_symmetric else symmetric_pattern(H), parts)
+        limit = float(limit)  # so that the kernels compile once
+        ordering = fill_reducing_order(graph, limit)
+        found = ordering and symbolic.supernodes(graph, ordering, limit)
+        return cls(*found) if found else None
 
     @cached_property
     def places(self) -> Array:
@@ -72,18 +84,26 @@ class Pattern:
         return self.order.astype(np.intp), self.places.astype(np.intp)
 
     @cached_property
+    def widths(self) -> Array:
+        """The columns of each panel."""
+        return np.diff(self.firsts)
+
+    @cached_property
+    def heights(self) -> Array:
+        """The rows of each panel."""
+        return np.diff(self.starts)
+
+    @cached_property
     def owners(self) -> Array:
         """The supernode of each column."""
-        return np.arange(len(self.firsts) - 1, dtype=np.int32).repeat(
-            np.diff(self.firsts)
-        )
+        return np.arange(len(self.firsts) - 1, dtype=np.int32).repeat(self.widths)
 
     @cached_property
     def offsets(self) -> Array:
         """Where each panel starts."""
-        return np.append(0, np.cumsum(np.diff(self.firsts) * np.diff(self.starts)))
+        return np.append(0, np.cumsum(self.widths * self.heights))
 
-    @property
+    @cached_property
     def layout(self) -> factor_loops.Layout:
         """The form that the kernels take."""
         return (
@@ -94,9 +114,25 @@ class Pattern:
         )
 
     @cached_property
+    def updates(self) -> tuple[Array, Array, Array]:
+        """The earlier supernodes that update each one. See `symbolic.updates`."""
+        return symbolic.updates(*self.layout[:3], self.owners)
+
+    @cached_property
+    def largest(self) -> tuple[int, int]:
+        """The most rows of a panel, and the most entries of its strips."""
+        strips = -(-self.widths // LANES)
+        return int(self.heights.max()), LANES * int((strips * self.heights).max())
+
+    @cached_property
     def work(self) -> Array:
         """An estimate of the operations that factoring each supernode takes."""
-        return np.diff(self.offsets) * (np.diff(self.starts) + _ENTRY_COST)
+        return np.diff(self.offsets) * (self.heights + _ENTRY_COST)
+
+    @cached_property
+    def is_worth_threads(self) -> bool:
+        """Whether factoring takes so long that it pays to wake other threads."""
+        return bool(self.work.sum() > _MIN_SHARED_WORK)
 
     @cached_property
     def _phases(self) -> list[list[Array]]:
@@ -105,16 +141,19 @@ class Pattern:
         The phases are the leading leaves, the small subtrees, and the top of the tree.
         Within each of the first two, stints are independent and can run in parallel.
         """
-        count, below = len(self.work), self.starts[:-1] + np.diff(self.firsts)
+        count, below = len(self.work), self.starts[:-1] + self.widths
         parents = self.owners[self.rows[below.clip(max=len(self.rows) - 1)]]
         parents[below == self.starts[1:]] = count
-        sums = factor_loops.subtree_sums(parents, np.append(self.work, 0))
+        symbolic.subtree_sums(parents, sums := np.append(self.work, 0))
         size = min(_SUBTREE_SHARE * sums[-1], _STINT)
         phases = np.where(sums <= size, 1, 2)
         phases[: parents.min()], phases[-1], found = 0, 2, []
         for phase, share in enumerate([size / 2, size / 2, _STINT]):
             nodes = np.flatnonzero(phases[:-1] == phase)
-            ends = np.flatnonzero(phases[parents[nodes]] > phase % 2)
+            is_root = phases[parents[nodes]] > phase % 2
+            # The panels of a wide supernode come after the subtrees of all of them.
+            awaited = np.maximum.accumulate(parents[nodes] * ~is_root)
+            ends = np.flatnonzero(is_root & (awaited <= nodes))
             batches = np.cumsum(self.work[nodes])[ends] // share
             found.append(np.split(nodes, ends[:-1][np.diff(batches) > 0] + 1))
         return found
@@ -124,12 +163,15 @@ class Pattern:
 
         Children come before their parents, or after them if `step` is -1.
         """
+        total = self.work.sum()
+        if not self.is_worth_threads or (total < _STINT and thread_count() == 1):
+            return task(np.arange(len(self.work))[::step].copy())
 
         def run(stints: list[Array]) -> bool:
             return all(task(todo[::step].copy()) for todo in stints[::step])
 
         def shared(stints: list[Array]) -> bool:
-            work = self.work.sum() / 100  # a subtree also pays for its leaves' updates
+            work = total / 100  # a subtree also pays for its leaves' updates
             return all(
                 in_parallel_with_blas(lambda part: run(stints[part]), len(stints), work)
             )
@@ -145,34 +187,95 @@ class Pattern:
         With its `rounding`, H may be singular. Each pivot that is zero but for
         rounding is then *grounded*: the diagonal entry of H takes its place.
         """
-        is_grounded = np.zeros(len(self.order), bool)
-        probes, diagonal, margin = np.empty(0), np.empty(0), 0.0
-        if rounding is not None:
-            probes = rounding.probes().take(self.order, axis=0).ravel()
-            diagonal, margin = rounding.diagonal[self.order], rounding.margin
-        grounding = probes, diagonal, is_grounded, margin
-        L, room = np.zeros(self.offsets[-1]), int(np.diff(self.offsets).max())
-        lists = factor_loops.updates(*self.layout[:3], self.owners)
-        layout, entries = self.layout, compressed(H)
-        order, places = frozen(self.order), frozen(self.places)
-
-        def compute(todo: Array) -> bool:
-            return factor_loops.factor(
-                factor_loops.blas(),
-                layout,
-                lists,
-                entries,
-                order,
-                places,
-                todo,
-                room,
-                grounding,
-                L,
-            )
-
-        if not self.traverse(compute):
+        work = _Factoring(self, H, rounding)
+        if not self.traverse(work.compute):
             return None
-        return Supernodal(self, L, np.sort(self.order[is_grounded]))
+        grounded = self.order[work.grounding.is_grounded]
+        return Supernodal(self, work.panels, np.sort(grounded))
+
+
+class _Factoring:
+    """One numerical factorization, while it is under way."""
+
+    def __init__(
+        self, pattern: Pattern, H: sp.csr_array, rounding: Rounding | None
+    ) -> None:
+        order, self._pattern = pattern.order, pattern
+        draws, scales, diagonal = np.empty((0, 0), np.int8), np.empty(0), np.empty(0)
+        if rounding is not None:
+            (draws, scales), diagonal = (
+                rounding.packed_probes(),
+                rounding.diagonal[order],
+            )
+        self.grounding = factor_loops.Grounding(
+            draws,
+            scales,
+            samples=np.empty(draws.size),
+            diagonal=diagonal,
+            is_grounded=np.zeros(len(order), bool),
+            margin=rounding.margin if rounding else 0.0,
+        )
+        self.panels = np.zeros(pattern.offsets[-1])
+        self._kernel = partial(
+            factor_loops.factor,
+            pattern.layout,
+            pattern.updates,
+            compressed(H),
+            frozen(order),
+            frozen(pattern.places),
+            self.grounding,
+            self.panels,
+        )
+        # Fresh memory is slow to touch, so work arrays pass from one stint to the next.
+        self._idle: deque[Scratch] = deque()
+
+    @contextmanager
+    def _scratch(self) -> Iterator[Scratch]:
+        try:
+            scratch = self._idle.pop()
+        except IndexError:
+            scratch = Scratch.of(len(self._pattern.order), *self._pattern.largest)
+        yield scratch
+        self._idle.append(scratch)
+
+    def compute(self, todo: Array) -> bool:
+        """Compute some panels in turn, and say whether all their pivots were sound."""
+        start, whole = 0, (0, len(self._pattern.order))
+        with self._scratch() as scratch:
+            for stop in self._heavy(todo):
+                if not self._kernel(scratch, todo[start:stop], whole, True):
+                    return False
+                if not self._share(todo[stop : stop + 1], scratch):
+                    return False
+                start = stop + 1
+            return self._kernel(scratch, todo[start:], whole, True)
+
+    def _heavy(self, todo: Array) -> Iterator[int]:
+        """Yield the positions in `todo` of the panels that threads should share."""
+        pattern = self._pattern
+        if not pattern.is_worth_threads or thread_count() == 1:
+            return
+        widths, (heads, sources, _) = pattern.widths, pattern.updates
+        for position in np.flatnonzero(widths[todo] >= _SHARED_WIDTH):
+            s = todo[position]
+            depth = widths[sources[heads[s] : heads[s + 1]]].sum()
+            if (
+                depth * (pattern.offsets[s + 1] - pattern.offsets[s])
+                > _SHARED_PANEL_WORK
+            ):
+                yield int(position)
+
+    def _share(self, panel: Array, scratch: Scratch) -> bool:
+        """Compute one panel, whose strips are gathered on several threads."""
+
+        def gather(part: slice) -> None:
+            with self._scratch() as own:
+                columns = LANES * part.start, LANES * part.stop
+                self._kernel(own._replace(strips=scratch.strips), panel, columns, False)
+
+        strips = -(-int(self._pattern.widths[panel[0]]) // LANES)
+        in_parallel(gather, strips, _STINT, 2 * thread_count())
+        return self._kernel(scratch, panel, (0, 0), True)
 
 
 @final
@@ -192,15 +295,13 @@ class Supernodal(Factorization):
     @property
     def entries(self) -> int:
         """The stored entries of L."""
-        widths = np.diff(self.pattern.firsts).astype(int)
+        widths = self.pattern.widths.astype(int)
         return len(self.panels) - int(widths @ (widths - 1)) // 2
 
     def log_determinant(self) -> float:
         pattern, owners = self.pattern, self.pattern.owners
         columns = np.arange(len(owners)) - pattern.firsts[owners]
-        pivots = pattern.offsets[owners] + columns * (
-            np.diff(pattern.firsts)[owners] + 1
-        )
+        pivots = pattern.offsets[owners] + columns * (pattern.widths[owners] + 1)
         return 2 * float(np.log(self.panels[pivots]).sum())
 
     def _run(self, X: Array, *sweeps: Any) -> Array:
@@ -218,13 +319,13 @@ class Supernodal(Factorization):
         return out
 
     def root(self, X: Array) -> Array:
-        return self._run(X, factor_loops.backward)
+        return self._run(X, solve_loops.backward)
 
     def root_adjoint(self, G: Array) -> Array:
-        return self._run(G, factor_loops.forward)
+        return self._run(G, solve_loops.forward)
 
     def solve(self, G: Array) -> Array:
-        return self._run(G, factor_loops.forward, factor_loops.backward)
+        return self._run(G, solve_loops.forward, solve_loops.backward)
 
     @cached_property
     def _selected_inverse(self) -> Array:
@@ -233,8 +334,8 @@ class Supernodal(Factorization):
         layout, owners = self.pattern.layout, self.pattern.owners
 
         def compute(todo: Array) -> bool:
-            factor_loops.invert(
-                factor_loops.blas(), layout, owners, todo, frozen(self.panels), Z
+            inverse_loops.invert(
+                inverse_loops.blas(), layout, owners, todo, frozen(self.panels), Z
             )
             return True
 
@@ -252,7 +353,7 @@ class Supernodal(Factorization):
 
         def run(part: slice) -> None:
             rows = compressed(V, part)
-            factor_loops.forms(layout, owners, Z, rows, pattern.places, out[part])
+            inverse_loops.forms(layout, owners, Z, rows, pattern.places, out[part])
 
         in_parallel(run, len(out), 50 * V.nnz)
         return out[:, 0], out[:, 1]
