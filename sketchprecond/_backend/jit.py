@@ -113,7 +113,10 @@ Kernel = Callable[..., Any]
 
 
 def _compile(
-    function: Kernel, fastmath: set[str] | bool, is_helper: bool = False
+    function: Kernel,
+    fastmath: set[str] | bool,
+    is_helper: bool = False,
+    allocates: bool = True,
 ) -> Kernel:
     # Kernels are serial and release the GIL. Numba's own threading layers can
     # abort when called from several threads, or hang after a fork.
@@ -123,6 +126,7 @@ def _compile(
         fastmath=fastmath,
         no_cfunc_wrapper=True,
         no_cpython_wrapper=is_helper,  # a wrapper is as slow to compile as a loop
+        _nrt=allocates,
     )(function)
     if is_helper:
         return compiled
@@ -152,6 +156,19 @@ def helper(function: Kernel) -> Kernel:
 def strict_helper(function: Kernel) -> Kernel:
     """Compile a `strict_kernel` that only other kernels may call."""
     return _compile(function, fastmath=False, is_helper=True)
+
+
+def bare_kernel(function: Kernel) -> Kernel:
+    """Compile a `strict_kernel` that makes no array, and so counts no references.
+
+    The counts are atomic, which is slow if threads pass the same array to helpers.
+    """
+    return _compile(function, fastmath=False, allocates=False)
+
+
+def bare_helper(function: Kernel) -> Kernel:
+    """Compile a `bare_kernel` that only other kernels may call."""
+    return _compile(function, fastmath=False, is_helper=True, allocates=False)
 
 
 def instruction(interpreted: Kernel) -> Callable[[Kernel], Kernel]:

@@ -34,19 +34,32 @@ def inspect_indices(indptr: Array, indices: Array, width: int) -> int:
     twice, and otherwise `CANONICAL`, even if the rows are unsorted. The other kernels
     check no bounds, so they rely on this check.
     """
-    last_row = np.full(width, -1)
-    verdict = CANONICAL
     for i in range(len(indptr) - 1):
         if not 0 <= indptr[i] <= indptr[i + 1] <= len(indices):
             return CORRUPT
+    start, stop = uintp(indptr[0]), uintp(indptr[-1])
+    if start == stop:
+        return CANONICAL
+    # One vectorised loop settles it if the indices fall only where a row begins.
+    least = most = indices[start]
+    falls = 0
+    for e in range(start + _ONE, stop):
+        least, most = min(least, indices[e]), max(most, indices[e])
+        falls += indices[e] <= indices[e - _ONE]
+    if least < 0 or most >= width:
+        return CORRUPT
+    for i in range(1, len(indptr) - 1):
+        if indptr[0] < indptr[i] < indptr[i + 1]:
+            falls -= indices[uintp(indptr[i])] <= indices[uintp(indptr[i]) - _ONE]
+    if not falls:
+        return CANONICAL
+    last_row = np.full(width, -1)
+    for i in range(len(indptr) - 1):
         for e in range(uintp(indptr[i]), uintp(indptr[i + 1])):
-            j = uintp(indices[e])
-            if j >= uintp(width):
-                return CORRUPT
-            if last_row[j] == i:
-                verdict = DUPLICATES
-            last_row[j] = i
-    return verdict
+            if last_row[uintp(indices[e])] == i:
+                return DUPLICATES
+            last_row[uintp(indices[e])] = i
+    return CANONICAL
 
 
 @kernel

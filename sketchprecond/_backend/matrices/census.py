@@ -12,6 +12,9 @@ from ..jit import frozen, strict_kernel
 from ..loops.sparse import Compressed, compressed
 from ..threads import in_parallel
 
+# So many rows stay in cache from one loop over them to the next.
+_BAND = 64
+
 
 class Census(NamedTuple):
     """The diagonal, the row sums, the signs and the symmetry of a square CSR array."""
@@ -62,26 +65,30 @@ def _read_rows(
     indptr, indices, data = H
     positives = zeros = pattern_hash = value_hash = int64(0)
     skew, unit = 0.0, 2.0**-62
-    for line in range(len(indptr) - 1):
-        i, row_keys, row_bits = first + line, int64(0), int64(0)
-        diagonal = total = size = row_skew = 0.0
-        for e in range(uintp(indptr[line]), uintp(indptr[line + 1])):
-            j, value = indices[e], np.float64(data[e])
-            key = keys[uintp(j)] * (int64(j > i) - int64(j < i))
-            bits = np.float64(value).view(int64)
-            row_keys += key
-            row_bits += key * (bits ^ (bits >> 32))  # or two signs could cancel
-            row_skew += key * unit * value
-            diagonal += value * (j == i)
-            total += value
-            size += abs(value)
-            positives += value > 0
-            zeros += value == 0
-        positives -= diagonal > 0
-        pattern_hash += keys[i] * row_keys
-        value_hash += keys[i] * row_bits
-        skew += keys[i] * unit * row_skew
-        vectors[0, i], vectors[1, i], vectors[2, i] = diagonal, total, size
+    for top in range(0, len(indptr) - 1, _BAND):
+        bottom = min(top + _BAND, len(indptr) - 1)
+        for e in range(uintp(indptr[top]), uintp(indptr[bottom])):  # it is vectorised
+            positives += data[e] > 0
+            zeros += data[e] == 0
+        for line in range(top, bottom):
+            i, row_keys, row_bits = first + line, int64(0), int64(0)
+            diagonal = total = size = row_skew = 0.0
+            for e in range(uintp(indptr[line]), uintp(indptr[line + 1])):
+                j, value = indices[e], np.float64(data[e])
+                total, size = total + value, size + abs(value)
+                if j == i:
+                    diagonal = value
+                    continue
+                key = keys[uintp(j)] if j > i else -keys[uintp(j)]
+                bits = np.float64(value).view(int64)
+                row_keys += key
+                row_bits += key * (bits ^ (bits >> 32))  # or two signs could cancel
+                row_skew += key * value
+            positives -= diagonal > 0
+            pattern_hash += keys[i] * row_keys
+            value_hash += keys[i] * row_bits
+            skew += keys[i] * unit * unit * row_skew
+            vectors[0, i], vectors[1, i], vectors[2, i] = diagonal, total, size
     totals[0], totals[1] = positives, zeros
     totals[2], totals[3] = pattern_hash, value_hash
     return skew

@@ -21,7 +21,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from numba import int64, uintp
 
-from ..._backend.jit import strict_helper, strict_kernel
+from ..._backend.jit import bare_helper, bare_kernel
 from ..._backend.loops.simd import (
     EIGHT,
     LANES,
@@ -81,7 +81,7 @@ class Grounding(NamedTuple):
     margin: float
 
 
-@strict_helper
+@bare_helper
 def _update_strip(
     strips: Array,
     strip: int,
@@ -123,7 +123,7 @@ def _update_strip(
         i += 1
 
 
-@strict_helper
+@bare_helper
 def _eliminate_probes(
     Y: Array, row: int, L: Array, at: int, first: int, count: int
 ) -> None:
@@ -138,7 +138,7 @@ def _eliminate_probes(
     store(Y, row * PROBES, total)
 
 
-@strict_helper
+@bare_helper
 def _subtract_update(
     scratch: Scratch,
     size: int,
@@ -174,7 +174,7 @@ def _subtract_update(
             )
 
 
-@strict_helper
+@bare_helper
 def _factor_panel(
     scratch: Scratch,
     grounding: Grounding,
@@ -241,7 +241,7 @@ def _factor_panel(
     return True
 
 
-@strict_kernel
+@bare_kernel
 def factor(
     layout: Layout,
     updates: tuple[Array, Array, Array],

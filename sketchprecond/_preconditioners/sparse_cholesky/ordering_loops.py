@@ -9,6 +9,7 @@ import numpy as np
 from numpy import uintp
 
 from ..._backend.jit import strict_helper, strict_kernel
+from ..._backend.loops.simd import prefetch
 from ..._types import Array
 
 
@@ -137,7 +138,7 @@ def search_levels(indptr: Array, indices: Array, is_left_out: Array) -> Array:
     Levels count on from one component to the next. Vertices that are left out get -1.
     """
     d = len(is_left_out)
-    visits, queue = np.zeros(d, np.int8), np.empty(d, np.int32)
+    visits, queue = np.zeros(d, np.int8), np.empty(d, np.uint32)
     levels, count = np.full(d, -1, np.int32), 0
     for j in range(d):
         visits[j] = 2 if is_left_out[j] else 0
@@ -155,9 +156,13 @@ def search_levels(indptr: Array, indices: Array, is_left_out: Array) -> Array:
                 for position in level:
                     j = queue[position]
                     levels[j] = count
-                    for e in range(uintp(indptr[j]), uintp(indptr[j + 1])):
-                        if visits[uintp(indices[e])] < sweep:
-                            visits[uintp(indices[e])], queue[stop] = sweep, indices[e]
+                    prefetch(indptr, queue[min(position + 12, stop - 1)])
+                    ahead = queue[min(position + 6, stop - 1)]
+                    prefetch(indices, indptr[ahead])
+                    prefetch(indices, indptr[ahead + 1])
+                    for e in range(indptr[j], indptr[j + 1]):
+                        if visits[indices[e]] < sweep:
+                            visits[indices[e]], queue[stop] = sweep, indices[e]
                             stop += 1
                 count += sweep - 1
     return levels

@@ -274,7 +274,7 @@ class _Factoring:
                 self._kernel(own._replace(strips=scratch.strips), panel, columns, False)
 
         strips = -(-int(self._pattern.widths[panel[0]]) // LANES)
-        in_parallel(gather, strips, _STINT, 2 * thread_count())
+        in_parallel(gather, strips, _STINT, thread_count())
         return self._kernel(scratch, panel, (0, 0), True)
 
 

@@ -18,7 +18,7 @@ from .ordering import Graph, Ordering, places_in
 _MAX_WIDTH = 128
 # A front joins its parent if its columns then store at most this many zeros, plus this
 # share of their entries.
-_FREE_ZEROS, _ZERO_SHARE = 12, 0.16
+_FREE_ZEROS, _ZERO_SHARE = 16, 0.1
 
 
 def supernodes(
