@@ -14,3 +14,13 @@ _KEY = 0x5CE7C4ED
 def private_rng(seed: int = 0) -> np.random.Generator:
     """Return a repeatable generator whose stream differs from ``default_rng(seed)``."""
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(_KEY,)))
+
+
+_WORDS = private_rng().bit_generator.random_raw(1 << 14)
+
+
+def fixed_words(count: int) -> np.ndarray:
+    """Return `count` random unsigned 64-bit integers, the same every time."""
+    if count <= len(_WORDS):  # a new generator would slow a small call
+        return _WORDS[:count].copy()
+    return np.asarray(private_rng().bit_generator.random_raw(count))

@@ -63,11 +63,11 @@ def _headrooms(root: Path) -> Iterator[float]:
             cached = sum(int(stat.get(prefix + name, 0)) for name in _RECLAIMABLE)
             yield limit - int((folder / use).read_text()) + cached
     if psutil.LINUX:
-        process = psutil.Process()
-        used = process.memory_info()
-        for kind, size in (psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data):
-            if (limit := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
-                yield limit - size
+        import resource  # Windows has no such module
+
+        for kind, field in (resource.RLIMIT_AS, "vms"), (resource.RLIMIT_DATA, "data"):
+            if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+                yield limit - getattr(psutil.Process().memory_info(), field)
 
 
 def free_memory(root: Path = Path("/")) -> float:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._guarantees import EPS, lined_up
-from .._random import private_rng
+from .._random import fixed_words
 from .._types import Array
 from .sparse_cholesky.factor_loops import PROBES
 
@@ -55,7 +55,7 @@ class Rounding(NamedTuple):
 
     def packed_probes(self) -> tuple[Array, Array]:
         """Return the random bytes of the `probes`, and the scale of each row."""
-        words = private_rng().bit_generator.random_raw(len(self.errors))
+        words = fixed_words(len(self.errors))
         draws = words.view(np.int8).reshape(-1, PROBES)
         if self.parts == 2:  # with iy beside y, both parts get the same estimate
             half = PROBES // 2

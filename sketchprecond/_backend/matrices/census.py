@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy import int64, uintp
 
-from ..._random import private_rng
+from ..._random import fixed_words
 from ..._types import Array
 from ..jit import frozen, strict_kernel
 from ..loops.sparse import Compressed, compressed
@@ -35,7 +35,7 @@ class Census(NamedTuple):
     def of(cls, H: sp.csr_array) -> Self:
         """Read an array with no duplicates. Its rows need not be sorted."""
         d = H.shape[0]
-        keys = frozen(private_rng().bit_generator.random_raw(d).view(int64))
+        keys = frozen(fixed_words(d).view(int64))
         diagonal, sums, absolute_sums = vectors = np.empty((3, d))
 
         def read(rows: slice) -> tuple[Array, float]:

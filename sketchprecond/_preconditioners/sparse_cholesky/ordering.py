@@ -15,7 +15,7 @@ from scipy.sparse.csgraph import connected_components
 from ..._backend.jit import frozen
 from ..._backend.matrices.census import Census
 from ..._backend.matrices.sparse import weighted_gram
-from ..._random import private_rng
+from ..._random import fixed_words
 from ..._types import Array
 from .minimum_degree import minimum_degree
 from .ordering_loops import (
@@ -95,7 +95,7 @@ class Graph(NamedTuple):
                 half.lists, parts * half.weights, half.labels.repeat(parts), ranks
             )
         lists, d = Lists.of(pattern), pattern.shape[0]
-        keys, ranks = private_rng().bit_generator.random_raw(d), np.empty(d, np.int32)
+        keys, ranks = fixed_words(d), np.empty(d, np.int32)
         labels = twin_labels(*lists, keys, ranks)
         weights = np.bincount(labels).astype(np.int32)
         if len(weights) < d:

@@ -127,7 +127,7 @@ class Pattern:
     @cached_property
     def work(self) -> Array:
         """An estimate of the operations that factoring each supernode takes."""
-        return np.diff(self.offsets) * (self.heights + _ENTRY_COST)
+        return self.widths * self.heights * (self.heights + _ENTRY_COST)
 
     @cached_property
     def is_worth_threads(self) -> bool:
