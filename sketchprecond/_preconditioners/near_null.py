@@ -65,6 +65,10 @@ class Filled(Factorization):
     def _spectrum(self) -> tuple[Array, Array]:
         return svd(self._inner.rows, full_matrices=False, check_finite=False)[1:]
 
+    def log_determinant(self) -> float:
+        by_null_space = self._inner.nullity * np.log(self._value)
+        return -float(2 * np.log(self._spectrum[0]).sum() + by_null_space)
+
     def root(self, X: Array) -> Array:
         (values, vectors), rest = self._spectrum, self._value**0.5
         return rest * X + (X @ vectors.T * (values - rest)) @ vectors

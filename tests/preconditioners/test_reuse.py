@@ -14,6 +14,7 @@ from sketchprecond import (
     GridHessianInverse,
     HessianInverse,
     RidgeHessian,
+    SketchedHessianInverse,
     SparseHessianInverse,
     adaptive_ihs,
     preconditioner,
@@ -397,3 +398,20 @@ def test_a_singular_ridge_problem_has_no_exact_logdet(form, nu):
     with pytest.raises(LinAlgError, match="H is singular"):
         M.logdet()
     assert_inverts(M.with_nu(0.5), RidgeHessian(differences(), 0.5))
+
+
+@pytest.mark.parametrize("method", ["approximate_cholesky", "sketch"])
+def test_logdet_includes_a_filled_null_space(method):
+    A = sp.block_diag([differences(side=side) for side in (3, 5, 6)], "csr")
+    M = preconditioner(RidgeHessian(1e20 * A, 0), method=method, rng=0)
+    assert_logdet_is_that_of_the_operator(M)
+
+
+def test_a_sketch_keeps_the_size_and_the_seed_that_the_user_gave():
+    H = RidgeHessian(differences(1), 0.5)
+    new, same, other = (
+        SketchedHessianInverse(differences(), 0.5, sketch_size=30, rng=s).with_matrix(H)
+        for s in (0, 0, 1)
+    )
+    assert new.sketch_size == 30
+    assert new.logdet() == same.logdet() != other.logdet()
