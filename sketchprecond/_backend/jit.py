@@ -117,6 +117,7 @@ def _compile(
     fastmath: set[str] | bool,
     is_helper: bool = False,
     allocates: bool = True,
+    is_inlined: bool = False,
 ) -> Kernel:
     # Kernels are serial and release the GIL. Numba's own threading layers can
     # abort when called from several threads, or hang after a fork.
@@ -126,6 +127,7 @@ def _compile(
         fastmath=fastmath,
         no_cfunc_wrapper=True,
         no_cpython_wrapper=is_helper,  # a wrapper is as slow to compile as a loop
+        forceinline=is_inlined,
         _nrt=allocates,
     )(function)
     if is_helper:
@@ -169,6 +171,16 @@ def bare_kernel(function: Kernel) -> Kernel:
 def bare_helper(function: Kernel) -> Kernel:
     """Compile a `bare_kernel` that only other kernels may call."""
     return _compile(function, fastmath=False, is_helper=True, allocates=False)
+
+
+def inlined(function: Kernel) -> Kernel:
+    """Compile a `bare_helper` into each caller, so that it sees the caller's constants.
+
+    It may fuse a product with a sum.
+    """
+    return _compile(
+        function, {"contract"}, is_helper=True, allocates=False, is_inlined=True
+    )
 
 
 def instruction(interpreted: Kernel) -> Callable[[Kernel], Kernel]:
