@@ -113,7 +113,7 @@ ROUGH_LIMIT = 6e-4
 
 #: The cost of an entry of a sparse factor, to build it and in each solve, and the bytes
 #: that it takes during the build.
-FACTOR_ENTRY, SPARSE_SOLVE_ENTRY, FACTOR_BYTES = 1500.0, 160.0, 60
+FACTOR_ENTRY, SPARSE_SOLVE_ENTRY, FACTOR_BYTES = 300.0, 160.0, 60
 #: A probe must lower log(error) by about this much. Its rate is first trusted after
 #: this many steps.
 PROBE_GAP, PROBE_TRIAL_STEPS = 20.0, 6

@@ -5,20 +5,23 @@ from dataclasses import dataclass
 from ..._plan.costs import Need, Plan
 from ..sparse.factor import SparseFactor
 from ..sparse.hessian import SparseHessian
+from .ordering import Dissection
 
 # Tuned for speed. See `_plan.tuning`.
 #: The set-up costs of the exact factor: for each unknown, for each squared width of a
 #: level in a breadth-first search, and for the cube of the widest level.
-ORDERED_UNKNOWN, LEVEL_SQUARE, SEPARATOR_CUBE = 2e4, 200.0, 1.0
-
+ORDERED_UNKNOWN, LEVEL_SQUARE, SEPARATOR_CUBE = 2.5e4, 70.0, 0.3
+#: In a solid, a squared width costs the root of the mean width, times the first number
+#: plus the second for each entry of a row.
+SOLID_SQUARE, SOLID_ROW_ENTRY = 4.0, 0.4
 
 # A *count* orders the unknowns and counts the entries of the factor. It gives up at
 # this many times the entries of H, or the limit of the count before it.
 _COUNT_GROWTH = 8
 # The price of each entry that a count allows for.
-_COUNTED_ENTRY = 500.0
+_COUNTED_ENTRY = 250.0
 # A count may be in vain, so it must promise to save this many times its price.
-_COUNT_MARGIN = 3
+_COUNT_MARGIN = 1.5
 # The steps with an exact factor that lower the error by a factor of e.
 _EXACT_STEPS = 0.1
 
@@ -47,11 +50,7 @@ class SparseCholesky(SparseFactor):
         pattern, cut = hessian.pattern, hessian.dissection
         exceeded = need.work.findings.get(cls, 0.0)
         ordering = ORDERED_UNKNOWN * pattern.shape[0]
-        building = (
-            ordering
-            + LEVEL_SQUARE * cut.squared_widths
-            + SEPARATOR_CUBE * cut.separator**3
-        )
+        building = ordering + _factoring_cost(cut)
         size = max(pattern.nnz / 2 + cut.fill, exceeded)
         forecast = cls.price(need, building, size, _EXACT_STEPS)
         if forecast and forecast.setup < (1 + _COUNT_MARGIN) * ordering:
@@ -61,7 +60,12 @@ class SparseCholesky(SparseFactor):
         size = max(pattern.nnz, exceeded)
         if not (hoped := cls.price(need, ordering, size, _EXACT_STEPS)):
             return [forecast]
-        limit = max(_COUNT_GROWTH * size, cut.largest_piece**2 / 2)
+        limit = _COUNT_GROWTH * size
+        if (
+            cut.separator**2 / 2 > limit
+            and not 0 < need.steps * need.costs.step < hoped.total
+        ):
+            limit = max(limit, cut.largest_piece**2 / 2)  # the factor holds this block
         limit = min(limit, need.work.sparse_limit)
         survey = ordering + _COUNTED_ENTRY * limit
         total = hoped.total + _COUNT_MARGIN * survey
@@ -75,3 +79,12 @@ class SparseCholesky(SparseFactor):
             super().survey(need, plan)
         elif not findings[SparseFactor].analysed(plan.details):
             findings[cls] = plan.details
+
+
+def _factoring_cost(cut: Dissection) -> float:
+    """Forecast the cost of the numerical factor from the levels of a search."""
+    d, square = cut.pattern.shape[0], LEVEL_SQUARE
+    if cut.is_solid:
+        by_row = SOLID_SQUARE + SOLID_ROW_ENTRY * cut.pattern.nnz / d
+        square = max(square, by_row * (cut.squared_widths / d) ** 0.5)
+    return square * cut.squared_widths + SEPARATOR_CUBE * cut.separator**3

@@ -45,6 +45,13 @@ _FEW_NEIGHBOURS = 32
 _MESH_WIDTH = 4
 # The widest level of a mesh has a connected piece of at least this share of it.
 _MESH_PIECE = 0.1
+# When its radius doubles, a ball grows by 4 on a surface, and by over this in a solid.
+_SOLID_GROWTH = 5.5
+# A row of a finite-element matrix has at least this many entries on average.
+_ELEMENT_DEGREE = 8.5
+# The mean entries of a row are at least the first number in a solid. From the second
+# on, the graph is not searched for the pieces of a tree.
+_SOLID_DEGREE, _TREE_DEGREE = 6.3, 13.0
 
 
 class Lists(NamedTuple):
@@ -155,7 +162,7 @@ class Dissection:
     def of(cls, pattern: sp.csr_array) -> Self:
         """Survey a symmetric pattern."""
         is_first, is_last = _extremes(lists := Lists.of(pattern))
-        levels = search_levels(*lists, is_last)
+        levels = breadth_first(lists, is_last)[0]
         widths = np.bincount(levels + 1, ~is_first)[1:]
         return cls(pattern, int(is_last.sum()), levels, widths)
 
@@ -192,14 +199,43 @@ class Dissection:
         return float(self.widths[level] * sizes.max() / sizes.sum())
 
     @property
+    def is_wide(self) -> bool:
+        """Whether a level is wider than any of a mesh, as in a small-world graph."""
+        d = self.pattern.shape[0]
+        return self.separator - self.dense > _MESH_WIDTH * d ** (2 / 3)
+
+    @property
+    def is_solid(self) -> bool:
+        """Whether a ball in the graph grows faster than a disc would on a surface."""
+        sizes = np.cumsum(self.widths[:16])
+        return bool(
+            len(sizes) and sizes[-1] > _SOLID_GROWTH * sizes[(len(sizes) - 1) // 2]
+        )
+
+    @cached_property
     def may_overstate(self) -> bool:
         """Whether the graph is so unlike a mesh that its factor may be far smaller."""
         d, widest = self.pattern.shape[0], self.separator - self.dense
+        degree = self.pattern.nnz / d
         return (
-            widest > _MESH_WIDTH * d ** (2 / 3)
+            self.is_wide
+            or (self.is_solid and degree < _SOLID_DEGREE)
             or self.dense * d > 2 * self.pattern.nnz  # dense rows need not fill up
-            or self.largest_piece < _MESH_PIECE * widest
+            or (degree < _TREE_DEGREE and self.largest_piece < _MESH_PIECE * widest)
         )
+
+
+def breadth_first(lists: Lists, is_left_out: Array) -> tuple[Array, Array]:
+    """Return the level of each unknown in a search from a far one, and their order.
+
+    The order has no meaning if any unknown is left out.
+    """
+    degrees = lists.degrees
+    corner, order = int(degrees.argmin()), np.empty(len(degrees), np.uint32)
+    # In a mesh of finite elements, the unknown with the fewest neighbours is a corner.
+    is_corner = 2 * degrees[corner] <= degrees.mean() >= _ELEMENT_DEGREE
+    levels = search_levels(*lists, is_left_out, corner if is_corner else -1, order)
+    return levels, order.view(np.int32)
 
 
 def _extremes(lists: Lists) -> tuple[Array, Array]:

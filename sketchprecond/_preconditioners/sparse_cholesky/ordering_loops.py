@@ -132,24 +132,28 @@ def unconnected_runs(indptr: Array, indices: Array, most: int) -> Array:
 
 
 @strict_kernel
-def search_levels(indptr: Array, indices: Array, is_left_out: Array) -> Array:
+def search_levels(
+    indptr: Array, indices: Array, is_left_out: Array, corner: int, queue: Array
+) -> Array:
     """Search each component breadth first, from a far vertex; return each one's level.
 
     Levels count on from one component to the next. Vertices that are left out get -1.
+    The others are written to `queue`, in the order of the search. It takes a search to
+    find a far vertex, except in the component of a known `corner`, which may be -1.
     """
     d = len(is_left_out)
-    visits, queue = np.zeros(d, np.int8), np.empty(d, np.uint32)
-    levels, count = np.full(d, -1, np.int32), 0
+    visits, levels = np.zeros(d, np.int8), np.full(d, -1, np.int32)
+    count = first = 0
     for j in range(d):
         visits[j] = 2 if is_left_out[j] else 0
-    for seed in range(d):
-        if visits[seed]:
+    for turn in range(-1, d):
+        seed = corner if turn < 0 else turn
+        if seed < 0 or visits[seed]:
             continue
-        head, stop = 0, 1
-        queue[0] = seed
-        for sweep in range(1, 3):
-            queue[0], head, stop = queue[stop - 1], 0, 1
-            visits[queue[0]] = sweep
+        queue[first], stop = seed, first + 1
+        for sweep in range(2 if turn < 0 else 1, 3):
+            queue[first], head, stop = queue[stop - 1], first, first + 1
+            visits[queue[first]] = sweep
             while head < stop:
                 level = range(head, stop)
                 head = stop
@@ -165,4 +169,5 @@ def search_levels(indptr: Array, indices: Array, is_left_out: Array) -> Array:
                             visits[indices[e]], queue[stop] = sweep, indices[e]
                             stop += 1
                 count += sweep - 1
+        first = stop
     return levels
