@@ -43,6 +43,8 @@ class Factorization:
     #: Whether solves stay in the range of H. If not, they add null vectors to x, and
     #: the solver must remove those.
     keeps_range = True
+    #: How many more columns than rows the root P has.
+    extra_columns = 0
 
     def without_null_part(self, X: Array) -> Array:
         """Remove from each row its part in the null space of H."""
@@ -266,6 +268,7 @@ class Nested(Factorization):
 
     def __init__(self, outer: Factorization, inner: Factorization) -> None:
         self._outer, self._inner = outer, inner
+        self.extra_columns = outer.extra_columns + inner.extra_columns
 
     def log_determinant(self) -> float:
         return self._outer.log_determinant() + self._inner.log_determinant()

@@ -1,0 +1,1 @@
+"""What incomplete Cholesky and multigrid share: nodes, blocks and triangular sweeps."""

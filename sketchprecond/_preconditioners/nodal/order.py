@@ -1,0 +1,127 @@
+"""The order in which sweeps visit the nodes, so that two threads can share a sweep.
+
+The nodes are ordered as two halves that share no edge, and then the separator between
+them. The second half runs backwards, so both move towards the separator. That drops no
+more fill than the plain order. See van der Vorst, "Large Tridiagonal and Block
+Tridiagonal Linear Systems on Vector and Parallel Computers", 1987.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import scipy.sparse as sp
+from numpy import uintp
+
+from ..._backend.jit import frozen, strict_kernel
+from ..._backend.loops.small_blocks import Size
+from ..._backend.loops.sparse import Compressed
+from ..._backend.threads import in_parallel
+from ..._types import Array
+from ..sparse_cholesky.ordering import Lists, breadth_first, places_in
+from .blocks import Blocks, row_starts
+
+# An order is poor if over this share of the nodes lie in its separator.
+_WIDE_SEPARATOR = 0.15
+# Up to this many nodes, no order is poor.
+_FEW_NODES = 2000
+
+
+class Halves(NamedTuple):
+    """The steps at which the second half and the separator begin, and all steps."""
+
+    second: int
+    separator: int
+    steps: int
+
+    def run(self, task: Callable[[int, int], Any], work: float, turn: int = 1) -> None:
+        """Call ``task(first, stop)`` on both halves at once, and on the separator.
+
+        The separator comes last, or first if `turn` is -1. `work` is as in
+        `in_parallel`.
+        """
+        bounds = 0, *self
+        for is_separator in (False, True)[::turn]:
+            if is_separator:
+                task(self.separator, self.steps)
+            else:
+                in_parallel(lambda at: task(bounds[at.start], bounds[at.stop]), 2, work)
+
+
+class Order(NamedTuple):
+    """The node of each step of a sweep, and the step of each node."""
+
+    nodes: Array
+    steps: Array
+    halves: Halves
+
+    @classmethod
+    def of(cls, A: Blocks, banded: Array | None) -> Self:
+        """Split the `banded_order` of A. With a wide separator, there is one half."""
+        n, middle = A.rows, A.rows // 2
+        nodes = np.arange(n, dtype=np.int32) if banded is None else banded
+        is_first, later = np.zeros(n, bool), nodes[middle:][::-1].copy()
+        is_first[nodes[:middle]] = True
+        is_coupled, halves = _touches(*A.arrays[:2], later, is_first), Halves(n, n, n)
+        if (width := int(is_coupled.sum())) <= 2 * _WIDE_SEPARATOR * n:
+            parts = nodes[:middle], later[~is_coupled], later[is_coupled]
+            nodes, halves = np.concatenate(parts), Halves(middle, n - width, n)
+        return cls(frozen(nodes), frozen(places_in(nodes)), halves)
+
+    def triangle(self, A: Blocks, *, is_lower: bool) -> Blocks:
+        """Return room in float32 for a strict triangle of A in this order."""
+        lengths, b = np.empty(A.rows, np.int32), A.height
+        A.on_threads(_count, self.steps, 1 if is_lower else -1, lengths)
+        count = int((indptr := row_starts(lengths))[-1])
+        data = np.empty(count * b * b, np.float32)
+        return Blocks(indptr, np.empty(count, np.int32), data, b, b)
+
+    def permuted(self, array: Array) -> Array:
+        """Put a flat array, with a run of entries for each node, into this order."""
+        return array.reshape(len(self.nodes), -1).take(self.nodes, axis=0).ravel()
+
+
+def has_narrow_band(indptr: Array, indices: Array) -> bool:
+    """Say whether a graph's own order gives a narrow separator, judging by a sample."""
+    if (n := len(indptr) - 1) <= _FEW_NODES:
+        return True
+    sample = np.linspace(n // 2, n - 1, 200, dtype=np.int32)
+    is_first = np.zeros(n, bool)
+    is_first[: n // 2] = True
+    is_coupled = _touches(frozen(indptr), frozen(indices), sample, is_first)
+    return bool(is_coupled.mean() / 2 <= _WIDE_SEPARATOR)
+
+
+def banded_order(A: Blocks) -> Array | None:
+    """Return the nodes in breadth-first order, or None if their own order is good."""
+    if has_narrow_band(A.indptr, A.indices):
+        return None
+    graph = sp.csr_array(
+        (np.ones(len(A.indices), bool), A.indices, A.indptr), 2 * (A.rows,)
+    )
+    return breadth_first(Lists.of(graph), np.zeros(A.rows, bool))[1]
+
+
+@strict_kernel
+def _touches(indptr: Array, indices: Array, nodes: Array, is_marked: Array) -> Array:
+    """Say for each of some nodes whether it has a marked neighbour."""
+    out = np.empty(len(nodes), np.bool_)
+    for k in range(len(nodes)):
+        found = False
+        for e in range(uintp(indptr[nodes[k]]), uintp(indptr[nodes[k] + 1])):
+            found |= is_marked[uintp(indices[e])]
+        out[k] = found
+    return out
+
+
+@strict_kernel
+def _count(
+    A: Compressed, _: Size, first: int, stop: int, steps: Array, sign: int, out: Array
+) -> None:
+    """For each step, count the node's earlier neighbours, or its later ones."""
+    indptr, indices, _values = A
+    for i in range(first, stop):
+        own, count = steps[i], 0
+        for e in range(uintp(indptr[i]), uintp(indptr[i + 1])):
+            count += sign * (own - steps[uintp(indices[e])]) > 0
+        out[own] = count
