@@ -1,0 +1,1 @@
+"""Incomplete Cholesky with no fill, by blocks."""
