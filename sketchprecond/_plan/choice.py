@@ -117,7 +117,10 @@ class Chooser:
         for kind in self._kinds:
             if issubclass(kind, DenseKind) and not need.wants_dense:
                 continue
-            for plan in kind.plans(need):
+            rival = best.get(kind.family())
+            for plan in kind.plans(
+                need._replace(to_beat=rival[1].total) if rival else need
+            ):
                 rival = best.get(kind.family())
                 if self._is_open(kind, plan) and not (
                     rival and rival[1].total <= plan.total

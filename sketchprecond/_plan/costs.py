@@ -3,6 +3,7 @@
 Costs are in floating-point operations of a BLAS 3 routine.
 """
 
+import math
 from typing import Any, NamedTuple
 
 from .._backend.matrices.base import Matrix
@@ -121,6 +122,9 @@ class Need(NamedTuple):
     #: False while the steps themselves find the large eigenvalues, in no more products
     #: than a sketch or a dense factor would take.
     wants_dense: bool = True
+    #: The total of the best plan so far in the kind's `family`. A kind that cannot beat
+    #: it need not work out its prices.
+    to_beat: float = math.inf
 
     @property
     def work(self) -> Workspace:

@@ -26,7 +26,8 @@ from .choice import UNLIMITED, Allowance, Chooser, log_move
 from .costs import CostModel, Need, set_up_steps
 from .experience import Experience
 from .keeping import Keeper
-from .trial import fastest, probe_gain
+from .search import fastest
+from .trial import probe_gain
 from .workspace import Workspace
 
 # Tuned for speed. See `_plan.tuning`.

@@ -1,24 +1,14 @@
-"""Choosing a preconditioner by trial steps of CG on a random right-hand side.
-
-This serves preconditioners that go to the user, where there is no solve to watch.
-"""
+"""Trial steps of CG on a random right-hand side, and what they predict of a solve."""
 
 import math
-from collections.abc import Callable, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.linalg import eigh_tridiagonal, eigvalsh_tridiagonal
 
-from .._backend.matrices.products import fixed_probes, gradient_at
 from .._backend.vectors import row_dots
 from .._guarantees import INDEFINITE_SHARE
 from .._hessian import NOT_DEFINITE, Hessian
-from .._preconditioners import registry
-from .._preconditioners.base import Preconditioner
-from .._preconditioners.dense import DenseKind
-from .._preconditioners.diagonal import Diagonal
-from .._preconditioners.exact import Exact
 from .._preconditioners.factorizations import Factorization, Scaling
 from .._preconditioners.krylov_basis import KrylovBasis, affordable_vectors
 from .._preconditioners.lanczos import Lanczos, whitened
@@ -28,18 +18,11 @@ from .._preconditioners.nystrom import (
     ritz_floor,
     ritz_rounding,
 )
-from .._preconditioners.sketch.drawing import SketchPrices
-from .._preconditioners.sketch.kind import Sketch
 from .._problem.penalty import Penalty
 from .._types import Array
 from . import tuning
-from .choice import Allowance, Chooser, Kind
-from .costs import CostModel, Need
 from .workspace import Workspace
 
-# Tuned for speed. See `_plan.tuning`.
-#: If A has at most this many entries, `SketchedHessianInverse` factors H exactly.
-TINY_ENTRIES = 1 << 12
 #: A trial may cost this share of the solves that it predicts.
 TRIAL_SHARE = 0.07
 #: A Krylov basis is worth learning from once it has lowered the largest eigenvalue by
@@ -47,23 +30,22 @@ TRIAL_SHARE = 0.07
 CLEAR_FALL, MAX_WAIT = 1.1, 256
 #: It may then grow to this share of the steps of a solve, even if it seems not to pay.
 PATIENCE = 0.2
+#: A solve takes this number over the digits that each step of a short trial gains.
+DIGITS_OF_SOLVE = 11.0
+#: A trial is on a plateau if its later half has gained fewer digits than this. Only a
+#: cluster of tiny eigenvalues is then left, and CG ends abruptly on it.
+PLATEAU_DIGITS = 0.025
 
 
 # A trial ends once its residual has fallen by this many digits. The part of a random
 # vector that lies in a null space, and so never falls, is usually smaller.
 _DIGITS = 2.0
-# A kind with `must_race` wins if the diagonal takes this many times its steps. The
-# comparison ends after this many steps.
-_LEAD, _MAX_RACE_STEPS = 1.5, 60
 # A diagonal whose entries are within this factor does no more than a constant.
 _EVEN_DIAGONAL = 4.0
 # This many steps expose the large eigenvalues that a Krylov basis has missed.
 _CHECK_STEPS = 3
 # A residual this small is scaled up, so that a long trial does not underflow.
 _TINY_RESIDUAL = 2.0**-200
-
-#: A function that is called with the name of each stage of the set-up.
-Report = Callable[[str], object]
 
 
 def probe_gain(digits: list[float]) -> float:
@@ -87,9 +69,15 @@ class Trial:
         self._diagonal = hessian.diagonal + hessian.penalty.diagonal()
         self._rounding = 100 * INDEFINITE_SHARE[hessian.matrix.dtype]
         start = work.rng.standard_normal((1, hessian.size))
+        if (
+            factorization.extra_columns
+        ):  # no step could remove a null vector of the root
+            start = factorization.root_adjoint(start * np.sqrt(self._diagonal))
         self._run = Lanczos(whitened(self._checked_product, factorization), start)
         self._first, self._digits = float(self._run.squares[0]), [0.0]
         self._is_exhausted = False
+        # The sums of 1/‖r‖² so far. Their inverses are MINRES's squared residuals.
+        self._inverse_squares = [1.0]
 
     def _checked_product(self, V: Array) -> Array:
         """Return Hv, unless vᵀHv is more negative than rounding can explain.
@@ -112,6 +100,24 @@ class Trial:
     def is_done(self) -> bool:
         """Whether the residual has fallen far enough to predict a whole solve."""
         return self._digits[-1] >= _DIGITS
+
+    def _smoothed_digits(self) -> tuple[float, float]:
+        """Return the digits that MINRES would gain, in all and in the later half."""
+        sums = self._inverse_squares
+        whole = max(0.5 * math.log10(sums[-1]), self._digits[-1])
+        return whole, whole - 0.5 * math.log10(sums[self.steps // 2])
+
+    @property
+    def likely_steps(self) -> float:
+        """The steps of a whole solve, from the mean rate and the later half's rate."""
+        (whole, later), steps = self._smoothed_digits(), max(self.steps, 1)
+        rate = (whole / steps * later / (steps - steps // 2)) ** 0.5
+        return max(DIGITS_OF_SOLVE / max(rate, 1e-4), steps)
+
+    @property
+    def is_on_plateau(self) -> bool:
+        """Whether the residual has stopped falling."""
+        return self._smoothed_digits()[1] < PLATEAU_DIGITS
 
     @property
     def largest_eigenvalue(self) -> float:
@@ -144,6 +150,9 @@ class Trial:
             return False
         self._record()
         run.update_search()
+        self._inverse_squares.append(
+            self._inverse_squares[-1] + float(self._first / run.squares[0])
+        )
         gained = 0.5 * np.log10(self._first / run.squares[0])
         digits.append(float(np.clip(gained, digits[-1], 16)))
         return True
@@ -151,11 +160,15 @@ class Trial:
     def _record(self) -> None:
         """Let a subclass store and correct the new residual, before it is used."""
 
-    def steps_after(self, count: float) -> float:
-        """Go on to `count` steps in all, and predict the steps of a whole solve."""
-        digits = self._digits
+    def advance(self, count: float) -> None:
+        """Go on to `count` steps in all, or until the trial is done."""
         while self.steps + 1 <= count and not self.is_done:
             self._step()
+
+    def steps_after(self, count: float) -> float:
+        """Do `advance`, and predict the steps of a whole solve."""
+        digits = self._digits
+        self.advance(count)
         if self.is_done:
             return tuning.PROBE_GAP / math.log(10) * max(self.steps, 1) / digits[-1]
         return tuning.PROBE_GAP / probe_gain(digits)
@@ -300,183 +313,3 @@ class _Outlook(NamedTuple):
             return False
         # The best place to stop is log(saving) / rate steps away.
         return (math.log(saving) + 1) / self.rate < solves * rival
-
-
-def _beats_diagonal(
-    hessian: Hessian, found: Preconditioner, trial: Trial, plain: Trial
-) -> bool:
-    """Say whether a preconditioner takes clearly fewer steps than the diagonal.
-
-    Early rates cannot tell: CG ends abruptly on a few clusters of eigenvalues, which a
-    preconditioner may smear out. So both trials go on until one of them is done.
-    """
-    if not found.may_beat_diagonal(
-        hessian,
-        own_largest=trial.largest_eigenvalue,
-        plain_largest=plain.largest_eigenvalue,
-    ):
-        return False
-    while True:
-        plain.steps_after(_LEAD * trial.steps)
-        if plain.is_done and plain.steps <= _LEAD * trial.steps:
-            return False
-        if trial.is_done or trial.steps >= _MAX_RACE_STEPS:
-            return True
-        trial.steps_after(trial.steps + 1)
-
-
-class _Search:
-    """The trials of the preconditioners that have been built for one Hessian."""
-
-    def __init__(
-        self, work: Workspace, solves: float, must_certify: bool, report: Report
-    ) -> None:
-        self._work, self._solves = work, solves
-        self._must_certify, self._report = must_certify, report
-        self.plain: Preconditioner = Diagonal.of(work.hessian)
-        self.trials = dict[Preconditioner, Trial]()
-
-    def steps_with(self, tried: Preconditioner) -> float:
-        """Predict the steps of a whole solve with a preconditioner."""
-        return self._trial_of(tried).steps_after(tuning.STANDALONE_TRIAL_STEPS)
-
-    def _trial_of(self, tried: Preconditioner) -> Trial:
-        if tried not in self.trials:
-            self.trials[tried] = Trial(self._work, tried.factorization)
-        return self.trials[tried]
-
-    def upgraded(
-        self, current: Preconditioner, kinds: Sequence[Kind]
-    ) -> Preconditioner:
-        """Upgrade from `current` among `kinds` while that pays, and return the best."""
-        work, hessian = self._work, self._work.hessian
-        costs, chooser = CostModel(work, self._solves), Chooser(work, kinds)
-        best, least = current, math.inf  # `least` is the cost of the solves with `best`
-        while not (current.is_complete or (chooser.plan and chooser.plan.is_sure)):
-            self._report(f"trying {current.label}")
-            trial = self._trial_of(current)
-            count = tuning.STANDALONE_TRIAL_STEPS
-            step, stronger = costs.step + current.cost_to_apply(costs), None
-            while not stronger:
-                steps = trial.steps_after(count)
-                # If the residual has barely fallen, the prediction is huge. So cap it.
-                going_on = min(steps, tuning.OUTLAY * count) * step
-                need = Need(
-                    costs,
-                    tuning.PROBE_GAP,
-                    current,
-                    dimension=trial.dimension,
-                    steps=going_on / costs.step,
-                    must_certify=self._must_certify,
-                )
-                spent = 2 * TRIAL_SHARE * going_on
-                stronger = chooser.stronger(
-                    need, Allowance.after(spent, going_on, hessian.matrix)
-                )
-                is_spent = 2 * count > min(TRIAL_SHARE * self._solves, 0.25) * steps
-                is_hopeless = not any(
-                    plan.total < steps * step for plan in chooser.offers(need).values()
-                )
-                if not stronger and (is_spent or is_hopeless):
-                    # A short trial flatters the diagonal.
-                    margin = 1.5 if best.is_plain else 1.0
-                    is_worse = steps * step > margin * least
-                    return self._raced(best if is_worse else current)
-                count *= 2
-            if steps * step < least:
-                best, least = current, steps * step
-            current = stronger
-        return current
-
-    def _raced(self, best: Preconditioner) -> Preconditioner:
-        """Return `best`, unless it must race the diagonal and does not win."""
-        hessian, trials = self._work.hessian, self.trials
-        if not best.must_race:
-            return best
-        if hessian.has_penalty:  # no race, but the diagonal's trial may have gone far
-            is_comparable = trials[self.plain].steps > 4 * tuning.STANDALONE_TRIAL_STEPS
-            is_worse = self.steps_with(best) > _LEAD * self.steps_with(self.plain)
-            has_lost = is_comparable and is_worse and not hessian.matrix.has_entries
-            return self.plain if has_lost else best
-        is_better = _beats_diagonal(hessian, best, trials[best], trials[self.plain])
-        return best if is_better else self.plain
-
-
-def fastest(
-    work: Workspace,
-    kinds: Sequence[Kind] | None = None,
-    *,
-    solves: float = 1,
-    must_certify: bool = False,
-    report: Report = len,
-) -> Preconditioner:
-    """Return the preconditioner for which set-up plus `solves` solves is fastest.
-
-    Starting from the diagonal, each preconditioner takes trial steps, and a `Chooser`
-    among `kinds` decides from their rate whether to upgrade.
-    """
-    search = _Search(work, solves, must_certify, report)
-    kinds, best = registry.KINDS if kinds is None else kinds, search.plain
-    # Only a true ν, and not an estimated floor, gives a bound on the error.
-    needs_factor = must_certify and work.hessian.may_be_singular
-    if Nystrom in kinds and KrylovTrial.suits(work.hessian) and not needs_factor:
-        # The dense kinds take a product for each row, as the trial's own basis does.
-        # That basis is usually the better buy, so they come last.
-        trial = search.trials[best] = KrylovTrial(work)
-        best = search.upgraded(best, [k for k in kinds if not issubclass(k, DenseKind)])
-        rival = math.inf if best.is_plain else search.steps_with(best)
-        report("learning from trial steps")
-        if learnt := trial.learn(solves, rival):
-            return learnt
-        kinds = [kind for kind in kinds if issubclass(kind, DenseKind)]
-    return search.upgraded(best, kinds)
-
-
-def sketch_or_diagonal(work: Workspace) -> Preconditioner:
-    """Return a well-sized sketch, unless the diagonal does better or is far cheaper.
-
-    This serves `SketchedHessianInverse`, which promises a small condition number and
-    not the least time. So it cannot go by `choose`.
-    """
-    hessian, costs = work.hessian, CostModel(work)
-    n, d = hessian.matrix.shape
-    if work.allows_exact and n * d <= TINY_ENTRIES:
-        return Exact.within(work)
-    diagonal = Diagonal.of(hessian)
-
-    def steps(each: Preconditioner, trial: int) -> float:
-        count = trial * tuning.STANDALONE_TRIAL_STEPS
-        return Trial(work, each.factorization).steps_after(count)
-
-    may_be_plain = work.penalty.nu > 0  # else only a factor shows H to be invertible
-    if may_be_plain and Exact.price(costs).setup > tuning.SMALL_COST / 10:
-        m = min(int(tuning.ROWS_PER_DIMENSION * _least_dimension(work)) + 1, n)
-        m = max(min(m, work.max_size), 1)
-        setup = SketchPrices(costs).plain_plan(m, 0, 0).setup
-        if setup > tuning.SMALL_COST / 10 and setup > steps(diagonal, 2) * costs.step:
-            return diagonal
-    sketch = Sketch.well_sized(work)
-    is_capped = not work.allows_exact and sketch.drawn_rows == work.max_size < 2 * d
-    if not (may_be_plain and is_capped):
-        return sketch
-    # Both start well, so it takes a longer trial to tell them apart.
-    return sketch if 2 * steps(sketch, 12) < steps(diagonal, 12) else diagonal
-
-
-def _least_dimension(work: Workspace) -> float:
-    """Estimate (tr D⁻¹G)² / tr(D⁻¹G D⁻¹H), for G = AᵀA and the diagonal D of H.
-
-    By the Cauchy-Schwarz inequality it is at most the effective dimension tr(G H⁻¹).
-    So one product can show that dimension to be large.
-    """
-    assert work.hessian.root is not None
-    penalty, squares = work.penalty, work.hessian.root.squared_norms
-    diagonal = squares + penalty.diagonal()
-    scales = np.where(diagonal > 0, diagonal, np.inf) ** -0.5
-    # Not `estimate_trace`: the one pass over A returns ‖Av‖², and does not keep Av.
-    V = fixed_probes(len(squares), 1) * scales
-    found = gradient_at(work.source, V.astype(work.arithmetic.dtype))
-    GV = np.ascontiguousarray(found.gradient, np.float64)
-    second = row_dots(GV * scales**2, penalty.add_product(V, GV.copy())).mean()
-    trace = found.fitted_squares.mean()
-    return float(trace**2 / second / work.hessian.matrix.parts) if second > 0 else 0.0

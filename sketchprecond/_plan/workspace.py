@@ -47,6 +47,8 @@ class Settings:
     may_round: bool = True
     #: Whether the preconditioner serves only one solve, and so may be less accurate.
     is_for_one_solve: bool = False
+    #: Columns that H nearly annihilates, if the user knows any.
+    near_null: Array | None = None
 
 
 class Workspace:

@@ -2,14 +2,21 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 from .._plan.choice import Chooser, log_move
 from .._plan.costs import CostModel, Need
 from .._plan.memory import Budget
-from .._plan.trial import Report, fastest
+from .._plan.search import Report, fastest
 from .._plan.workspace import Settings, Workspace
-from .._validation import check_count, check_flag, check_option, check_rng
+from .._validation import (
+    check_count,
+    check_flag,
+    check_option,
+    check_rng,
+    check_vectors,
+)
 from .base import Preconditioner
 from .exact import Exact
 from .named import checked_hessian, suited_kinds
@@ -22,6 +29,7 @@ def preconditioner(
     *,
     method: str = "auto",
     solves: int = 1,
+    near_null: Any = None,
     low_memory: bool = False,
     progress: bool = False,
     rng: Any = None,
@@ -46,12 +54,17 @@ def preconditioner(
         - ``"cholesky"``: the exact factor, dense or sparse, with no shift.
         - ``"approximate_cholesky"``: for a sparse H that is diagonally dominant, up to
           a scaling of its unknowns.
+        - ``"incomplete_cholesky"``: for any sparse H. It takes less memory than H.
+        - ``"multigrid"``: for a sparse H from a mesh, as in diffusion or elasticity.
         - ``"nystrom"``: for an H whose eigenvalues fall fast to a floor.
         - ``"grid"``: for an H that is nearly a convolution.
         - ``"sketch"`` and ``"low_rank"``: for a `RidgeHessian`, of a dense and of a
           sparse A.
     solves : int, optional
         How many solves M will serve. More of them pay for a dearer, stronger kind.
+    near_null : array_like of shape (d, k), optional
+        Vectors that H nearly annihilates, such as the rigid motions of a solid. They
+        can cut the steps of multigrid severalfold. It finds translations by itself.
     low_memory, progress, rng : optional
         As in `adaptive_ihs`.
 
@@ -86,7 +99,12 @@ def preconditioner(
     settings = Settings(rng=check_rng(rng), budget=budget, may_round=False)
     with _stages(check_flag(progress, "progress")) as report:
         report("checking H")
-        work = Workspace(checked_hessian(H, method), settings)
+        hessian = checked_hessian(H, method)
+        if near_null is not None:
+            d = hessian.size // hessian.matrix.parts
+            B = check_vectors(near_null, d, "near_null", may_be_complex=True)
+            settings = replace(settings, near_null=B.reshape(d, -1))
+        work = Workspace(hessian, settings)
         if method == "auto":
             inner = _best(work, solves, report)
         else:

@@ -18,7 +18,7 @@ from .._plan import tuning
 from .._plan.copying import check_for
 from .._plan.costs import CostModel, Need
 from .._plan.memory import Budget
-from .._plan.trial import fastest, sketch_or_diagonal
+from .._plan.search import fastest, sketch_or_diagonal
 from .._plan.workspace import Settings, Workspace
 from .._problem.penalty import Penalty
 from .._problem.symmetry import as_symmetric
@@ -42,7 +42,9 @@ from .dense_forms import Root, plain_dimension
 from .diagonal import Diagonal
 from .exact import Exact
 from .grid.kind import Grid, GridSpectra
+from .incomplete_cholesky.kind import IncompleteCholesky
 from .low_rank import LowRank, approximated
+from .multigrid.kind import Multigrid
 from .nystrom import Nystrom, affordable_rank
 from .operator import HessianInverse
 from .sketch.kind import Sketch
@@ -158,7 +160,7 @@ class SketchedHessianInverse(HessianInverse):
             inner = sketch_or_diagonal(work)
         else:
             inner = Sketch.drawn(work, size) if size < work.rows else Exact.within(work)
-        self._adopt(inner, hessian, nu=nu)
+        self._adopt(inner, hessian, nu=nu, settings=settings)
         self._require_invertible()
 
     @classmethod
@@ -256,10 +258,12 @@ class SparseHessianInverse(HessianInverse):
         The regularisation ν, finite and not negative.
     weights, L, dual : optional
         As in `SketchedHessianInverse`.
-    method : {"auto", "diagonal", "cholesky", "approximate_cholesky", "low_rank"}
+    method : str, optional
+        ``"auto"``, ``"diagonal"``, or one of the following.
         ``"cholesky"`` is the exact factor, for an H with little fill.
         ``"approximate_cholesky"`` never fills in, and needs a graph Laplacian up to
-        signs and scales: one-hot factors, or differences. ``"low_rank"`` adds the
+        signs and scales: one-hot factors, or differences. ``"incomplete_cholesky"``
+        suits any H, and ``"multigrid"`` one from a mesh. ``"low_rank"`` adds the
         heaviest columns of A to the diagonal, and is best in the dual. ``"auto"`` takes
         the one with which CG should be fastest, set-up included.
     rng : int or numpy.random.Generator, optional
@@ -284,7 +288,7 @@ class SparseHessianInverse(HessianInverse):
     ('cholesky', 0)
     """
 
-    _kinds = SparseCholesky, ApproximateCholesky, LowRank
+    _kinds = SparseCholesky, ApproximateCholesky, IncompleteCholesky, Multigrid, LowRank
 
     def __init__(
         self,
@@ -315,10 +319,10 @@ class SparseHessianInverse(HessianInverse):
         elif method == "auto" and hessian.has_sparse_entries:
             inner = fastest(work, self._kinds)
         if isinstance(inner, SparseFactor):
-            self._adopt(inner, hessian, nu=nu)
+            self._adopt(inner, hessian, nu=nu, settings=settings)
         else:
             diagonal = LowRank.surely(work, approximated(hessian))
-            self._adopt(diagonal, hessian, nu=nu, method="diagonal")
+            self._adopt(diagonal, hessian, nu=nu, settings=settings, method="diagonal")
 
     @property
     def method(self) -> str:
@@ -391,9 +395,8 @@ class GridHessianInverse(HessianInverse):
         ).keeping_L()
         d = hessian.size // hessian.matrix.parts
         shape = None if grid is None else _checked_grid(grid, d, dual)
-        self._adopt(
-            Grid.on_any_grid(Workspace(hessian, settings), shape), hessian, nu=nu
-        )
+        inner = Grid.on_any_grid(Workspace(hessian, settings), shape)
+        self._adopt(inner, hessian, nu=nu, settings=settings)
 
     @property
     def grid(self) -> tuple[int, ...]:
@@ -460,7 +463,8 @@ class NystromInverse(HessianInverse):
         so_far = Nystrom.approximation(work)
         level = 0 if rank else tuning.NYSTROM_LEVEL * hessian.penalty.alpha
         so_far.grow(rank or cap or affordable_rank(work), level)
-        self._adopt(Nystrom.of_approximation(so_far, hessian.penalty), hessian, nu=nu)
+        inner = Nystrom.of_approximation(so_far, hessian.penalty)
+        self._adopt(inner, hessian, nu=nu, settings=work.settings)
 
     def _adopt(
         self, inner: Preconditioner, hessian: Hessian, *, nu: float, **entries: Any
@@ -502,13 +506,7 @@ def publish(inner: Preconditioner, hessian: Hessian, nu: float, **entries: Any) 
     """
     if inner.operator is not None:
         return inner.operator
-    classes = (
-        SketchedHessianInverse,
-        SparseHessianInverse,
-        GridHessianInverse,
-        NystromInverse,
-    )
-    public = next((c for c in classes if isinstance(inner, c._kinds)), HessianInverse)
+    public = HessianInverse._class_for(inner)
     if isinstance(hessian, KernelHessian) and isinstance(inner, Exact):
         public = NystromInverse  # of full rank
     return public._wrapping(inner, hessian, nu=nu, **entries)

@@ -406,7 +406,9 @@ class HessianInverse(Persistent, SymmetricOperator):
         return float(values[0]) if g.ndim == 1 else values
 
     def sqrt(self) -> LinearOperator:
-        """Return a square operator P, with an adjoint, such that PPᵀ = H_S⁻¹.
+        """Return an operator P, with an adjoint, such that PPᵀ = H_S⁻¹.
+
+        P is square, except that for ``"multigrid"`` it has more columns than rows.
 
         Returns
         -------
@@ -494,7 +496,9 @@ class HessianInverse(Persistent, SymmetricOperator):
 
 class _SquareRoot(RowOperator):
     def __init__(self, inverse: HessianInverse) -> None:
-        super().__init__(inverse.dtype, inverse.shape)
+        d, parts = inverse.shape[0], 1 + is_complex(inverse)
+        extra = inverse._factorization.extra_columns // parts
+        super().__init__(inverse.dtype, (d, d + extra))
         self._inverse = inverse
 
     def _forward(self, X: Array) -> Array:

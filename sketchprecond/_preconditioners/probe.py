@@ -252,10 +252,13 @@ def has_headway(steps: int, digits: float) -> bool:
     return steps <= _HEADWAY_STEPS * (1 + digits)
 
 
-def certifying(work: Workspace, M: _Kind) -> Generator[float, None, _Kind | None]:
+def certifying(
+    work: Workspace, M: _Kind, *, must_measure: bool = False
+) -> Generator[float, None, _Kind | None]:
     """Probe M, and return a copy of it with the measured distortion.
 
     Return None if M is not symmetric, or if its probe fails or makes no headway.
+    Where ν bounds H from below, M gets no distortion unless it `must_measure` one.
     """
     scaled = work.hessian.root
     assert scaled is not None
@@ -268,8 +271,8 @@ def certifying(work: Workspace, M: _Kind) -> Generator[float, None, _Kind | None
         yield digits
     if solving.own is None:
         return None
-    # Where ν certifies, the probe has only shown that M works.
-    return M if M.penalty.floor else replace(M, distortion=solving.own)
+    is_measured = must_measure or not M.penalty.floor
+    return replace(M, distortion=solving.own) if is_measured else M
 
 
 def carried_over(found: Distortion, old: Penalty, new: Penalty) -> Distortion | None:

@@ -5,7 +5,9 @@ from .base import Preconditioner
 from .diagonal import Diagonal
 from .exact import Exact
 from .grid.kind import Grid
+from .incomplete_cholesky.kind import IncompleteCholesky
 from .low_rank import LowRank
+from .multigrid.kind import Multigrid
 from .nystrom import Nystrom
 from .sketch.kind import Sketch
 from .sparse_cholesky.kind import SparseCholesky
@@ -17,6 +19,8 @@ KINDS: list[type[Preconditioner]] = [
     SparseCholesky,
     Exact,
     ApproximateCholesky,
+    IncompleteCholesky,
+    Multigrid,
     LowRank,
     Grid,
     Nystrom,

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+from ..._backend.matrices.census import Census
 from ..._hessian import Hessian
 from ..._plan.costs import Need, Plan
 from ..._plan.workspace import Workspace
@@ -13,7 +14,9 @@ from .laplacian import Laplacian
 # Tuned for speed. See `_plan.tuning`.
 #: The set-up cost for each entry of H, and the steps that lower the error by a factor
 #: of e.
-ELIMINATED_ENTRY, APPROXIMATE_STEPS = 6000.0, 1.6
+ELIMINATED_ENTRY, APPROXIMATE_STEPS = 7200.0, 1.6
+#: The cost of looking for the signs and scales, for each entry of H.
+SCALES_ENTRY = 600.0
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -28,16 +31,24 @@ class ApproximateCholesky(SparseFactor):
     @classmethod
     def priced(cls, need: Need, hessian: SparseHessian) -> list[Plan | None]:
         entries, findings = hessian.pattern.nnz, need.work.findings
-        if cls not in findings:
-            # The exact factor of a thin graph costs less than looking for the scales.
-            is_thin = hessian.dissection.fill < entries
-            findings[cls] = (
-                None if is_thin else _laplacian(need.work, hessian, may_search=False)
-            )
-        if findings[cls] is None:
+        plan = cls.price(need, ELIMINATED_ENTRY * entries, entries, APPROXIMATE_STEPS)
+        if cls in findings or not plan:
+            return [plan] if findings.get(cls) else []
+        # The exact factor of a thin graph costs less than looking for the scales.
+        if hessian.dissection.fill < entries:
             return []
-        building = ELIMINATED_ENTRY * entries
-        return [cls.price(need, building, entries, APPROXIMATE_STEPS)]
+        if not need.work.hessian.root and _is_far_from_dominant(hessian.data.census):
+            return []
+        return [plan._replace(survey=SCALES_ENTRY * entries)]
+
+    @classmethod
+    def survey(cls, need: Need, plan: Plan) -> None:
+        findings = need.work.findings
+        if SparseFactor not in findings:
+            super().survey(need, plan)
+        else:
+            formed = findings[SparseFactor]
+            findings[cls] = _laplacian(need.work, formed, may_search=False)
 
     @classmethod
     def prepared(cls, work: Workspace, hessian: SparseHessian) -> SparseHessian | None:
@@ -79,3 +90,9 @@ def _laplacian(
         return Laplacian.of_gram(formed.data.tidy.light, may_search=may_search)
     matrices = [hessian.matrix, L.matrix] if L else [hessian.matrix]
     return Laplacian.of([each.sparse_entries() for each in matrices], formed.pattern)
+
+
+def _is_far_from_dominant(census: Census) -> bool:
+    """Say whether H would need both signs and scales, which only a search can find."""
+    is_weak = census.absolute_sums > 2.01 * census.diagonal
+    return bool(census.positives and is_weak.mean() > 0.1)

@@ -29,6 +29,8 @@ from .basis import BASES, Basis
 from .estimate import RowSketch, eigenvalues, find_shape
 
 # Tuned for speed. See `_plan.tuning`.
+#: A given sparse H is searched for a grid if its diagonal is constant to this factor.
+MAX_DIAGONAL_SPREAD = 1.1
 #: The cost of a transform and its inverse, for each cell, and the fewest cells to try.
 GRID_ENTRY, MIN_GRID_CELLS = 600.0, 500
 #: The expected steps with this preconditioner to lower the error by a factor of e.
@@ -288,6 +290,10 @@ class Grid(Preconditioner):
             return []
         if found is False or work.settings.cap is not None:
             return []
+        if found is None and matrix.is_sparse and not hessian.root:
+            low, high = np.quantile(hessian.diagonal[:: d // 200 + 1], [0.1, 0.9])
+            if high > MAX_DIAGONAL_SPREAD * low:  # that of a convolution is constant
+                return []
         applying = GRID_ENTRY * d
         steps = GRID_STEPS * need.gap
         if len(penalty) == 1:  # on a path, the diagonal's steps serve all ν

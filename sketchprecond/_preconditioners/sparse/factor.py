@@ -6,7 +6,7 @@ runs a probe, which measures how well the factor approximates H.
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -37,7 +37,7 @@ from ..factorizations import Factorization, Separate
 from ..sparse_cholesky.supernodal import Pattern, Supernodal
 from .gram import SparseGram
 from .hessian import SparseHessian, restored_triangle
-from .null_space import Shift, Shifted, Triangle
+from .null_space import Factor, Shift, Shifted, Triangle
 
 # Tuned for speed. See `_plan.tuning`.
 #: Python's share of a survey, and of a factorization.
@@ -45,6 +45,8 @@ SPARSE_OVERHEAD = 1.5e8
 #: The cost of forming H and searching its graph: for each entry of A, and for each pair
 #: of entries in a row.
 SURVEY_ENTRY, SURVEY_PAIR = 900.0, 150.0
+#: An H that is given need not be formed, and its survey costs this share of that.
+GIVEN_SURVEY_SHARE = 0.35
 #: That survey often pays, so its plans have this `promise`. Before the survey, a solve
 #: with the factor is guessed to take this many steps.
 SPARSE_PROMISE, GUESSED_STEPS = 20.0, 20
@@ -76,9 +78,12 @@ class SparseFactor(Preconditioner):
     In `prepared_again` it can pass its symbolic work on to a new H.
     """
 
+    #: Whether the steps that `price` is told can be relied on with no trial.
+    has_sure_rate: ClassVar[bool] = True
+
     hessian: SparseHessian
     #: The factor of the sparse part, at the least ν.
-    triangle: Triangle
+    triangle: Factor
     seed: int
     #: The F that `hessian` was formed from.
     source: Normalised | None = None
@@ -138,6 +143,8 @@ class SparseFactor(Preconditioner):
             SURVEY_ENTRY * part.entries + SURVEY_PAIR * part.pairs
             for part in _stored_parts(work.hessian)
         )
+        if not work.hessian.root:
+            survey *= GIVEN_SURVEY_SHARE
         total = 2 * survey + GUESSED_STEPS * need.costs.step
         return [Plan(total, survey, survey, promise=SPARSE_PROMISE)]
 
@@ -155,13 +162,15 @@ class SparseFactor(Preconditioner):
         if count * size > work.sparse_limit:
             return None
         setup = SPARSE_OVERHEAD + building + tuning.FACTOR_ENTRY * size
-        if need.must_certify and _needs_probe(work.hessian, work.penalty):
+        if need.must_certify and needs_probe(work.hessian, work.penalty):
             step = costs.single_step + tuning.SPARSE_SOLVE_ENTRY * size
             setup += rate * tuning.PROBE_GAP * step
         rate = max(rate, SHARED_STEPS * (count < len(work.penalty)))
         steps = rate * need.gap * (costs.step + costs.sparse_solve(size))
         setup *= count
-        return Plan(setup + steps, setup, is_sure=True, promise=SPARSE_PROMISE)
+        return Plan(
+            setup + steps, setup, is_sure=cls.has_sure_rate, promise=SPARSE_PROMISE
+        )
 
     @classmethod
     def survey(cls, need: Need, plan: Plan) -> None:
@@ -230,7 +239,7 @@ class SparseFactor(Preconditioner):
                     return None
                 (factor, shift), distortion = found, Distortion()
                 each[nu] = hessian.completed(factor, nu)
-                if not (probing and _needs_probe(work.hessian, one)):
+                if not (probing and needs_probe(work.hessian, one)):
                     break
                 assert scaled is not None
                 distortion, rate = _probed(
@@ -321,9 +330,14 @@ class SparseFactor(Preconditioner):
         return SparseHessian.restored(state["hessian"])
 
     @classmethod
+    def restored_factor(cls, state: dict[str, Any]) -> Factor:
+        """Return the factor of a `state`."""
+        return restored_triangle(state["factor"])
+
+    @classmethod
     def restored(cls, state: dict[str, Any], penalty: Penalty) -> Self:
         hessian, seed, nu = cls.restored_hessian(state), state["seed"], penalty.nu
-        factor = restored_triangle(state["factor"])
+        factor = cls.restored_factor(state)
         if state["is_shifted"]:  # only a solver wants that
             factor = _refactored(hessian, factor, nu, np.inf, seed) or factor
         return cls(
@@ -336,7 +350,7 @@ class SparseFactor(Preconditioner):
 
     @classmethod
     def state_at(cls, state: dict[str, Any], nu: float) -> dict[str, Any]:
-        hessian, old = cls.restored_hessian(state), restored_triangle(state["factor"])
+        hessian, old = cls.restored_hessian(state), cls.restored_factor(state)
         limit = Budget().factor_entries()
         if (factor := _refactored(hessian, old, nu, limit, state["seed"])) is None:
             raise MemoryError("At this nu the factor fills in. Build a new one from A.")
@@ -344,17 +358,18 @@ class SparseFactor(Preconditioner):
 
 
 def _refactored(
-    hessian: SparseHessian, old: Triangle, nu: float, limit: float, seed: int
-) -> Triangle | None:
+    hessian: SparseHessian, old: Factor, nu: float, limit: float, seed: int
+) -> Factor | None:
     """Factor H with no shift, in the order of an old factor if that is an exact one."""
     if isinstance(old, Supernodal):
         hessian = replace(hessian, analysis=[old.pattern])
     return hessian.unshifted(nu, limit, seed)
 
 
-def _is_factor_of(factor: Triangle, hessian: SparseHessian, nu: float) -> bool:
+def _is_factor_of(factor: Factor, hessian: SparseHessian, nu: float) -> bool:
     """Say whether an exact factor, once completed, is that of H with nothing added."""
-    sparse_part, floor = hessian._sparse_part(nu)
+    assert isinstance(factor, Triangle)
+    sparse_part, floor = hessian.sparse_part(nu)
     diagonal = sparse_part.diagonal()
     is_lost = floor <= EPS * diagonal.max()
     if is_lost and diagonal.min() <= 0:
@@ -437,7 +452,7 @@ def bands(nus: Array) -> Array:
     return np.array(firsts)
 
 
-def _needs_probe(hessian: Hessian, penalty: Penalty) -> bool:
+def needs_probe(hessian: Hessian, penalty: Penalty) -> bool:
     """Say whether rounding may keep the bound ‖g‖/ν from certifying."""
     return bool(penalty.floor <= FLOOR_SHARE * hessian.diagonal.max() ** 0.5)
 

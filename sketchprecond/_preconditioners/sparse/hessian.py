@@ -23,7 +23,7 @@ from ..sparse_cholesky.ordering import Dissection, graph_of
 from ..sparse_cholesky.supernodal import Pattern, Supernodal
 from .gram import SparseGram
 from .grounding import checked_factor, links
-from .null_space import Downdated, Shift, Triangle, deflated, released
+from .null_space import Downdated, Factor, Shift, deflated, has_grounded, released
 from .triangular import Elimination
 
 # This share of the mean's term is not subtracted from H, and counts as part of the
@@ -36,7 +36,7 @@ _PANEL_ENTRIES = 4
 _CLEAR = 100.0
 
 
-def restored_triangle(state: dict[str, Any]) -> Triangle:
+def restored_triangle(state: dict[str, Any]) -> Factor:
     """Undo the `state` of either form of factor."""
     return (Supernodal if "panels" in state else Elimination).restored(state)
 
@@ -54,12 +54,12 @@ class Approximation(Protocol):
 
     def factor(
         self, H: sp.csr_array, shift: Array, limit: float, seed: int
-    ) -> Triangle | None:
+    ) -> Factor | None:
         """Factor an H that includes `shift`, if `limit` entries hold the factor."""
 
     def grounded_factor(
         self, H: sp.csr_array, rounding: Rounding, limit: float, seed: int
-    ) -> Triangle | None:
+    ) -> Factor | None:
         """Factor an H that may be singular, with no shift."""
 
 
@@ -147,7 +147,7 @@ class SparseHessian:
 
     def _exact(
         self, H: sp.csr_array, limit: float, rounding: Rounding | None = None
-    ) -> Triangle | None:
+    ) -> Factor | None:
         """Factor H, if its panels have at most `limit` entries."""
         if H.nnz == H.shape[0]:
             return Elimination.of_diagonal(H.data)
@@ -157,7 +157,7 @@ class SparseHessian:
             return found.factor(H)
         return checked_factor(found, H, rounding, exactly=self.exactly)
 
-    def _sparse_part(self, nu: float) -> tuple[sp.csr_array, float]:
+    def sparse_part(self, nu: float) -> tuple[sp.csr_array, float]:
         """Return an array B and a number c such that the sparse part is B + cI."""
         if self.penalty is None:
             return self.data.light, nu**2
@@ -169,7 +169,7 @@ class SparseHessian:
         Δ keeps the pivots above their rounding errors. It is about `level` times the
         median diagonal entry. Where ν²I is larger than Δ, nothing more is added.
         """
-        H, floor = self._sparse_part(nu)
+        H, floor = self.sparse_part(nu)
         diagonal = H.diagonal()
         is_filled, typical = diagonal > 0, _typical(diagonal)
         diagonal = np.where(is_filled, diagonal, typical)
@@ -182,14 +182,14 @@ class SparseHessian:
 
     def eliminated(
         self, nu: float, limit: float, seed: int, level: float = SHIFTS[0]
-    ) -> tuple[Triangle, Shift] | None:
+    ) -> tuple[Factor, Shift] | None:
         """Factor the sparse part of H + Δ, and return the factor and the shift Δ.
 
         Return None if the factor has over `limit` entries, or breaks down.
         """
         H, shift = self._with_diagonal(nu, level)
         if self.approximation:
-            factor: Triangle | None = self.approximation.factor(H, shift, limit, seed)
+            factor: Factor | None = self.approximation.factor(H, shift, limit, seed)
         else:
             factor = self._exact(H, _PANEL_ENTRIES * limit)
         mean = self.data.mean
@@ -207,13 +207,13 @@ class SparseHessian:
         margin = negative_margin(self.epsilon or EPS)
         return Rounding(diagonal, errors, margin, self.parts)
 
-    def unshifted(self, nu: float, limit: float, seed: int) -> Triangle | None:
+    def unshifted(self, nu: float, limit: float, seed: int) -> Factor | None:
         """Return a factor of the sparse part itself, if `limit` entries hold it.
 
         A singular H is grounded, or shifted if it has no gap above its null space. An
         indefinite one raises a `ValueError`.
         """
-        H, floor = self._sparse_part(nu)
+        H, floor = self.sparse_part(nu)
         census = self.data.census if H is self.data.light else Census.of(H)
         diagonal, couplings = (
             census.diagonal,
@@ -237,14 +237,14 @@ class SparseHessian:
         is_regular = np.all(least > _CLEAR * rounding.errors)
         return self._exact(H, _PANEL_ENTRIES * limit, None if is_regular else rounding)
 
-    def deflated(self, factor: Triangle, nu: float) -> Factorization:
+    def deflated(self, factor: Factor, nu: float) -> Factorization:
         """Do `completed`, and set apart the null space that grounding has shown."""
         whole = self.completed(factor, nu)
-        if whole is not factor or not len(factor.grounded):
+        if whole is not factor or not has_grounded(factor):
             return whole
-        return deflated(factor, links(self._sparse_part(nu)[0]))
+        return deflated(factor, links(self.sparse_part(nu)[0]))
 
-    def completed(self, factor: Triangle, nu: float) -> Factorization:
+    def completed(self, factor: Factor, nu: float) -> Factorization:
         """Extend a factor of the sparse part to all of H, by low-rank corrections.
 
         The heavy rows are added, and the term of the mean is subtracted.
@@ -272,7 +272,7 @@ def _typical(diagonal: Array) -> float:
     return float(np.median(positive)) if len(positive) else 1.0
 
 
-def _identity_plus(heavy: sp.csr_array, factor: Triangle) -> Factorization:
+def _identity_plus(heavy: sp.csr_array, factor: Factor) -> Factorization:
     """Factor I + WᵀW, where W is `heavy` times the root P of `factor`."""
     one = Penalty.of(1.0)
     if isinstance(factor, Elimination) and not factor.rows.nnz:  # W stays sparse

@@ -9,7 +9,7 @@ A solver factors H + Δ instead, for a tiny shift Δ. `Shifted` then projects ou
 space by iteration, with no basis.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeGuard
 
 import numpy as np
 import scipy.sparse as sp
@@ -19,6 +19,7 @@ from ..._backend.matrices.products import fixed_probes
 from ..._backend.vectors import row_dots
 from ..._types import Array
 from ..factorizations import Factorization, Nested
+from ..nodal.cycle import Cycle
 from ..sparse_cholesky.supernodal import Supernodal
 from .triangular import Elimination
 
@@ -36,7 +37,15 @@ _NULL_RTOL = 1e-11
 _MAX_ROUNDS, _MAX_STEPS = 40, 40
 
 
+#: A factor whose pivots can be grounded.
 Triangle = Elimination | Supernodal
+#: Any factor of the sparse part of H.
+Factor = Triangle | Cycle
+
+
+def has_grounded(factor: Factor) -> TypeGuard[Triangle]:
+    """Say whether a factor has grounded any pivot. A `Cycle` needs no deflation."""
+    return not isinstance(factor, Cycle) and len(factor.grounded) > 0
 
 
 def deflated(factor: Triangle, H: sp.csr_array) -> Factorization:
@@ -46,30 +55,31 @@ def deflated(factor: Triangle, H: sp.csr_array) -> Factorization:
     unknowns = factor.grounded[nullities[labels[factor.grounded]] <= _MAX_NULLITY]
     if not len(unknowns):
         return factor
-    N, unknowns = _null_vectors(factor, labels, unknowns)
+    N, unknowns, lengths = _null_vectors(factor, labels, unknowns)
     coordinates = factor.coordinates(unknowns)
     # An eigensolver would miss a null vector that M magnifies less than other vectors,
     # and break down on one that it magnifies far more. Two steps of the power method
     # give the largest eigenvalue of the pseudo-inverse in each component.
-    pseudo_inverse = Deflated(factor, N, coordinates, np.zeros(len(unknowns)))
+    pseudo_inverse = Deflated(factor, N, coordinates, lengths, np.zeros(len(unknowns)))
     x = pseudo_inverse.solve(fixed_probes(len(labels), 1))
     x /= np.abs(x).max()
     after, before = (
         np.bincount(labels, y[0] ** 2)[labels[unknowns]]
         for y in (pseudo_inverse.solve(x), x)
     )
-    return Deflated(factor, N, coordinates, np.sqrt(after / before))
+    return Deflated(factor, N, coordinates, lengths, np.sqrt(after / before))
 
 
 def _null_vectors(
     factor: Triangle, labels: Array, unknowns: Array
-) -> tuple[sp.csr_array, Array]:
-    """Return orthonormal null vectors, and the grounded unknown that each comes from.
+) -> tuple[sp.csr_array, Array, Array]:
+    """Return orthonormal null vectors, the grounded unknown of each, and its length.
 
-    One solve gives a vector of each connected component, which `labels` names.
+    The length is that before it was normalised. One solve gives a vector of each
+    connected component, which `labels` names.
     """
     d = len(labels)
-    N, sources = sp.csr_array((0, d)), []
+    N, sources, lengths = sp.csr_array((0, d)), [], []
     while len(unknowns):
         components, firsts = np.unique(labels[unknowns], return_index=True)
         units = np.zeros((1, d))
@@ -79,26 +89,40 @@ def _null_vectors(
             v -= N.T @ (N @ v)
         support = np.flatnonzero(v)
         rows, v = np.searchsorted(components, labels[support]), v[support]
-        v /= np.sqrt(np.bincount(rows, v * v))[rows]
+        lengths.append(np.sqrt(np.bincount(rows, v * v)))
+        v /= lengths[-1][rows]
         layer = sp.csr_array((v, (rows, support)), (len(components), d))
         N = sp.vstack([N, layer], "csr")
         sources.append(unknowns[firsts])
         unknowns = np.delete(unknowns, firsts)
-    return N, np.concatenate(sources)
+    return N, np.concatenate(sources), np.concatenate(lengths)
 
 
 class Deflated(Factorization):
     """M = ΠGΠ + Nᵀ diag(`values`) N, where G inverts a grounded H and Π = I - NᵀN.
 
     The rows of N are orthonormal null vectors, so ΠGΠ is the pseudo-inverse of H. The
-    root of G maps the unit vectors at `coordinates` into the null space.
+    root of G maps the unit vectors at `coordinates` into the null space, and
+    Gram-Schmidt on those images gave N and the `lengths`.
     """
 
     def __init__(
-        self, inner: Triangle, N: sp.csr_array, coordinates: Array, values: Array
+        self,
+        inner: Triangle,
+        N: sp.csr_array,
+        coordinates: Array,
+        lengths: Array,
+        values: Array,
     ) -> None:
         self._inner, self._N, self._columns = inner, N, N.T
         self._coordinates, self._roots = coordinates, np.sqrt(values)
+        self._lengths = lengths
+
+    def log_determinant(self) -> float:
+        # In a basis that begins with N, both roots are block triangular, and they have
+        # the same last block.
+        growth = float(np.log(self._roots / self._lengths).sum())
+        return self._inner.log_determinant() - 2 * growth
 
     def _null_part(self, X: Array) -> Array:
         return (self._N @ X.T).T
@@ -123,13 +147,13 @@ class Deflated(Factorization):
         return Y + self._combined(self._roots**2 * null_part - self._null_part(Y))
 
 
-def released(factor: Triangle, long_rows: Factorization, d: int) -> Factorization:
+def released(factor: Factor, long_rows: Factorization, d: int) -> Factorization:
     """Undo the groundings that are needless because long rows make H regular there.
 
     `factor` is the grounded factor of the sparse part. `long_rows` factors H in the
     variables that `factor` has whitened.
     """
-    if not 0 < (count := len(factor.grounded)) <= _MAX_RELEASED:
+    if not has_grounded(factor) or (count := len(factor.grounded)) > _MAX_RELEASED:
         return long_rows
     units = np.zeros((count, d))
     units[np.arange(count), factor.coordinates(factor.grounded)] = 1
