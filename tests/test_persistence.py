@@ -16,9 +16,6 @@ from tests.stored_operators import attributes, numbers
 # in float32 or ill-conditioned. The recorded values differ from an SVD's in the eighth
 # digit, and each BLAS kernel rounds them differently.
 ROUNDED_DIMENSIONS = {11: 1e-5, 17: 1e-5}
-# So does this operator. Its Gram matrix has a condition number of 1e15, and BLAS
-# kernels differ in the sixth digit.
-ROUNDED_NUMBERS = {("sketch, L", "effective dimension"): 1e-5}
 
 
 def stored(number):
@@ -51,18 +48,31 @@ def test_each_format_still_loads(number, count):
             )
 
 
+def dimension_by_svd(M):
+    """Return the d that is the dimension of the sketch at (1 - d/m) ν²LᵀL."""
+    SA, penalty = M._inner.form.array, M._inner.penalty
+    (m, columns), d = SA.shape, 0.0
+    for _ in range(30):
+        stacked = np.vstack([SA, (1 - d / m) ** 0.5 * penalty.root(columns)])
+        d = np.sum(np.linalg.svd(stacked, full_matrices=False)[0][:m] ** 2)
+    return d
+
+
 @pytest.mark.parametrize("duplicate", [lambda M: M, copy.deepcopy], ids=["old", "new"])
 def test_operators_of_format_3_keep_their_products_and_attributes(duplicate):
     records = stored("3-operators")
     assert len(records) == 28
+    # This value was recorded from a Gram matrix, and is wrong in the sixth digit.
+    M, _, old_numbers = records["sketch, L"]
+    old_numbers["effective dimension"] = dimension_by_svd(M)
     for name, (loaded, old_attributes, old_numbers) in records.items():
         M = duplicate(loaded)
         assert attributes(M) == old_attributes, name
         for key, value in numbers(M).items():
-            expected, rtol = old_numbers[key], ROUNDED_NUMBERS.get((name, key), 1e-9)
+            expected = old_numbers[key]
             atol = 1e-9 * np.max(np.nan_to_num(np.abs(expected)))
             np.testing.assert_allclose(
-                value, expected, rtol=rtol, atol=atol, err_msg=f"{name}: {key}"
+                value, expected, rtol=1e-9, atol=atol, err_msg=f"{name}: {key}"
             )
 
 

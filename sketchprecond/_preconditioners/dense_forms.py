@@ -322,10 +322,14 @@ class Root(DenseForm):
 
     def eigenvalues(self, penalty: Penalty) -> Array:
         if penalty.L is not None:
-            return self._whitened(penalty)[0].eigenvalues(Penalty(penalty.nus))
+            # A Gram matrix would square the huge singular values of the shift.
+            return self._whitened(penalty)[0]._squared_singular_values()
         if self._suits_gram(penalty.nu):
             squares = eigvalsh(self._small_gram(), lower=False, check_finite=False)
             return squares.clip(0).astype(np.float64)
+        return self._squared_singular_values()
+
+    def _squared_singular_values(self) -> Array:
         R = self._widened().array  # LAPACK is faster on the tall side
         return svdvals(R.T if len(R) < R.shape[1] else R, check_finite=False) ** 2
 
