@@ -36,6 +36,18 @@ def _tuned_constants():
 
 TUNED = _tuned_constants()
 
+# Under these, incomplete Cholesky and multigrid cost nothing, and their rivals much.
+_NODAL = {
+    **dict.fromkeys(["CHOLESKY", "ORDERED_UNKNOWN", "ELIMINATED_ENTRY"], 1e12),
+    **dict.fromkeys(["DIRECT_STEPS", "FEW_STEPS", "FEWEST_STEPS"], 0),
+    **dict.fromkeys(["SPARSE_OVERHEAD", "HIERARCHY_OVERHEAD", "LEAST_PLAIN_STEPS"], 0),
+    **dict.fromkeys(["SURVEY_ENTRY", "SCALAR_ENTRY", "NODAL_ENTRY"], 0),
+    **dict.fromkeys(["SCALAR_UNKNOWN", "INCOMPLETE_UNKNOWN", "SPARSE_SOLVE_ENTRY"], 0),
+    **dict.fromkeys(["SCALAR_STEPS", "TRANSLATION_STEPS", "LUCKY_STEPS"], 1.0),
+    **dict.fromkeys(["RELAXED_STEPS", "BLOCK_STEPS"], 0.01),
+    "STEP_SAVING": 100.0,
+    "MIN_GRID_CELLS": float("inf"),
+}
 ROUTES = {
     "compiled kernels": {"SMALL_ENTRIES": 0, "SMALL_VECTORS": 0, "MODEST_ENTRIES": 0},
     "working copy": {"MIN_COPY_ENTRIES": 0},
@@ -45,6 +57,9 @@ ROUTES = {
     "sampled scores": {"SMALL_COST": 0, "EXACT_PREMIUM": 0, "SPARSE_FOLD_STEPS": 0},
     "sampled evidence": {"SMALL_COST": 0, "EVIDENCE_SOLVES": 0},
     "no memory to spare": {"MEMORY_FLOOR": 0, "FREE_SHARE": 1e-9},
+    "no nodal kinds": {"FEWEST_STEPS": float("inf")},
+    "incomplete_cholesky": _NODAL | {"HIERARCHY_OVERHEAD": 1e18},
+    "multigrid": _NODAL | {"INCOMPLETE_ENTRY": 1e18},
     "dense Hessian": {},
     "working set": {
         "BOX_DIRECT_STEPS": 0,

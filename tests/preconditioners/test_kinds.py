@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from benchmarks.grids import gaussian
 from sketchprecond import RidgeSolver, ridge_path
 from tests.helpers import as_array, decaying_problem, true_error
+from tests.routes import ROUTES
 from tests.sparse_problems import grid, words
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -27,6 +28,10 @@ CASES = {
         1e-3,
         NO_GRID | {"ORDERED_UNKNOWN": 1e9},
     ),
+    **{
+        kind: (lambda: grid(30, 30, spread=0.5), 1e-3, ROUTES[kind])
+        for kind in ("incomplete_cholesky", "multigrid")
+    },
     "grid": (lambda: sp.csr_array(as_array(gaussian((30, 36))).round(9)), 0.01, SPARSE),
     "low_rank": (
         lambda: words(700, 2500),

@@ -275,7 +275,7 @@ def test_a_small_budget_falls_back(monkeypatch, force):
         monkeypatch.setattr(
             "sketchprecond._plan.memory.free_memory", lambda free=free: free
         )
-        force("no grid", APPROXIMATE_STEPS=6)
+        force("no grid", "no nodal kinds", APPROXIMATE_STEPS=6)
         result = adaptive_ihs(A, target(A, 3), 1e-3, rng=0)
         assert (result.converged, result.preconditioner_kind) == (True, kind)
 

@@ -16,10 +16,15 @@ from .hierarchy import SmoothedAggregation
 #: The set-up cost for each entry and each unknown of a scalar problem, and for each
 #: entry of a problem by blocks.
 SCALAR_ENTRY, SCALAR_UNKNOWN, NODAL_ENTRY = 2500.0, 2e4, 1600.0
+#: Python's share of the set-up, beyond that of any sparse factor.
+HIERARCHY_OVERHEAD = 3e8
 #: The steps of a scalar problem, and those that its share of positive entries adds.
 SCALAR_STEPS, POSITIVE_STEPS = 18.0, 45.0
 #: The steps of a problem by blocks, with its translations alone and with a hint.
 TRANSLATION_STEPS, HINTED_STEPS = 40.0, 22.0
+#: Above this `Outline.contrast` the steps grow as its cube root, by at most the second
+#: number. Aggregates then straddle weak couplings.
+MILD_CONTRAST, MAX_CONTRAST_GROWTH = 5.0, 3.0
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -38,12 +43,19 @@ class Multigrid(NodalFactor):
             return None
         d, entries = hessian.pattern.shape[0], hessian.pattern.nnz
         if outline.order == 1:
-            steps = SCALAR_STEPS + POSITIVE_STEPS * outline.positives
             building = SCALAR_ENTRY * entries + SCALAR_UNKNOWN * d
-            return Forecast(building, entries + 7 * d, steps)
-        if has_hint:
-            return Forecast(2 * NODAL_ENTRY * entries, 0.9 * entries, HINTED_STEPS)
-        return Forecast(NODAL_ENTRY * entries, 0.65 * entries, TRANSLATION_STEPS)
+            size = entries + 7.0 * d
+            steps = SCALAR_STEPS + POSITIVE_STEPS * outline.positives
+        elif has_hint:
+            building, size = 2 * NODAL_ENTRY * entries, 0.9 * entries
+            steps = HINTED_STEPS
+        else:
+            building, size = NODAL_ENTRY * entries, 0.65 * entries
+            steps = TRANSLATION_STEPS
+        if not has_hint:  # with one, the contrast may be only that of a node's units
+            growth = max(outline.contrast / MILD_CONTRAST, 1) ** (1 / 3)
+            steps *= min(growth, MAX_CONTRAST_GROWTH)
+        return Forecast(HIERARCHY_OVERHEAD + building, size, steps)
 
     @classmethod
     def prepared(cls, work: Workspace, hessian: SparseHessian) -> SparseHessian:

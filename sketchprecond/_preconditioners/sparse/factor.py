@@ -54,6 +54,8 @@ SPARSE_PROMISE, GUESSED_STEPS = 20.0, 20
 MAX_GRAM_GROWTH = 5.0
 #: The steps that lower the error by a factor of e, with a factor made for a nearby ν.
 SHARED_STEPS = 1.0
+#: The solves with a factor that finding a null space, and keeping clear of it, take.
+NULL_SPACE_SOLVES = 30.0
 #: An old ordering is kept for an H that has at least this share of the old entries.
 LEAST_KEPT_ENTRIES = 0.5
 
@@ -163,8 +165,9 @@ class SparseFactor(Preconditioner):
             return None
         setup = SPARSE_OVERHEAD + building + tuning.FACTOR_ENTRY * size
         if need.must_certify and needs_probe(work.hessian, work.penalty):
-            step = costs.single_step + tuning.SPARSE_SOLVE_ENTRY * size
-            setup += rate * tuning.PROBE_GAP * step
+            solve = tuning.SPARSE_SOLVE_ENTRY * size
+            setup += rate * tuning.PROBE_GAP * (costs.single_step + solve)
+            setup += NULL_SPACE_SOLVES * solve
         rate = max(rate, SHARED_STEPS * (count < len(work.penalty)))
         steps = rate * need.gap * (costs.step + costs.sparse_solve(size))
         setup *= count

@@ -13,7 +13,10 @@ from .ordering import Dissection
 ORDERED_UNKNOWN, LEVEL_SQUARE, SEPARATOR_CUBE = 2.5e4, 70.0, 0.3
 #: In a solid, a squared width costs the root of the mean width, times the first number
 #: plus the second for each entry of a row.
-SOLID_SQUARE, SOLID_ROW_ENTRY = 4.0, 0.4
+SOLID_SQUARE, SOLID_ROW_ENTRY = 8.0, 0.4
+#: A connected piece of a level stays dense in any order. So even after a count, the
+#: factor costs this much for the cube of the largest piece.
+PIECE_CUBE = 0.15
 
 # A *count* orders the unknowns and counts the entries of the factor. It gives up at
 # this many times the entries of H, or the limit of the count before it.
@@ -58,7 +61,8 @@ class SparseCholesky(SparseFactor):
         if exceeded >= need.work.sparse_limit or not cut.may_overstate:
             return [forecast]
         size = max(pattern.nnz, exceeded)
-        if not (hoped := cls.price(need, ordering, size, _EXACT_STEPS)):
+        least_building = ordering + PIECE_CUBE * float(cut.largest_piece) ** 3
+        if not (hoped := cls.price(need, least_building, size, _EXACT_STEPS)):
             return [forecast]
         limit = _COUNT_GROWTH * size
         if (
