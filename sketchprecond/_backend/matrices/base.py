@@ -59,6 +59,7 @@ class Costs:
     #: matrix leaves its `long_rows` out of the pairs.
     entries: float = math.inf
     pairs: float = math.inf
+    computed_entry: float = 0.0  # an entry of a `submatrix`, unless it is only read
 
     def _block(self, vectors: int) -> float:
         return max(self.normal, 2 * vectors * self.vector + self.read)
@@ -421,6 +422,10 @@ class Matrix(ABC):
     def block(self, rows: Rows, columns: slice = ALL) -> "Matrix":
         """Return a submatrix."""
         raise NotImplementedError
+
+    def submatrix(self, rows: Array, columns: Array) -> Array:
+        """Return the entries in some rows and columns, as a new float64 array."""
+        return self.block(rows).toarray().take(columns, axis=1)
 
     @abstractmethod
     def toarray(self, dtype: Any = np.float64) -> Array:

@@ -19,7 +19,7 @@ from ..._types import Array
 from ..._validation import float_type
 from .. import double_double
 from ..blas import matmul, matmul_in_runs, upper_triangle
-from ..jit import Kernel, frozen
+from ..jit import Kernel, frozen, strict_kernel
 from ..loops import dense, dense_block, sparse_sign, uncompiled
 from ..loops.narrow import narrow_gram, normal_by_strips
 from ..loops.simd import LANES
@@ -162,6 +162,14 @@ class Dense(Stored):
             return type(self)(self._array.T.take(rows, axis=1).T)  # in storage order
         shift = None if self._shift is None else self._shift[rows, columns]
         return type(self)(self._array[rows, columns], shift)
+
+    def submatrix(self, rows: Array, columns: Array) -> Array:
+        if not (self._is_native and self._by_rows):
+            picked = np.ix_(rows, columns)
+            shift = 0.0 if self._shift is None else self._shift[picked]
+            return np.subtract(self._array[picked], shift, dtype=np.float64)
+        _gather(self._array, rows, columns, out := np.empty((len(rows), len(columns))))
+        return out
 
     def shifted(self, shift: Array) -> Matrix:
         if self._shift is not None:  # undo the broadcast, so the sum stays small
@@ -411,3 +419,12 @@ def _one_vector_at_a_time(kernel: Kernel) -> Kernel:
                 kernel(piece[rows], first + rows.start, *own)
 
     return run
+
+
+@strict_kernel
+def _gather(array: Array, rows: Array, columns: Array, out: Array) -> None:
+    """Copy the entries in some rows and columns, with the GIL released."""
+    for r in range(len(rows)):
+        i = np.uintp(rows[r])
+        for c in range(len(columns)):
+            out[r, c] = array[i, np.uintp(columns[c])]

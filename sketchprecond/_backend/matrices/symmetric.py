@@ -75,7 +75,10 @@ class SymmetricTiles(Matrix):
     def costs(self) -> Costs:
         missing = 1 - len(self._stored) / len(self._tiles)
         costs = dense_costs(*self.shape, itemsize=4, one_pass=True)
-        return replace(costs, read=costs.read * (0.7 + tuning.KERNEL_ENTRY * missing))
+        read = costs.read * (0.7 + tuning.KERNEL_ENTRY * missing)
+        return replace(
+            costs, read=read, computed_entry=tuning.READ * tuning.KERNEL_ENTRY / 2
+        )
 
     def additions(self, vectors: int) -> float:
         return min(self.shape[0], TILE) + self.shape[0] / TILE
@@ -116,6 +119,9 @@ class SymmetricTiles(Matrix):
 
     def block(self, rows: Rows, columns: slice = ALL) -> Matrix:
         return Dense(self._entries(rows, columns))
+
+    def submatrix(self, rows: Array, columns: Array) -> Array:
+        return self._entries(rows, columns)
 
     def toarray(self, dtype: Any = np.float64) -> Array:
         out = np.empty(self.shape, dtype)

@@ -135,6 +135,11 @@ class Scaled(_View):
     def toarray(self, dtype: Any = np.float64) -> Array:
         return self._scale(self._base.toarray(dtype), ALL)
 
+    def submatrix(self, rows: Array, columns: Array) -> Array:
+        out = self._base.submatrix(rows, columns)
+        weigh(out.T, self._rows[rows])
+        return weigh(out, self._columns[columns]) if self._scales_columns else out
+
     def _scale(self, entries: Array, rows: slice) -> Array:
         out = np.require(entries, requirements="W")
         for view, factors in (out.T, self._rows[rows]), (out, self._columns):
