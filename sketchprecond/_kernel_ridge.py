@@ -189,8 +189,11 @@ class KernelSolver(Solver):
         super().__init__(
             Design(Checked(kernel.scaled), weights, Regulariser(units)), options
         )
-        # All solves share one Nyström approximation, whose rank grows as they need.
-        self._approximation = Approximation(kernel, options.settings.rng)
+        # All solves share Vecchia's neighbours, and one Nyström approximation, whose
+        # rank grows as they need.
+        self._caches: dict[Any, Any] = {
+            Nystrom: Approximation(kernel, options.settings.rng)
+        }
 
     def targets(self, b: Array) -> Targets:
         """Wrap the user's checked b as `Targets`."""
@@ -237,7 +240,7 @@ class KernelSolver(Solver):
             gap=batching.gap(options.rtol), maxiter=options.maxiter
         )
         work = KernelWorkspace(hessian, options.settings, problem.dtype)
-        work.caches[Nystrom] = self._approximation
+        work.caches = self._caches
         return KernelPlanner(work, demand).begin(first)
 
     def hessian(self, penalty: Penalty, dual: bool) -> KernelHessian:

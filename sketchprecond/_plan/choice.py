@@ -21,9 +21,14 @@ from .._preconditioners.base import Preconditioner
 from .._preconditioners.dense import DenseKind
 from .._preconditioners.exact import Exact
 from .._preconditioners.sketch.kind import Sketch
+from .._preconditioners.vecchia.kind import Vecchia
 from . import tuning
 from .costs import CostModel, Need, Plan
 from .workspace import Workspace
+
+# Tuned for speed. See `_plan.tuning`.
+#: A dense H is surveyed for Vecchia's factor if its exact one costs this many steps.
+SURVEYED_STEPS = 40
 
 _LOGGER = logging.getLogger("sketchprecond")
 
@@ -160,6 +165,17 @@ class Chooser:
         if built := self._build(Exact, need, plan):
             log_move(built, "it costs no more than a few steps")
         return built
+
+    def for_covariance(self, need: Need) -> Preconditioner | None:
+        """Build Vecchia's factor if a survey shows that it beats the exact one.
+
+        This comes before any step, since the whole solve may cost only a few of them.
+        """
+        exact = Exact.price(need.costs).total if self._work.allows_exact else math.inf
+        if Vecchia not in self._kinds or exact < SURVEYED_STEPS * need.costs.step:
+            return None
+        allowance = Allowance(tuning.UPGRADE_MARGIN * exact)
+        return Chooser(self._work, [Vecchia]).stronger(need, allowance)
 
     def _build(self, kind: Kind, need: Need, plan: Plan) -> Preconditioner | None:
         self._tried.add((kind, plan.details))

@@ -21,6 +21,7 @@ from .._preconditioners.base import Preconditioner
 from .._preconditioners.exact import Exact
 from .._preconditioners.factorizations import Factorization
 from .._preconditioners.nystrom import Growth, Nystrom
+from .._preconditioners.vecchia.kind import Vecchia
 from .._problem.penalty import Penalty
 from .._solve.forms.base import Iterate, System
 from .._solve.krylov import StepRule
@@ -115,8 +116,8 @@ class KernelWorkspace(Workspace):
 class KernelPlanner(CostPlanner):
     """A planner for kernels, whose diagonal is of no use as a preconditioner.
 
-    It starts with the exact factor if that is cheap, or else with a small Nyström
-    approximation.
+    It starts with Vecchia's factor if a survey favours that, with the exact factor if
+    that is cheap, or else with a small Nyström approximation.
     """
 
     _work: KernelWorkspace
@@ -127,6 +128,7 @@ class KernelPlanner(CostPlanner):
 
     def begin(self, first: Preconditioner | None) -> Self:
         limit = tuning.KERNEL_DIRECT_STEPS * self._costs.step
+        first = first or self._chooser.for_covariance(self._need())
         first = first or self._chooser.exact_within(limit, self._need())
         if first is None:
             first = self._grown(
@@ -166,6 +168,8 @@ class KernelPlanner(CostPlanner):
             return self._move_to(
                 self._work.adjusted(lambda w: Exact.of_kernel(w.hessian))
             )
+        if isinstance(current, Vecchia):
+            return self._move_to(self._work.adjusted(current.rebuilt))
         return self._move_to(self._grown(Growth(current.sketch_size)))
 
     def review(self, rates: list[StepRate], gap: float) -> bool:

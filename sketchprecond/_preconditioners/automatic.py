@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
+from .._plan import tuning
 from .._plan.choice import Chooser, log_move
 from .._plan.costs import CostModel, Need
 from .._plan.memory import Budget
@@ -56,6 +57,8 @@ def preconditioner(
           a scaling of its unknowns.
         - ``"incomplete_cholesky"``: for any sparse H. It takes less memory than H.
         - ``"multigrid"``: for a sparse H from a mesh, as in diffusion or elasticity.
+        - ``"vecchia"``: for a dense covariance of points in a few dimensions, with a
+          rough or short-range kernel.
         - ``"nystrom"``: for an H whose eigenvalues fall fast to a floor.
         - ``"grid"``: for an H that is nearly a convolution.
         - ``"sketch"`` and ``"low_rank"``: for a `RidgeHessian`, of a dense and of a
@@ -116,9 +119,11 @@ def preconditioner(
 
 def _best(work: Workspace, solves: int, report: Report) -> Preconditioner:
     """Build the preconditioner for which set-up plus `solves` solves is fastest."""
-    need, found = Need(CostModel(work, solves), must_certify=False), None
+    need = Need(CostModel(work, solves), tuning.PROBE_GAP, must_certify=False)
+    chooser, found = Chooser(work), None
     if work.hessian.matrix.is_dense:
-        found = Chooser(work).exact_within(Exact.cheap_limit(need.costs), need)
+        found = chooser.exact_within(Exact.cheap_limit(need.costs), need)
+        found = found or chooser.for_covariance(need)
     found = found or fastest(work, solves=solves, report=report)
     log_move(found, f"it should be the fastest for {solves} solve(s)")
     return found

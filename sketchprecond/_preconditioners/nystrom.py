@@ -362,6 +362,12 @@ class Nystrom(DenseKind):
     @classmethod
     def plans(cls, need: Need) -> list[Plan]:
         work, costs, so_far = need.work, need.costs, cls.approximation(need.work)
+        current = need.current
+        is_local = current and not (
+            current.is_plain or current.is_foreign or isinstance(current, DenseKind)
+        )
+        if is_local and work.hessian.matrix.has_entries:
+            return []  # a sparse factor's steps say nothing of the spectrum
         is_flat = not work.hessian.has_penalty and _has_met_floor(so_far)
         can_grow = so_far.rank < affordable_rank(work) and so_far.level > 0
         if (need.current and need.current.is_complete) or is_flat or not can_grow:

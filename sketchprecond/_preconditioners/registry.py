@@ -11,6 +11,7 @@ from .multigrid.kind import Multigrid
 from .nystrom import Nystrom
 from .sketch.kind import Sketch
 from .sparse_cholesky.kind import SparseCholesky
+from .vecchia.kind import Vecchia
 
 #: Of two kinds with one `method`, the first that suits a Hessian is built.
 KINDS: list[type[Preconditioner]] = [
@@ -23,5 +24,6 @@ KINDS: list[type[Preconditioner]] = [
     Multigrid,
     LowRank,
     Grid,
+    Vecchia,
     Nystrom,
 ]
