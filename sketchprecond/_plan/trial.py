@@ -1,6 +1,7 @@
 """Trial steps of CG on a random right-hand side, and what they predict of a solve."""
 
 import math
+from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -19,7 +20,7 @@ from .._preconditioners.nystrom import (
     ritz_rounding,
 )
 from .._problem.penalty import Penalty
-from .._types import Array
+from .._types import Array, Product
 from . import tuning
 from .workspace import Workspace
 
@@ -60,36 +61,39 @@ def probe_gain(digits: list[float]) -> float:
     return max(float(math.log(10) * later * slowing**2), 1e-3)
 
 
+def _checked_product(
+    product: Product, diagonal: Array, rounding: float, V: Array
+) -> Array:
+    """Return Hv, unless vᵀHv is more negative than `rounding` can explain.
+
+    The sign of CG's step size would not do: for a singular H, the search direction
+    grows without bound in the null space, and its rounding errors with it.
+    """
+    image = product(V)
+    form = row_dots(V, image)
+    if form < 0 and -form > rounding * row_dots(V, diagonal * V):
+        raise ValueError(NOT_DEFINITE)
+    return image
+
+
 class Trial:
     """Preconditioned CG on a random vector. It raises if H is indefinite."""
 
     def __init__(self, work: Workspace, factorization: Factorization) -> None:
         hessian = work.hessian
-        self._product = hessian.product
-        self._diagonal = hessian.diagonal + hessian.penalty.diagonal()
+        diagonal = hessian.diagonal + hessian.penalty.diagonal()
         self._rounding = 100 * INDEFINITE_SHARE[hessian.matrix.dtype]
         start = work.rng.standard_normal((1, hessian.size))
-        if (
-            factorization.extra_columns
-        ):  # no step could remove a null vector of the root
-            start = factorization.root_adjoint(start * np.sqrt(self._diagonal))
-        self._run = Lanczos(whitened(self._checked_product, factorization), start)
+        if factorization.extra_columns:
+            # No step could remove a null vector of the root.
+            start = factorization.root_adjoint(start * np.sqrt(diagonal))
+        # A bound method would make a cycle, which keeps the vectors after the trial.
+        product = partial(_checked_product, hessian.product, diagonal, self._rounding)
+        self._run = Lanczos(whitened(product, factorization), start)
         self._first, self._digits = float(self._run.squares[0]), [0.0]
         self._is_exhausted = False
         # The sums of 1/‖r‖² so far. Their inverses are MINRES's squared residuals.
         self._inverse_squares = [1.0]
-
-    def _checked_product(self, V: Array) -> Array:
-        """Return Hv, unless vᵀHv is more negative than rounding can explain.
-
-        The sign of CG's step size would not do: for a singular H, the search direction
-        grows without bound in the null space, and its rounding errors with it.
-        """
-        image = self._product(V)
-        form = row_dots(V, image)
-        if form < 0 and -form > self._rounding * row_dots(V, self._diagonal * V):
-            raise ValueError(NOT_DEFINITE)
-        return image
 
     @property
     def steps(self) -> int:

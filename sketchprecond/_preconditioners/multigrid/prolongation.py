@@ -41,7 +41,8 @@ def orthonormalisers(B: Array, masses: Array, aggregates: Array) -> tuple[Array,
     """
     count, (_, b, k) = int(aggregates.max()) + 1, B.shape
     grams = np.zeros(count * k * k)
-    _add_grams(size_of(b), size_of(k), frozen(B.ravel()), masses, aggregates, grams)
+    flat = frozen(B.ravel())
+    _add_grams(size_of(b), size_of(k), flat, frozen(masses), aggregates, grams)
     steps = np.arange(count + 1, dtype=np.int32)
     W = Blocks(steps, steps[:-1], grams, k, k).diagonal_roots(_DEPENDENT)[0]
     return W, W.reshape(-1, k, k) @ grams.reshape(-1, k, k)

@@ -104,7 +104,12 @@ class Nodes:
         return Blocks(*out, b, b)
 
     def by_node(self, V: Array) -> Array:
-        """Rearrange the rows of V, one for each unknown, as (node, place, column)."""
+        """Rearrange the rows of V, one for each unknown, as (node, place, column).
+
+        With scalar nodes the result may be a view of V.
+        """
+        if self.order == 1:
+            return np.ascontiguousarray(V)[:, None]
         found = V.take(self.unknowns, axis=0)
         found[np.nonzero(self.unknowns == ABSENT)] = 0
         return found

@@ -215,24 +215,20 @@ class SparseHessian:
         """
         H, floor = self.sparse_part(nu)
         census = self.data.census if H is self.data.light else Census.of(H)
-        diagonal, couplings = (
-            census.diagonal,
-            census.absolute_sums - abs(census.diagonal),
-        )
-        is_empty = diagonal <= 0
-        if self.epsilon and couplings[is_empty].any():
+        diagonal, is_empty = census.diagonal, census.diagonal <= 0
+        if self.epsilon and (census.absolute_sums[is_empty] + diagonal[is_empty]).any():
             raise ValueError(NOT_DEFINITE)
-        added = np.full(len(diagonal), floor)
-        if is_empty.any() and floor <= EPS * diagonal.max():
-            added[is_empty] = _typical(diagonal)
-        if added.any():
-            H = H + sp.diags_array(added, format="csr")
-        rounding = self._rounding(H, diagonal + added, nu)
+        if floor or is_empty.any():
+            added = np.full(len(diagonal), floor)
+            if is_empty.any() and floor <= EPS * diagonal.max():
+                added[is_empty] = _typical(diagonal)
+            H, diagonal = H + sp.diags_array(added, format="csr"), diagonal + added
+        rounding = self._rounding(H, diagonal, nu)
         if self.approximation:
             return self.approximation.grounded_factor(H, rounding, limit, seed)
         # Diagonal dominance and ν² each bound the eigenvalues from below. If that bound
         # is clear of rounding, the pivots need no checks.
-        dominance = rounding.diagonal - couplings
+        dominance = diagonal - (census.absolute_sums - abs(census.diagonal))
         least = dominance if self.epsilon else np.maximum(dominance, floor)
         is_regular = np.all(least > _CLEAR * rounding.errors)
         return self._exact(H, _PANEL_ENTRIES * limit, None if is_regular else rounding)
