@@ -4,6 +4,9 @@ The nodes are ordered as two halves that share no edge, and then the separator b
 them. The second half runs backwards, so both move towards the separator. That drops no
 more fill than the plain order. See van der Vorst, "Large Tridiagonal and Block
 Tridiagonal Linear Systems on Vector and Parallel Computers", 1987.
+
+*Hubs*, the nodes with very many neighbours, come last of all. An incomplete factor
+would otherwise read a hub's whole row once for each of its neighbours.
 """
 
 from collections.abc import Callable
@@ -25,6 +28,10 @@ from .blocks import Blocks, row_starts
 _WIDE_SEPARATOR = 0.15
 # Up to this many nodes, no order is poor.
 _FEW_NODES = 2000
+# A hub has over this many times the mean number of neighbours.
+_HUB_LENGTH = 20
+
+_NONE = np.empty(0, np.int32)
 
 
 class Halves(NamedTuple):
@@ -58,14 +65,20 @@ class Order(NamedTuple):
     @classmethod
     def of(cls, A: Blocks, banded: Array | None) -> Self:
         """Split the `banded_order` of A. With a wide separator, there is one half."""
-        n, middle = A.rows, A.rows // 2
-        nodes = np.arange(n, dtype=np.int32) if banded is None else banded
+        n, lengths = A.rows, np.diff(A.indptr)
+        nodes, hubs = np.arange(n, dtype=np.int32) if banded is None else banded, _NONE
+        if lengths.max() > (longest := _HUB_LENGTH * len(A.indices) / n):
+            is_hub = lengths[nodes] > longest
+            nodes, hubs = nodes[~is_hub], nodes[is_hub]
+        middle = len(nodes) // 2
         is_first, later = np.zeros(n, bool), nodes[middle:][::-1].copy()
         is_first[nodes[:middle]] = True
-        is_coupled, halves = _touches(*A.arrays[:2], later, is_first), Halves(n, n, n)
-        if (width := int(is_coupled.sum())) <= 2 * _WIDE_SEPARATOR * n:
-            parts = nodes[:middle], later[~is_coupled], later[is_coupled]
-            nodes, halves = np.concatenate(parts), Halves(middle, n - width, n)
+        is_coupled = _touches(*A.arrays[:2], later, is_first)
+        parts, halves = [nodes], Halves(n, n, n)
+        if (width := int(is_coupled.sum()) + len(hubs)) <= 2 * _WIDE_SEPARATOR * n:
+            parts = [nodes[:middle], later[~is_coupled], later[is_coupled]]
+            halves = Halves(middle, n - width, n)
+        nodes = np.concatenate([*parts, hubs])
         return cls(frozen(nodes), frozen(places_in(nodes)), halves)
 
     def triangle(self, A: Blocks, *, is_lower: bool) -> Blocks:
