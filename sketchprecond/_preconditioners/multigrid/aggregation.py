@@ -15,6 +15,14 @@ from ..._backend.loops.sparse import Compressed
 from ..._types import Array
 from ..nodal.blocks import Blocks
 
+# Tuned for speed. See `_plan.tuning`.
+#: Nodes are graded by stiffness, in steps of about this factor. Within a grade they
+#: keep their order, which gives more regular aggregates.
+STIFFNESS_STEP = 30.0
+
+# About this many nodes show whether the stiffness varies.
+_SAMPLES = 500
+
 #: The aggregate of a node with no strong edge. The sweeps alone remove its error.
 ALONE = -1
 
@@ -29,13 +37,34 @@ def strong_edges(A: Blocks, B: Array, threshold: float) -> Array:
     return is_strong
 
 
-def aggregate(A: Blocks, is_strong: Array, order: Array | None) -> Array:
-    """Return the aggregate of each node, visiting the nodes in `order` if one is given.
+def stiffest_first(B: Array, roots: Array, banded: Array | None) -> Array:
+    """Return the `banded_order` of the nodes, with far stiffer nodes moved ahead.
+
+    A soft node between two stiff regions has strong edges to both. If it came first, it
+    would tie them into one aggregate, though they move almost independently.
+    """
+    n, b, _ = B.shape
+    nodes = np.arange(n, dtype=np.int32) if banded is None else banded
+    inverse_scales = roots.reshape(n, b * b)[:, :: b + 1]
+
+    def log_stiffness(some: slice) -> Array:
+        scaled = B[some] / inverse_scales[some, :, None]
+        return np.log(np.einsum("nbk,nbk->n", scaled, scaled) + np.finfo(float).tiny)
+
+    sample = np.sort(log_stiffness(slice(None, None, n // _SAMPLES | 1)))
+    typical, step = sample[len(sample) // 2], np.log1p(STIFFNESS_STEP)
+    if sample[-1] - sample[len(sample) // 50] < step:
+        return nodes
+    grades = np.rint((typical - log_stiffness(slice(None))) / step).astype(np.int16)
+    return nodes[np.argsort(grades[nodes], kind="stable")]
+
+
+def aggregate(A: Blocks, is_strong: Array, order: Array) -> Array:
+    """Return the aggregate of each node, visiting the nodes in `order`.
 
     A node whose strong neighbours are all free makes an aggregate with them. Each other
     node then joins a strong neighbour's aggregate.
     """
-    order = np.arange(A.rows, dtype=np.int32) if order is None else order
     return _aggregate(*A.arrays[:2], frozen(is_strong), frozen(order))
 
 

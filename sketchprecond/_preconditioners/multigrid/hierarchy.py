@@ -24,7 +24,7 @@ from ..nodal.kind import NodalApproximation
 from ..nodal.order import Order, banded_order
 from ..nodal.sweeps import Sweeps
 from ..rounding import Rounding
-from .aggregation import aggregate, strong_edges
+from .aggregation import aggregate, stiffest_first, strong_edges
 from .near_null import near_null_vectors
 from .prolongation import (
     for_sweeps,
@@ -110,15 +110,16 @@ def _coarsened(
     Return None if A cannot be coarsened, or if that takes over `room` bytes.
     """
     is_strong = strong_edges(A, B, threshold)
-    aggregates = aggregate(A, is_strong, banded)
+    aggregates = aggregate(A, is_strong, stiffest_first(B, roots, banded))
     if not 0 < (count := int(aggregates.max()) + 1) <= _SLOW_COARSENING * A.rows:
         return None
     W, coarse_B = orthonormalisers(B, masses, aggregates)
     most = min(MAX_LEVEL_GROWTH * len(A.indices), room / (16 * B.shape[2] ** 2 + 8))
-    for weight, edges in (SMOOTHING_WEIGHT, is_strong), (0.0, np.zeros_like(is_strong)):
-        P = smoothed_prolongator(A, roots, weight, (edges, aggregates), B, W)
+    for weight in SMOOTHING_WEIGHT, 0.0:
+        P = smoothed_prolongator(A, roots, weight, (is_strong, aggregates), B, W)
         if (coarse := galerkin_product(A, P, count, most)) is not None:
             return P, coarse, coarse_B
+        is_strong = np.zeros_like(is_strong)
     return None
 
 
