@@ -14,7 +14,6 @@ from scipy.linalg import eigvalsh_tridiagonal
 from .._backend.vectors import add_multiples, row_dots, update_directions
 from .._guarantees import PROBE_SHARE
 from .._hessian import NOT_DEFINITE
-from .._random import private_rng
 from .._types import Array, Product
 from .factorizations import Factorization
 
@@ -112,7 +111,9 @@ def whitened(product: Product, stand_in: Factorization) -> Product:
     return apply
 
 
-def spectrum_bounds(product: Product, d: int, rounding: float) -> tuple[float, float]:
+def spectrum_bounds(
+    product: Product, start: Array, rounding: float
+) -> tuple[float, float]:
     """Return bounds on the eigenvalues of a semi-definite H, with high probability.
 
     From a random start t, CG leaves the residual p(H)t, where the roots of p are the
@@ -120,10 +121,10 @@ def spectrum_bounds(product: Product, d: int, rounding: float) -> tuple[float, f
     so |p(λ)| ≤ ‖p(H)t‖ / `PROBE_SHARE` at every eigenvalue λ. The bounds are points
     beyond the extreme Ritz values at which |p| is larger than that.
 
-    H has order d. The bounds keep a relative gap of at least `rounding` from the Ritz
-    values.
+    `start` is the one row t, with a variance of at least 1 along each eigenvector. The
+    bounds keep a relative gap of at least `rounding` from the Ritz values.
     """
-    run, count = Lanczos(product, private_rng().standard_normal((1, d))), 4
+    run, count = Lanczos(product, start), 4
     gaps = np.geomspace(rounding, 1, 200)
     while True:
         is_done = not all(

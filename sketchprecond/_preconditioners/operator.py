@@ -27,6 +27,8 @@ from .factorizations import Factorization, FixedScaling, Nested
 from .lanczos import spectrum_bounds
 from .named import EXACT_METHOD, checked_hessian, suited_kinds
 from .near_null import Damping, outliers
+from .nodal.cycle import Cycle
+from .nodal.kind import NodalFactor
 from .nystrom import Nystrom
 from .registry import KINDS
 
@@ -248,8 +250,9 @@ class HessianInverse(Persistent, SymmetricOperator):
 
         This suits time stepping and Newton's method, where the entries of H change and
         its pattern does not. A sparse Cholesky factor keeps its ordering and symbolic
-        analysis, and a grid keeps its shape. A changed pattern is noticed, and analysed
-        anew. This M stays as it is, and passes on its seed and `low_memory`.
+        analysis, multigrid its `near_null`, and a grid its shape. A changed pattern is
+        noticed, and analysed anew. This M stays as it is, and passes on its seed and
+        `low_memory`.
 
         Parameters
         ----------
@@ -458,7 +461,25 @@ class HessianInverse(Persistent, SymmetricOperator):
             return np.ascontiguousarray(image, dtype).view(float)[None]
 
         with np.errstate(all="ignore"):
-            return spectrum_bounds(product, self.shape[0] * dtype.itemsize // 8, 1e-5)
+            return spectrum_bounds(product, self._random_start(dtype), 1e-5)
+
+    def _random_start(self, dtype: np.dtype) -> Array:
+        """Return a random vector in the range of the adjoint of `sqrt`, as a real row.
+
+        A root with more columns than rows has null vectors. A start with a part along
+        them would show a zero eigenvalue that MH does not have.
+        """
+        rng = private_rng()
+        if not self._factorization.extra_columns:
+            return rng.standard_normal((1, self.shape[0] * dtype.itemsize // 8))
+        assert isinstance(self._inner, NodalFactor)
+        cycle = self._inner.triangle
+        assert isinstance(cycle, Cycle)
+        count = 2 if dtype.kind == "c" and not is_complex(self) else 1
+        G = np.array([cycle.levels[0].random_vector(rng) for _ in range(count)])
+        units = self._description["units"]
+        rows = self._factorization.root_adjoint(G if units is None else G / units)
+        return rows.T.reshape(1, -1)
 
     @property
     def kind(self) -> str:

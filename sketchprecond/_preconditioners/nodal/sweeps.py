@@ -81,6 +81,14 @@ class Sweeps:
             lambda *steps: _backward(*operands, *steps, u, e, x), self._work, -1
         )
 
+    def random_vector(self, rng: np.random.Generator) -> Array:
+        """Return a random g that `forward` turns into standard normal numbers."""
+        n, b, is_present = self.lower.rows, self.lower.height, self.unknowns != ABSENT
+        u = rng.standard_normal(n * b)
+        scaled = (u + self.lower.to_scipy(n) @ u).reshape(n, b, 1)
+        by_node = np.linalg.solve(self.roots.reshape(n, b, b), scaled).ravel()
+        return np.bincount(self.unknowns[is_present], by_node[is_present])
+
     def state(self) -> dict[str, Any]:
         """Return plain arrays, for a pickle."""
         return {
