@@ -7,10 +7,10 @@ For diffusion, a *relaxed* factor moves most of the dropped fill to the diagonal
 that it is nearly exact on constants. That halves the steps. See Axelsson and Lindskog,
 "On the Eigenvalue Distribution of a Class of Preconditioning Methods", 1986.
 
-If a pivot fails, the factorization starts again on H plus a multiple of its block
-diagonal. A large enough multiple makes H diagonally dominant, so this always ends. See
-Manteuffel, "An Incomplete Factorization Technique for Positive Definite Linear
-Systems", 1980.
+If a pivot fails, or the triangular solves blow up, the factorization starts again on H
+plus a multiple of its block diagonal. A large enough multiple makes H diagonally
+dominant, so this always ends. See Manteuffel, "An Incomplete Factorization Technique
+for Positive Definite Linear Systems", 1980.
 """
 
 from threading import Event

@@ -8,6 +8,8 @@ from typing import Self
 import numpy as np
 import scipy.sparse as sp
 
+from ..._backend.matrices.products import fixed_probes
+from ..._backend.vectors import row_dots
 from ..._plan import tuning
 from ..._plan.costs import Need, Plan
 from ..nodal.cycle import Cycle
@@ -43,13 +45,16 @@ LEAST_PLAIN_STEPS, STEP_SAVING = 500.0, 3.2
 
 # The first shift, as a share of the diagonal, and the factor by which it grows.
 _FIRST_SHIFT, _SHIFT_GROWTH = 0.01, 3.0
+# The mean in `_is_stable` is at most about 1.15 for a sound factor. Above this one, the
+# next shift halves the steps.
+_STABLE_MEAN = 1.25
 # The peak memory of a build, for each entry of H.
 _BYTES_PER_ENTRY = 12
 
 
 @dataclass(eq=False, kw_only=True)
 class NoFill(NodalApproximation):
-    """The factor with the pattern of H's blocks, and the least shift that gives one."""
+    """The factor with the pattern of H's blocks, at the least shift that is stable."""
 
     #: The shift at which to give up.
     max_shift: float = np.inf
@@ -72,11 +77,28 @@ class NoFill(NodalApproximation):
             found = incomplete_factor(
                 A, roots, order, shift=shift, relaxation=relaxation
             )
-            if found is not None:
-                del A  # its blocks take twice the memory of the factor
+            if found is None:
+                continue
+            del A  # its blocks take twice the memory of the factor
+            cycle = Cycle((found.sweeps(nodes.unknowns, roots, order),))
+            del found
+            if relaxation or _is_stable(cycle, H):
                 self.max_shift = np.inf  # the same kind must follow any new H
-                return Cycle((found.sweeps(nodes.unknowns, roots, order),))
+                return cycle
+            A = nodes.blocks(H)  # noqa: F841  (the next attempt reads it)
         return None
+
+
+def _is_stable(cycle: Cycle, H: sp.csr_array) -> bool:
+    """Say whether the triangular solves keep the eigenvalues of MH near or below 1.
+
+    On a plate they can blow up although every pivot is positive. For a random z and
+    K = PᵀHP, ‖Kz‖² / zᵀKz is a mean of the eigenvalues that favours the large ones.
+    """
+    x = cycle.root(fixed_probes(H.shape[0], 1))
+    image = (H @ x[0])[None]
+    Kz = cycle.root_adjoint(image)
+    return bool(row_dots(Kz, Kz)[0] <= _STABLE_MEAN * abs(row_dots(x, image)[0]))
 
 
 def _attempts(is_diffusion: bool) -> Iterator[tuple[float, float]]:
