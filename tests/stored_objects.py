@@ -11,6 +11,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 import sketchprecond as skp
@@ -19,6 +20,9 @@ from tests.helpers import as_array, decaying_problem
 from tests.sparse_problems import grid
 
 A, B = decaying_problem(40, 6)
+MESH = grid(13, 13, spread=0.5)
+# A complex H, whose nodes have two real unknowns.
+NODES = (MESH.T @ MESH + 0.1 * sp.eye_array(169)).astype(complex)
 
 
 def make_objects():
@@ -69,6 +73,14 @@ def make_objects():
         skp.RidgeSolver(A, 0.5, solves=9).with_L(np.arange(1, 7)),
         estimators.SketchedRidge().partial_fit(A, B),
         estimators.SketchedRidge(0).partial_fit(A[:3], B[:3]),
+        *(
+            item
+            for method in ("incomplete_cholesky", "multigrid")
+            for item in (
+                skp.SparseHessianInverse(MESH, 0.5, method=method, rng=0),
+                skp.preconditioner(NODES, method=method, rng=0),
+            )
+        ),
     ]
 
 
@@ -82,6 +94,9 @@ def behaviour(item):
             item.sketch_size,
             item.effective_dimension,
         ]
+    if getattr(item, "kind", None) in ("incomplete_cholesky", "multigrid"):
+        g = np.cos(np.arange(item.shape[0]))
+        return [item @ g, item.sqrt().H @ g]
     if isinstance(item, LinearOperator):
         return [as_array(item)]
     if isinstance(item, skp.RidgeResult):

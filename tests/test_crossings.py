@@ -15,6 +15,8 @@ from sklearn.model_selection import KFold
 
 import sketchprecond as skp
 from sketchprecond import estimators
+from sketchprecond._preconditioners.nodal.kind import NodalFactor
+from tests.sparse_problems import grid
 from tests.tables import CONTAINERS, Table
 
 ALPHAS = np.array([1e-3, 1, 100])
@@ -327,6 +329,33 @@ def test_a_crossing(use, seed):
         with pytest.raises(TypeError, match="X is a Dask array"):
             use(table)
         return
+    check(use, table)
+
+
+@pytest.mark.parametrize("kind", ["incomplete_cholesky", "multigrid"])
+@pytest.mark.parametrize(
+    "use", [adaptive_ihs, ridge_path, ridge_solver, ridge, ridge_classifier, poisson]
+)
+def test_a_crossing_on_a_mesh(use, kind, force, monkeypatch):
+    force(kind)
+    built, build = [], NodalFactor.of.__func__
+
+    def spy(cls, *arguments, **keywords):
+        built.append(found := build(cls, *arguments, **keywords))
+        return found
+
+    monkeypatch.setattr(NodalFactor, "of", classmethod(spy))
+    X = grid(13, 13, spread=0.5).toarray()[:, 1:]
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        signal = X @ rng.standard_normal(X.shape[1]) / 3
+        weights = None if seed == 0 else rng.uniform(0.3, 2, len(X))
+        alpha, has_intercept = [1e-3, 1e-6, 1e-2][seed], seed > 0
+        check(use, Table(X, "csr", signal, weights, None, alpha, has_intercept, rng))
+    assert kind in {each.name for each in built if each}
+
+
+def check(use, table):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         warnings.filterwarnings("ignore", "The best nu is at an end")

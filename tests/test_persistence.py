@@ -35,7 +35,8 @@ def test_estimators_of_format_1_refit():
 
 @pytest.mark.filterwarnings("ignore:Trying to unpickle estimator")
 @pytest.mark.parametrize(
-    ("number", "count"), [(1, 16), (2, 26), ("2-added", 10), (3, 7), (4, 43)]
+    ("number", "count"),
+    [(1, 16), (2, 26), ("2-added", 10), (3, 7), (4, 43), ("4-nodal", 4)],
 )
 def test_each_format_still_loads(number, count):
     pairs = stored(number)

@@ -27,10 +27,14 @@ from .._plan import tuning
 from .._plan.choice import Allowance, Chooser
 from .._plan.costs import CostModel, Need
 from .._plan.workspace import Workspace
+from .._preconditioners.approximate_cholesky.kind import ApproximateCholesky
 from .._preconditioners.base import Preconditioner
 from .._preconditioners.dense_forms import Root, Whitened
+from .._preconditioners.diagonal import Diagonal
 from .._preconditioners.exact import Exact
 from .._preconditioners.factorizations import Factorization, Triangular, amplification
+from .._preconditioners.incomplete_cholesky.kind import IncompleteCholesky
+from .._preconditioners.nodal.kind import NodalFactor
 from .._preconditioners.sparse_cholesky.kind import SparseCholesky
 from .._problem.penalty import Penalty
 from .._problem.problem import Problem
@@ -513,4 +517,17 @@ class Posterior:
         found = solver.solve(
             problem, np.zeros(1, int), nus, id, rtol=1e-6
         ).preconditioner
-        return found.in_double()
+        # Multigrid has no determinant, and incomplete Cholesky may suit only one solve.
+        return (
+            self._triangular() if isinstance(found, NodalFactor) else found.in_double()
+        )
+
+    def _triangular(self) -> Preconditioner:
+        """Return the sparse triangular factor that suits many samples of the trace.
+
+        H must be known to be invertible.
+        """
+        work = self._work
+        kinds = SparseCholesky, ApproximateCholesky, IncompleteCholesky
+        need = Need(CostModel(work, BLOCK**2, BLOCK), must_certify=False)
+        return Chooser(work, kinds).stronger(need) or Diagonal.of(work.hessian)

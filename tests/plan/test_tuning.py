@@ -66,6 +66,17 @@ def test_sparse_factors_and_determinants_stay_right(detune, seed):
     )
 
 
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("kind", ["incomplete_cholesky", "multigrid"])
+def test_nodal_kinds_keep_their_certificates(detune, force, kind, seed):
+    rng, A = np.random.default_rng(seed), grid(20, 20, spread=0.5)[:, 1:]
+    b, nu = rng.standard_normal(A.shape[0]), [0.01, 1e-9, 0][seed % 3]
+    detune(rng)
+    force(kind)
+    result = adaptive_ihs(A, b, nu, rng=seed)
+    assert true_error(A.toarray(), b, nu, result.x) <= result.error_estimate + 1e-11
+
+
 @pytest.mark.parametrize("seed", range(10))
 def test_bounded_and_kernel_solves_keep_their_certificates(detune, seed):
     rng, (A, b) = np.random.default_rng(seed), decaying_problem(300, 80, 0.9, seed=seed)

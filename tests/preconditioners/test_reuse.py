@@ -24,7 +24,15 @@ from tests.stored_operators import make_operators
 
 SIDE = 9
 D = SIDE**2
-OF_SPARSE_H = ["diagonal", "cholesky", "approximate_cholesky", "nystrom", "grid"]
+NODAL = ["incomplete_cholesky", "multigrid"]
+OF_SPARSE_H = [
+    "diagonal",
+    "cholesky",
+    "approximate_cholesky",
+    "nystrom",
+    "grid",
+    *NODAL,
+]
 METHODS = [*OF_SPARSE_H, "sketch", "low_rank"]
 
 
@@ -85,6 +93,10 @@ def assert_inverts(M, H):
 
 
 def assert_logdet_is_that_of_the_operator(M, atol=1e-8):
+    if M.kind == "multigrid":
+        with pytest.raises(NotImplementedError, match="no log determinant"):
+            M.logdet()
+        return
     assert_allclose(M.logdet(), -slogdet(explicit(M))[1], rtol=1e-12, atol=atol)
 
 
@@ -113,7 +125,8 @@ def test_the_same_kind_comes_back_and_the_old_one_is_unchanged(method):
     new, fresh = old.with_matrix(H), preconditioner(H, method=method, rng=0)
     assert (new.kind, type(new)) == (method, type(old))
     assert condition(new, H) < 1.5 * condition(fresh, H)
-    assert abs(new.logdet() - fresh.logdet()) < 0.1 * D
+    if method != "multigrid":  # it has no determinant
+        assert abs(new.logdet() - fresh.logdet()) < 0.1 * D
     assert_array_equal(explicit(old), before)
 
 

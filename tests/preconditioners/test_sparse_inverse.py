@@ -16,6 +16,7 @@ from tests.helpers import as_array, matrix_free
 from tests.sparse_problems import grid, one_hot, panel, shortest_solution, words
 
 METHODS = ["diagonal", "cholesky", "approximate_cholesky", "low_rank"]
+METHODS += ["incomplete_cholesky", "multigrid"]
 
 
 def steps(A, nu, M, **model):

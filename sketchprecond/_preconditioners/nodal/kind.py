@@ -135,6 +135,11 @@ class NodalFactor(SparseFactor):
         return replace(hessian, approximation=replace(old))
 
     @classmethod
+    def takes_shift(cls, work: Workspace, *, probing: bool) -> bool:
+        # In place of a tiny ν, a shift would make M magnify the null vectors of G.
+        return not needs_probe(work.hessian, work.penalty)
+
+    @classmethod
     def of(
         cls, work: Workspace, hessian: SparseHessian, *, probing: bool
     ) -> Self | None:
@@ -154,7 +159,7 @@ class NodalFactor(SparseFactor):
             kept = replace(self, hessian=replace(self.hessian, data=nothing))
         return {
             **SparseFactor.state(kept, hessian),
-            "is_shifted": False,  # the shift is far below what the sweeps resolve
+            "is_shifted": False,  # see `takes_shift`
             "approximation": dict(vars(self.hessian.approximation)),
         }
 

@@ -218,6 +218,11 @@ class SparseFactor(Preconditioner):
         return found
 
     @classmethod
+    def takes_shift(cls, work: Workspace, *, probing: bool) -> bool:
+        """Say whether to factor H plus a tiny diagonal, rather than ground it."""
+        return probing or work.penalty.floor > 0
+
+    @classmethod
     def of(
         cls, work: Workspace, hessian: SparseHessian, *, probing: bool
     ) -> Self | None:
@@ -228,7 +233,7 @@ class SparseFactor(Preconditioner):
         penalty, limit, scaled = work.penalty, work.sparse_limit, work.hessian.root
         seed, served = int(work.rng.integers(1 << 63)), bands(penalty.nus)
         made = partial(cls, penalty=penalty, seed=seed, source=scaled)
-        if not (probing or penalty.floor) and len(penalty) == 1:  # it is for the user
+        if len(penalty) == 1 and not cls.takes_shift(work, probing=probing):
             if (factor := hessian.unshifted(penalty.nu, limit, seed)) is None:
                 return None
             whole = hessian.completed(factor, penalty.nu)
