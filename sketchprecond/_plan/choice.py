@@ -28,7 +28,7 @@ from .workspace import Workspace
 
 # Tuned for speed. See `_plan.tuning`.
 #: A dense H is surveyed for Vecchia's factor if its exact one costs this many steps.
-SURVEYED_STEPS = 40
+SURVEYED_STEPS = 28
 
 _LOGGER = logging.getLogger("sketchprecond")
 

@@ -183,4 +183,4 @@ MIN_PIVOT_BLOCK, MAX_PIVOT_BLOCK = 16, 200
 #: multiple of ν².
 NYSTROM_LEVEL = 1.0
 #: A kernel is factored exactly, at once, if that costs fewer steps than this.
-KERNEL_DIRECT_STEPS = 95
+KERNEL_DIRECT_STEPS = 42

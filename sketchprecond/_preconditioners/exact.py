@@ -24,6 +24,11 @@ from .factorizations import Factorization, Triangular, amplification, cholesky
 from .rank import Split, Unresolved
 from .rounding import NULL_GAP, SINGULAR_SHIFT, Rounding, error_shares, negative_margin
 
+# Tuned for speed. See `_plan.tuning`.
+#: A dense H that is given costs this much for each entry, to copy and to check. Its
+#: factor then costs this share of `tuning.CHOLESKY`, since LAPACK is at its best.
+GIVEN_ENTRY, GIVEN_CHOLESKY_SHARE = 150.0, 0.5
+
 
 class _Regularised(Triangular):
     """The factor of a singular H that was shifted, or had its null space filled in."""
@@ -83,6 +88,9 @@ class Exact(DenseKind):
             setup = 4.0 * n * n * d + costs.factoring(n)
             if not hessian.matrix.has_entries:  # each row takes a product
                 setup += n * hessian.costs.sketch_row
+        elif not hessian.root and hessian.matrix.is_dense and len(hessian.penalty) == 1:
+            copying = GIVEN_ENTRY * d * d + hessian.costs.gram
+            setup = copying + GIVEN_CHOLESKY_SHARE * tuning.CHOLESKY * d**3
         else:
             setup = hessian.costs.gram + costs.factoring(d) - 0.5 * d**3
         setup += costs.source.latency

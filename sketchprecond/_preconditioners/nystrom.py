@@ -46,6 +46,8 @@ FLAT_LEVEL = 5.0
 #: The first approximation of a solve costs at most this many steps. Its rank is doubled
 #: if CG is slow.
 NYSTROM_STEPS = 15
+#: A solve that has stalled is priced as if it had this many steps to go.
+UNKNOWN_STEPS = 95
 
 
 _KRYLOV_STEPS = 24
@@ -381,7 +383,7 @@ class Nystrom(DenseKind):
             # never pay for twice the rank. So predict the gain from the remaining
             # trace.
             fall = max(fall, min(so_far.fall(rank), _MAX_FALL))
-        steps = (need.steps or tuning.KERNEL_DIRECT_STEPS) / max(2, fall**0.5)
+        steps = (need.steps or UNKNOWN_STEPS) / max(2, fall**0.5)
         setup = cls._price(work.hessian, rank)
         total = setup + steps * (costs.step + costs.dense_solve(rank))
         return [Plan(total, setup, details=Growth(rank))]

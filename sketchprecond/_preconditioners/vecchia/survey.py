@@ -6,7 +6,7 @@ Effect in Kriging", 2002), and Vecchia's approximation rests on it. In many dime
 the variance goes on falling, and Nyström's approximation or the exact factor is better.
 """
 
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import eigvalsh, lapack
@@ -37,7 +37,7 @@ class Screening(NamedTuple):
     signal_share: float
 
     @classmethod
-    def of(cls, points: Points, variances: Array, shift: float) -> Self:
+    def of(cls, points: Points, variances: Array, shift: float) -> "Screening":
         """Survey the last points of the order. `variances` is the diagonal of H.
 
         That diagonal is raised by the share `shift`, so that H may be singular.
@@ -46,7 +46,7 @@ class Screening(NamedTuple):
         first = max(n - SURVEYED_POINTS, 0)
         places, correlations = points.nearest(first, n, count)
 
-        def survey() -> Self:
+        def survey() -> "Screening":
             logs, block = [], np.ones((1, 1))
             for place, near, strengths in zip(
                 range(first, n), places, correlations, strict=True
