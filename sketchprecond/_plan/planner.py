@@ -446,6 +446,8 @@ class CostPlanner(Planner):
         wait = min(steps, spacing / costs.step)
         self._next_review = int(max(tuning.REVIEW_GROWTH * steps, steps + wait)) + 1
         gain, step = expected_gain(rates), costs.step + current.cost_to_apply(costs)
+        if steps * current.least_gain < demand.gap:  # early steps can mislead
+            gain = max(gain, current.least_gain)
         is_last_resort = work.settings.must_sketch and size > work.max_size / 2
         if is_last_resort and gain > SLOW_GAIN:
             return False  # the user asked for this kind, and it is doing its job

@@ -32,6 +32,9 @@ from .workspace import Workspace
 # Tuned for speed. See `_plan.tuning`.
 #: If A has at most this many entries, `SketchedHessianInverse` factors H exactly.
 TINY_ENTRIES = 1 << 12
+#: On a dense H that is given, the first trial steps. CG speeds up on such an H, so a
+#: solve takes about this share of their `likely_steps`.
+DENSE_TRIAL_STEPS, DENSE_STEP_SHARE = 4, 0.7
 #: On a sparse H, the first trial steps with the diagonal and with a stronger kind, and
 #: the factor by which a trial then grows.
 FIRST_PLAIN_STEPS, FIRST_STRONG_STEPS, TRIAL_GROWTH = 4, 2, 1.4
@@ -46,8 +49,9 @@ CLEAR_LEAD = 2.0
 LEAST_STRONG_TRIAL, STRONG_TRIAL_SHARE = 8, 0.04
 
 # A kind with `must_race` wins if the diagonal takes this many times its steps. The
-# comparison ends after this many steps.
-_LEAD, _MAX_RACE_STEPS = 1.5, 60
+# comparison ends after this many steps, or the last number if H is dense, since the
+# exact factor then costs only about a hundred.
+_LEAD, _MAX_RACE_STEPS, _MAX_DENSE_RACE_STEPS = 1.5, 60, 5
 
 #: A function that is called with the name of each stage of the set-up.
 Report = Callable[[str], object]
@@ -67,11 +71,12 @@ def _beats_diagonal(
         plain_largest=plain.largest_eigenvalue,
     ):
         return False
+    most = _MAX_DENSE_RACE_STEPS if hessian.matrix.is_dense else _MAX_RACE_STEPS
     while True:
         plain.steps_after(_LEAD * trial.steps)
         if plain.is_done and plain.steps <= _LEAD * trial.steps:
             return False
-        if trial.is_done or trial.steps >= _MAX_RACE_STEPS:
+        if trial.is_done or trial.steps >= most:
             return True
         trial.steps_after(trial.steps + 1)
 
@@ -102,14 +107,19 @@ class _Search:
         """Upgrade from `current` among `kinds` while that pays, and return the best."""
         work, hessian = self._work, self._work.hessian
         costs, chooser = CostModel(work, self._solves), Chooser(work, kinds)
+        is_covariance = hessian.matrix.is_dense and not hessian.root
         best, least = current, math.inf  # `least` is the cost of the solves with `best`
         while not (current.is_complete or (chooser.plan and chooser.plan.is_sure)):
             self._report(f"trying {current.label}")
             trial = self._trial_of(current)
-            count = tuning.STANDALONE_TRIAL_STEPS
+            count = (
+                DENSE_TRIAL_STEPS if is_covariance else tuning.STANDALONE_TRIAL_STEPS
+            )
             step, stronger = costs.step + current.cost_to_apply(costs), None
             while not stronger:
                 steps = trial.steps_after(count)
+                if is_covariance and not trial.is_done:
+                    steps = DENSE_STEP_SHARE * trial.likely_steps
                 # If the residual has barely fallen, the prediction is huge. So cap it.
                 going_on = min(steps, tuning.OUTLAY * count) * step
                 need = Need(

@@ -155,6 +155,11 @@ class Preconditioner:
         """Return the cost that applying H_S⁻¹ adds to each step."""
         return 0.0
 
+    @property
+    def least_gain(self) -> float:
+        """The fall in log(error) that a step should at least bring, or 0 if unknown."""
+        return 0.0
+
     def may_beat_diagonal(
         self, hessian: Hessian, *, own_largest: float, plain_largest: float
     ) -> bool:

@@ -48,6 +48,11 @@ FLAT_LEVEL = 5.0
 NYSTROM_STEPS = 15
 #: A solve that has stalled is priced as if it had this many steps to go.
 UNKNOWN_STEPS = 95
+#: Until it is measured, the eigenvalues are taken to fall by this power of their index.
+ASSUMED_DECAY = 2.0
+#: The steps that lower the error by a factor of e are at most this many times the root
+#: of the level over ν².
+LEVEL_STEPS = 0.55
 
 
 _KRYLOV_STEPS = 24
@@ -134,6 +139,7 @@ class Approximation:
         self._tests: list[Array] = []  # each block's pivots, or its random rows
         #: The mean eigenvalue that the latest block of rows removed from K - RᵀR.
         self.level = np.inf
+        self._levels: list[tuple[int, float]] = []  # each rank so far, with its level
 
     @property
     def rows(self) -> Array:
@@ -154,6 +160,15 @@ class Approximation:
         """Estimate the least factor by which growing to `rank` would lower `level`."""
         next_level = self.remaining_trace() / (rank - self.rank)
         return self.level / next_level if next_level else np.inf
+
+    @property
+    def decay(self) -> float:
+        """The power of the rank by which `level` has fallen since half that rank."""
+        earlier = [each for each in self._levels if 0 < each[0] <= self.rank / 2]
+        if not (earlier and self.level):
+            return ASSUMED_DECAY
+        rank, level = earlier[-1]
+        return float(np.log(level / self.level) / np.log(self.rank / rank))
 
     def above_floor(self) -> tuple[Root, float]:
         """Return a new R and a floor μ with K ≈ RᵀR + μI.
@@ -254,6 +269,7 @@ class Approximation:
                 self._rows[: self.rank] = before
             self._rows[self.rank : self.rank + len(block)] = block
             self.rank += len(block)
+            self._levels.append((self.rank, self.level))
 
     def _whitened(self, core: Array, images: Array, scale: float) -> Array:
         """Return core^(-1/2) times `images`, which is a new block of R.
@@ -325,7 +341,7 @@ class Growth(NamedTuple):
 class Nystrom(DenseKind):
     """RᵀR + ν²I for a kernel. For the user's own H, an estimated floor stands for ν².
 
-    Its prices assume that doubling the rank at least halves the steps.
+    Its prices assume that the eigenvalues go on falling as they have so far.
     """
 
     name = "nystrom"
@@ -377,16 +393,29 @@ class Nystrom(DenseKind):
         rank = max(2 * so_far.rank, cls.first_rank(costs))
         if not work.hessian.has_penalty:  # no smaller rank would reach the floor
             rank = max(rank, int(need.dimension))
+        if so_far.rank and work.hessian.matrix.is_dense:
+            ranks = {min(each, affordable_rank(work)) for each in (rank, 2 * rank)}
+            # The steps go with the root of the largest eigenvalue that is left.
+            power = max(so_far.decay, 0) / 2
+            return [
+                cls._plan(need, r, (r / so_far.rank) ** min(power, 8))
+                for r in sorted(ranks)
+            ]
         fall = rank / max(so_far.rank, MIN_PIVOT_BLOCK)
         if so_far.rank and not work.hessian.matrix.has_entries:
             # An operator's products are priced so low that halving the steps would
             # never pay for twice the rank. So predict the gain from the remaining
             # trace.
             fall = max(fall, min(so_far.fall(rank), _MAX_FALL))
-        steps = (need.steps or UNKNOWN_STEPS) / max(2, fall**0.5)
-        setup = cls._price(work.hessian, rank)
+        return [cls._plan(need, rank, max(2, fall**0.5))]
+
+    @classmethod
+    def _plan(cls, need: Need, rank: int, saving: float) -> Plan:
+        """Return the plan for a rank that divides the steps by `saving`."""
+        costs, setup = need.costs, cls._price(need.work.hessian, rank)
+        steps = (need.steps or UNKNOWN_STEPS) / saving
         total = setup + steps * (costs.step + costs.dense_solve(rank))
-        return [Plan(total, setup, details=Growth(rank))]
+        return Plan(total, setup, details=Growth(rank))
 
     @classmethod
     def build(cls, need: Need, plan: Plan | None = None) -> Self | None:
@@ -447,6 +476,11 @@ class Nystrom(DenseKind):
 
     def cost_to_apply(self, costs: CostModel) -> float:
         return costs.dense_solve(self.sketch_size)
+
+    @property
+    def least_gain(self) -> float:
+        level, alpha = self.tail[1], self.penalty.alpha
+        return 1 / (LEVEL_STEPS * (1 + level / alpha) ** 0.5) if level else 0.0
 
     def may_beat_diagonal(
         self, hessian: Hessian, *, own_largest: float, plain_largest: float
