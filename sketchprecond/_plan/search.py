@@ -98,7 +98,11 @@ class _Search:
 
     def _trial_of(self, tried: Preconditioner) -> Trial:
         if tried not in self.trials:
-            self.trials[tried] = Trial(self._work, tried.factorization)
+            outline = self._work.findings.get(Outline)
+            is_singular = bool(outline and outline.is_floating)
+            self.trials[tried] = Trial(
+                self._work, tried.factorization, is_singular=is_singular
+            )
         return self.trials[tried]
 
     def upgraded(

@@ -79,17 +79,26 @@ def _checked_product(
 class Trial:
     """Preconditioned CG on a random vector. It raises if H is indefinite."""
 
-    def __init__(self, work: Workspace, factorization: Factorization) -> None:
+    def __init__(
+        self,
+        work: Workspace,
+        factorization: Factorization,
+        *,
+        is_singular: bool = False,
+    ) -> None:
         hessian = work.hessian
         diagonal = hessian.diagonal + hessian.penalty.diagonal()
         self._rounding = 100 * INDEFINITE_SHARE[hessian.matrix.dtype]
         start = work.rng.standard_normal((1, hessian.size))
-        if factorization.extra_columns:
-            # No step could remove a null vector of the root.
-            start = factorization.root_adjoint(start * np.sqrt(diagonal))
         # A bound method would make a cycle, which keeps the vectors after the trial.
-        product = partial(_checked_product, hessian.product, diagonal, self._rounding)
-        self._run = Lanczos(whitened(product, factorization), start)
+        checked = partial(_checked_product, hessian.product, diagonal, self._rounding)
+        product = whitened(checked, factorization)
+        if factorization.extra_columns:
+            # No step could remove a null vector of the root, or one of H, which
+            # multigrid magnifies until it is much of the start.
+            start = factorization.root_adjoint(start * np.sqrt(diagonal))
+            start = product(start) if is_singular else start
+        self._run = Lanczos(product, start)
         self._first, self._digits = float(self._run.squares[0]), [0.0]
         self._is_exhausted = False
         # The sums of 1/‖r‖² so far. Their inverses are MINRES's squared residuals.

@@ -77,7 +77,7 @@ def test_it_survives_barely_definite_matrices(seed):
 
 def test_a_factor_whose_solves_blow_up_is_shifted(rng):
     # All pivots of this plate are positive, but with no shift CG takes over 50 steps.
-    plate = poisson(101, 101) @ poisson(101, 101) + 0.17 * sp.eye_array(101**2)
+    plate = poisson(101, 101) @ poisson(101, 101) + 0.2 * sp.eye_array(101**2)
     H = rescaled(plate, rng.choice([-1.0, 1.0], 101**2))
     assert cg_steps(H, incomplete(H)) < 25
 

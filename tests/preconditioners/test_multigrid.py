@@ -111,6 +111,12 @@ def test_lobpcg_finds_the_rigid_motions_and_the_first_mode(rng):
     assert_allclose(values, np.linalg.eigvalsh(H.toarray())[:4], atol=1e-8)
 
 
+def test_auto_does_not_take_a_null_space_for_slow_convergence(force):
+    force(INCOMPLETE_ENTRY=1e9)
+    H = neumann(34, 34, 34)
+    assert preconditioner(H, rng=0).kind == "multigrid"
+
+
 def test_it_has_no_determinant():
     with pytest.raises(NotImplementedError, match="cholesky"):
         multigrid(poisson(20, 20)).logdet()
