@@ -423,6 +423,11 @@ class Matrix(ABC):
         """Return a submatrix."""
         raise NotImplementedError
 
+    @property
+    def row_major(self) -> Array | None:
+        """The entries, if they are stored as a float array in C order."""
+        return None
+
     def submatrix(self, rows: Array, columns: Array) -> Array:
         """Return the entries in some rows and columns, as a new float64 array."""
         return self.block(rows).toarray().take(columns, axis=1)

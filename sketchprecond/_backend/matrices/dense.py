@@ -163,8 +163,12 @@ class Dense(Stored):
         shift = None if self._shift is None else self._shift[rows, columns]
         return type(self)(self._array[rows, columns], shift)
 
+    @property
+    def row_major(self) -> Array | None:
+        return self._array if self._is_native and self._by_rows else None
+
     def submatrix(self, rows: Array, columns: Array) -> Array:
-        if not (self._is_native and self._by_rows):
+        if self.row_major is None:
             picked = np.ix_(rows, columns)
             shift = 0.0 if self._shift is None else self._shift[picked]
             return np.subtract(self._array[picked], shift, dtype=np.float64)

@@ -14,7 +14,7 @@ from typing import NamedTuple, Self
 import numpy as np
 import scipy.sparse as sp
 
-from ..._backend.jit import strict_kernel
+from ..._backend.jit import bare_helper, bare_kernel, frozen, strict_kernel
 from ..._backend.matrices.base import Matrix
 from ..._backend.threads import in_parallel_with_blas
 from ..._types import Array
@@ -28,8 +28,12 @@ MAX_POOLING = 3.5
 
 # The search reads strips of about this many entries, and at least this many rows.
 _STRIP_ENTRIES, _LEAST_ROWS = 1 << 18, 16
-# It first finds the largest of each run of this many entries.
+# A stored array is read in place, so its strips may be higher.
+_STORED_ROWS = 256
+# The search first finds the largest of each run of this many entries.
 _RUN = 16
+# The remainders of this prime serve as random positions of pivots.
+_PIVOT_SEED = 2**31 - 1
 # A smaller correlation makes no neighbour.
 _NEGLIGIBLE = 1e-9
 
@@ -56,21 +60,24 @@ class Points(NamedTuple):
 
         Return their places, and the absolute correlations, which are 0 for a filler.
         """
-        rows, earlier = self.order[first:stop], np.flatnonzero(self.ranks < stop)
-        runs = max(-(-len(earlier) // _RUN), count)
-        columns = np.resize(earlier, _RUN * runs)
-        ranks = self.ranks[columns]
-        ranks[len(earlier) :] = stop
-        scores = self.matrix.submatrix(rows, columns)
-        largest = np.empty((len(rows), runs))
-        _score(scores, self.scales[columns], ranks, first, largest)
-        # The largest entries lie in the runs with the largest maxima.
-        best_runs = _largest(largest, count)
-        candidates = (best_runs[:, None] + runs * np.c_[:_RUN]).reshape(len(rows), -1)
-        scores = np.take_along_axis(scores, candidates, 1)
-        best = _largest(scores, count)
-        correlations = np.take_along_axis(scores, best, 1) * self.scales[rows, None]
-        return ranks[np.take_along_axis(candidates, best, 1)], correlations
+        points = self.order[first:stop]
+        # Whole rows of a stored array are read faster than their earlier entries alone.
+        if (entries := self.matrix.row_major) is not None:
+            rows, columns = points, np.arange(len(self.order))
+        else:
+            rows, columns = np.arange(len(points)), np.flatnonzero(self.ranks < stop)
+            entries = self.matrix.submatrix(points, columns)
+        ranks, scales = self.ranks[columns], self.scales[columns]
+        best = np.zeros((len(points), count), np.intp)
+        correlations = np.zeros(best.shape)
+        own_columns, weights = (
+            np.searchsorted(columns, points),
+            scales * (ranks < first),
+        )
+        given = frozen(entries), rows, own_columns, scales, weights
+        shape = 3, len(columns)
+        _search(*given, best, correlations, np.empty(shape), np.empty(shape, np.intp))
+        return ranks[best], correlations
 
 
 class Groups(NamedTuple):
@@ -102,17 +109,13 @@ class Groups(NamedTuple):
         return slice(self.starts[group], self.starts[group + 1])
 
 
-def _largest(scores: Array, count: int) -> Array:
-    """Return the positions of the `count` largest entries of each row."""
-    return np.argpartition(scores, -count, axis=1)[:, -count:]
-
-
 def _all_neighbours(points: Points, count: int) -> Array:
     """Return the places of the neighbours at each place, with -1 for none."""
     n, bounds = len(points.order), [0]
+    least_rows = _LEAST_ROWS if points.matrix.row_major is None else _STORED_ROWS
     while bounds[-1] < n:
         rows = _STRIP_ENTRIES // max(bounds[-1], _RUN * count)
-        bounds.append(min(bounds[-1] + max(rows, _LEAST_ROWS), n))
+        bounds.append(min(bounds[-1] + max(rows, least_rows), n))
     neighbours = np.empty((n, count), np.int32)
 
     def search(part: slice) -> None:
@@ -125,24 +128,86 @@ def _all_neighbours(points: Points, count: int) -> Array:
     return neighbours
 
 
-@strict_kernel
-def _score(
-    entries: Array, scales: Array, ranks: Array, first: int, largest: Array
+@bare_kernel
+def _search(
+    entries: Array,
+    rows: Array,
+    own_columns: Array,
+    scales: Array,
+    weights: Array,
+    best: Array,
+    correlations: Array,
+    spare_floats: Array,
+    spare_integers: Array,
 ) -> None:
-    """Replace entries by their scaled sizes, or by 0 where the column is not earlier.
+    """Fill in the `best` columns of each of the `rows`, and their `correlations`.
 
-    `largest` gets the maximum of each run, whose entries are spread evenly over a row.
+    The score of an entry is its size times the weight of its column. The weight is 0
+    until the row of that column's point has been searched, and its scale from then on.
     """
-    runs = largest.shape[1]
-    for r in range(len(entries)):
-        most = largest[r]
-        for c in range(runs):
-            most[c] = 0
-        for start in range(0, entries.shape[1], runs):
-            row, factors, places = entries[r, start:], scales[start:], ranks[start:]
-            for c in range(runs):
-                row[c] = score = abs(row[c]) * factors[c] * (places[c] < first + r)
-                most[c] = max(most[c], score)
+    width, count = len(weights), best.shape[1]
+    # A run's entries are spread evenly over the row, so sorted points fill many runs.
+    runs = width // _RUN
+    end = runs * _RUN
+    maxima, scores, spare = spare_floats[0], spare_floats[1], spare_floats[2]
+    best_runs, columns, chosen = spare_integers[0], spare_integers[1], spare_integers[2]
+    for r in range(len(rows)):
+        row, own = entries[rows[r]], own_columns[r]
+        for run in range(runs):
+            most = 0.0
+            for k in range(_RUN):
+                at = np.uintp(run + k * runs)
+                most = max(most, abs(row[at]) * weights[at])
+            maxima[run] = most
+        # The best scores lie in the runs with the best maxima, or after the last run.
+        taken, least = _select(maxima, runs, count, spare, best_runs)
+        least, found = least * (taken == count), np.intp(0)
+        for k in range(taken + 1):
+            span = (best_runs[k], end, runs) if k < taken else (end, width, 1)
+            for column in range(span[0], span[1], span[2]):
+                at, to = np.uintp(column), np.uintp(found)
+                scores[to], columns[to] = abs(row[at]) * weights[at], column
+                found += scores[to] >= least
+        for k in range(_select(scores, found, count, spare, chosen)[0]):
+            best[r, k] = columns[chosen[k]]
+            correlations[r, k] = scores[chosen[k]] * scales[own]
+        weights[own] = scales[own]
+
+
+@bare_helper
+def _select(
+    values: Array, size: int, count: int, spare: Array, positions: Array
+) -> tuple[int, float]:
+    """Write the `positions` of the `count` largest of the first `size` values.
+
+    Zeros are left out. Return how many were written, and the value at the cut. This is
+    Hoare's selection, with no branch on a single value, which would be mispredicted.
+    """
+    for i in range(size):
+        spare[i] = values[i]
+    cut, left, ties = 0.0, size, min(count, size)
+    while left:
+        cut, above, below = spare[_PIVOT_SEED % left], 0, 0
+        for i in range(left):
+            above += spare[i] > cut
+            below += spare[i] < cut
+        if above < ties <= left - below:
+            ties -= above
+            break
+        side = 1.0 if above >= ties else -1.0
+        ties -= 0 if above >= ties else left - below
+        kept = 0
+        for i in range(left):
+            spare[np.uintp(kept)] = value = spare[i]
+            kept += side * value > side * cut
+        left = kept
+    taken = 0
+    for i in range(size):
+        positions[np.uintp(taken)] = i
+        taken += values[i] > cut
+        if values[i] == cut and ties and cut > 0:
+            taken, ties = taken + 1, ties - 1
+    return taken, cut
 
 
 @strict_kernel
