@@ -23,6 +23,11 @@ target rate, and otherwise m is doubled. With the paper's line numbers:
     10-12       If r⁺ / rₜ ≤ c_gd, accept x⁺ as xₜ₊₁.
     13-15       Otherwise set m = 2m, sample a new S, update g̃ₜ, and go to line 4.
 
+Many runs never take the Polyak step, as section 5 of the paper also reports. The
+sketch stops growing as soon as it sustains the rate c_gd, but line 6 asks for the much
+better rate c_p, on average since the first step. For the default SRHT these are 0.25
+and 0.072. Once r is above r₁c_pᵗ, steps at the rate c_gd only widen the gap.
+
 The parts of this file are:
 
 - `PaperConstants`: the inputs μ_gd, c_gd, μ_p and c_p = β_p (Theorems 1 and 2).
@@ -127,7 +132,7 @@ class PaperRule(StepRule):
     `has_momentum`, only the gradient step is tried.
     """
 
-    _per_column = (*StepRule._per_column, "_polyak_target")
+    _per_column = (*StepRule._per_column, "_polyak_target", "_took_polyak")
 
     def __init__(
         self,
@@ -142,6 +147,7 @@ class PaperRule(StepRule):
         super().__init__(system, iterate, preconditioner, arithmetic)
         self._constants, self._has_momentum = constants, has_momentum
         self._polyak_target = self.decrements  # r₁ c_pᵗ
+        self._took_polyak = np.zeros(len(iterate), bool)  # in the last step
         # The last step xₜ - xₜ₋₁, and the change that it made in the gradient.
         self._previous = Move(
             np.zeros_like(iterate.point), np.zeros_like(iterate.gradient)
@@ -150,6 +156,9 @@ class PaperRule(StepRule):
     def keep(self, rows: Array) -> None:
         super().keep(rows)
         self._previous = Move(self._previous.v[rows], self._previous.change[rows])
+
+    def step_kind(self, row: int) -> str:
+        return "polyak" if self._took_polyak[row] else "gradient"
 
     def step(self) -> Array | None:
         constants, gradient = self._constants, self.iterate.gradient
@@ -181,7 +190,18 @@ class PaperRule(StepRule):
         descents = -row_dots(2 * gradient + move.change, move.v)
         self.iterate.advance(move, np.ones(len(gradient)), descents)
         self._previous, self.directions, self.decrements = move, directions, decrements
+        self._took_polyak = ~is_too_slow
         return descents
+
+
+def redrawn(last: Preconditioner, work: Workspace) -> Preconditioner | None:
+    """Return a new sketch at least as large as `last`, or None if that was the user's.
+
+    Along a path the sketch never shrinks, even where `last` cannot serve the next ν,
+    as when its float32 entries have become too coarse.
+    """
+    rows = work.rows if last.is_exact and not last.is_foreign else last.drawn_rows
+    return Sketch.at_least(work, rows) if rows else None
 
 
 class DoublingPlanner(Planner):

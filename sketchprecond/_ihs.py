@@ -7,11 +7,11 @@ in `_algorithm1.py`. The helpers at the end also serve the other kinds of path.
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 
-from ._results import PathResult, RidgeResult, Status, worst_status
+from ._results import History, PathResult, RidgeResult, Status, worst_status
 from ._solve.options import Outcome, Solved
 from ._solve.small import solve_small
 from ._solve.solver import Solver
@@ -80,7 +80,11 @@ def adaptive_ihs(
     method : {"cg", "polyak", "gradient"}, optional
         ``"cg"`` takes the best step and momentum at each step. ``"polyak"`` is
         Algorithm 1 of Lacotte and Pilanci (2020), and ``"gradient"`` its variant
-        without momentum.
+        without momentum. Algorithm 1 takes Polyak's step only while the error keeps
+        up with that step's ideal rate, but grows the sketch only until the gradient
+        step succeeds. So it often takes gradient steps alone, above all with the SRHT,
+        as the paper also reports. Then both methods give the same x. The result's
+        ``history.step_kind`` says which steps were taken.
     sketch : {"auto", "sparse_sign", "srht", "gaussian"} or operator, optional
         The kind of sketch. With ``"auto"``, ``"cg"`` takes the cheapest of the
         diagonal, a sparse sign sketch, the exact Hessian, sparse factors and a grid,
@@ -212,9 +216,12 @@ def ridge_path(
     L: Any = None,
     prior: Any = None,
     bounds: Any = None,
+    method: Literal["cg", "polyak", "gradient"] = "cg",
     sketch: Any = "auto",
     sketch_size: int | None = None,
     max_sketch_size: int | None = None,
+    rho: float | None = None,
+    eta: float | None = None,
     dual: bool | None = None,
     M: Any = None,
     rtol: float | None = None,
@@ -225,8 +232,8 @@ def ridge_path(
 ) -> PathResult:
     """Solve the ridge problem for many values of ν.
 
-    All ν share one sketch, and each pass over A serves them all, so this is much
-    faster than a loop over `adaptive_ihs`.
+    By default all ν share one sketch, and each pass over A serves them all, so this is
+    much faster than a loop over `adaptive_ihs`.
 
     Parameters
     ----------
@@ -236,10 +243,16 @@ def ridge_path(
         The targets, or shaped data as in `adaptive_ihs`. Each is solved at every ν.
     nus : array_like of shape (p,)
         The values of ν, in any order, repeats and zero allowed.
-    weights, L, prior, bounds, sketch, sketch_size, max_sketch_size, dual, M : optional
+    weights, L, prior, bounds : optional
+        As in `adaptive_ihs`.
+    method : {"cg", "polyak", "gradient"}, optional
+        As in `adaptive_ihs`. The paper's two methods follow the path as its experiments
+        do: from the largest ν down, each from the last solution and sketch size. In the
+        dual form only the size carries over. They take no `bounds`.
+    sketch, sketch_size, max_sketch_size, rho, eta, dual, M : optional
         As in `adaptive_ihs`.
     rtol, maxiter, low_memory, progress, rng : optional
-        As in `adaptive_ihs`.
+        As in `adaptive_ihs`. `rtol` and `maxiter` apply to each ν.
 
     Returns
     -------
@@ -267,9 +280,12 @@ def ridge_path(
         L=L,
         prior=prior,
         bounds=bounds,
+        method=method,
         sketch=sketch,
         sketch_size=sketch_size,
         max_sketch_size=max_sketch_size,
+        rho=rho,
+        eta=eta,
         dual=dual,
         M=M,
         rtol=rtol,
@@ -278,7 +294,29 @@ def ridge_path(
         progress=progress,
         rng=rng,
     )
-    return solve_path(solver, data, nus)
+    solve = solve_path if method == "cg" else _follow_path
+    return solve(solver, data, nus)
+
+
+def _follow_path(solver: Solver, data: Targets, nus: Array) -> PathResult:
+    """Solve at each ν from the largest down, from the last solution and sketch size."""
+    solutions, points, histories, upgrades = {}, {}, [], 0
+    for nu in np.unique(nus)[::-1]:
+        outcome, solutions[nu] = data.solve(solver, nu)  # the solver keeps its sketch
+        points[nu] = PathPoint.of(outcome)
+        histories.append(outcome.history)
+        upgrades += outcome.upgrades
+        data = data.starting_at(solutions[nu])
+    whole = replace(
+        outcome,
+        status=worst_status(point.status for point in points.values()),
+        error_estimate=max(point.error_estimate for point in points.values()),
+        history=History.join(histories),
+        upgrades=upgrades,
+    )
+    whole.warn()
+    x = np.array([solutions[nu] for nu in nus])
+    return path_result(nus, x, [points[nu] for nu in nus], whole)
 
 
 def solve_path(solver: Solver, data: Targets, nus: Array) -> PathResult:
@@ -321,26 +359,50 @@ def solve_path(solver: Solver, data: Targets, nus: Array) -> PathResult:
             )
         )
     outcome.solution_axes = len(data.solution_shape)
-    return path_result(nus, data.decoded(x), outcomes, outcome)
+    points = [PathPoint.of(each) for each in outcomes]
+    return path_result(nus, data.decoded(x), points, outcome)
+
+
+class PathPoint(NamedTuple):
+    """What a path reports for one ν. Unlike an `Outcome`, it holds no factorization."""
+
+    status: Status
+    error_estimate: float
+    residual_norm: Array
+    rank: int | None
+    is_dual: bool
+    preconditioner_kind: str
+
+    @classmethod
+    def of(cls, outcome: Outcome) -> Self:
+        """Summarise the outcome of the solve at one ν."""
+        return cls(
+            status=outcome.status,
+            error_estimate=outcome.error_estimate,
+            residual_norm=outcome.residual_norm,
+            rank=outcome.rank_by(outcome.preconditioner),
+            is_dual=outcome.is_dual,
+            preconditioner_kind=outcome.preconditioner.label,
+        )
 
 
 def path_result(
-    nus: Array, x: Array, each: list[Outcome], whole: Outcome
+    nus: Array, x: Array, points: list[PathPoint], whole: Outcome
 ) -> PathResult:
-    """Return the `PathResult` from the outcomes of `each` ν and of the `whole` path."""
-    norms = np.array([outcome.residual_norm for outcome in each])
+    """Return the `PathResult` from a point for each ν and the `whole` outcome."""
+    norms = np.array([point.residual_norm for point in points])
     targets = x.shape[1 + whole.solution_axes :]
     return PathResult(
         nus=nus,
         x=x,
-        error_estimate=np.array([outcome.error_estimate for outcome in each]),
-        converged=np.array([outcome.status is Status.CONVERGED for outcome in each]),
-        status=np.array([outcome.status for outcome in each]),
+        error_estimate=np.array([point.error_estimate for point in points]),
+        converged=np.array([point.status is Status.CONVERGED for point in points]),
+        status=np.array([point.status for point in points]),
         residual_norm=norms if norms.shape[1:] == targets else norms[:, 0],
-        rank=np.array([whole.rank_by(one.preconditioner) for one in each], object),
-        dual=np.array([outcome.is_dual for outcome in each]),
+        rank=np.array([point.rank for point in points], object),
+        dual=np.array([point.is_dual for point in points]),
         preconditioner_kind=np.array(
-            [one.preconditioner.label for one in each], object
+            [point.preconditioner_kind for point in points], object
         ),
         history=whole.history,
         **whole.shared_fields(),

@@ -103,13 +103,35 @@ def explain(
     )
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, init=False)
 class History:
-    """The progress of a solve's worst column, with an entry for each accepted step."""
+    """The progress of a solve's worst column, with an entry for each accepted step.
+
+    `step_kind` is "polyak" or "gradient" for the two steps of Algorithm 1. It is empty
+    for any other step, and in pickles from before it was recorded.
+    """
 
     decrement: Array
     error_estimate: Array
     sketch_size: Array
+    step_kind: Array
+
+    def __init__(
+        self,
+        decrement: Array,
+        error_estimate: Array,
+        sketch_size: Array,
+        step_kind: Array | None = None,
+    ) -> None:
+        vars(self).update(
+            decrement=decrement,
+            error_estimate=error_estimate,
+            sketch_size=sketch_size,
+            step_kind=np.zeros(len(decrement), str) if step_kind is None else step_kind,
+        )
+
+    def __setstate__(self, state: dict[str, Array]) -> None:
+        vars(self).update(vars(History(**state)))
 
     def __len__(self) -> int:
         return len(self.decrement)
@@ -187,8 +209,10 @@ class RidgeResult(_Result):
         The last preconditioner: your own `M` or one of our operators, at the smallest ν
         if there are several.
     history : object
-        Holds the arrays ``decrement``, ``error_estimate`` and ``sketch_size``
-        (0 for none), with one entry for each accepted step, for the worst column.
+        Holds the arrays ``decrement``, ``error_estimate``, ``sketch_size`` (0 for
+        none) and ``step_kind``, with one entry for each accepted step, for the worst
+        column. ``step_kind`` is ``"polyak"`` or ``"gradient"`` for the two steps of the
+        paper's methods, and ``""`` for any other step.
 
     Examples
     --------
@@ -237,8 +261,9 @@ class PathResult(_Result):
     residual_norm : ndarray of shape (p,) or (p, k)
         The weighted ‖Ax - b‖.
     iterations, products, rejections, history
-        As in `RidgeResult`, but for the whole path, since a step serves all unfinished
-        ν together.
+        As in `RidgeResult`, but for the whole path. In `ridge_path`, a step of ``"cg"``
+        serves all unfinished ν together. The paper's methods take one ν after another,
+        from the largest down, and `history` lists their steps in that order.
     sketch_size, preconditioner
         The last sketch size and preconditioner, at the smallest ν.
 

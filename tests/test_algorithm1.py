@@ -142,3 +142,56 @@ def test_theorems_5_and_6(seed, method, sketch):
     assert np.all(
         delta / delta[0] <= factor * (1 + 1 / NU**2) * rate ** np.arange(len(delta))
     )
+
+
+def printed_steps(M, count):
+    """Return the iterates and kinds of step of lines 2 to 12, for the SRHT at ρ = ¼."""
+    mu_gd, c_gd = 3 / 4, 1 / 4
+    mu_p, c_p = 6 - 3 * 3**0.5, 7 - 4 * 3**0.5
+
+    def r(x):
+        return M.newton_decrement(H @ (x - SOLUTION))
+
+    iterates, kinds = [np.zeros(60)] * 2, []
+    for t in range(1, count + 1):
+        previous, x = iterates[-2:]
+        direction = M.solve(H @ (x - SOLUTION))
+        trial = x - mu_p * direction + c_p * (x - previous)
+        if (r(trial) / r(iterates[0])) ** (1 / t) <= c_p:
+            kinds.append("polyak")
+        else:
+            trial = x - mu_gd * direction
+            assert r(trial) / r(x) <= c_gd
+            kinds.append("gradient")
+        iterates.append(trial)
+    return iterates[2:], kinds
+
+
+def run_with_one_sketch(method, size, seed):
+    iterates = []
+    options = {"sketch_size": size, "callback": iterates.append, "rtol": 1e-3}
+    result = adaptive_ihs(A, B, NU, method=method, rng=seed, **options)
+    assert result.rejections == 0
+    return result, iterates
+
+
+@pytest.mark.parametrize(
+    ("size", "seed", "expected"),
+    [
+        (128, 1, {"gradient"}),
+        (256, 5, {"gradient"}),
+        (256, 0, {"gradient", "polyak"}),
+        (256, 4, {"gradient", "polyak"}),
+        (512, 0, {"polyak"}),
+    ],
+)
+def test_momentum_is_refused_only_where_the_paper_refuses_it(size, seed, expected):
+    """A sketch that just sustains the gradient step is too small for Polyak's."""
+    result, iterates = run_with_one_sketch("polyak", size, seed)
+    printed, kinds = printed_steps(result.preconditioner, len(iterates))
+    assert set(kinds) == expected
+    assert np.all(
+        errors(iterates - np.array(printed) + SOLUTION) < 1e-3 * errors(printed)
+    )
+    plain, _ = run_with_one_sketch("gradient", size, seed)
+    assert np.array_equal(result.x, plain.x) == (expected == {"gradient"})

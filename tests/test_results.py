@@ -1,6 +1,7 @@
 """The fields of results, and the log."""
 
 import logging
+import pickle
 from dataclasses import fields
 
 import numpy as np
@@ -15,7 +16,7 @@ from sketchprecond import (
     newton_sketch,
     ridge_path,
 )
-from tests.helpers import STORAGES, CountingOperator, decaying_problem
+from tests.helpers import ROOT, STORAGES, CountingOperator, decaying_problem
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -88,3 +89,15 @@ def test_newtons_method_takes_an_M(loss, L, scale):
     for M in first.preconditioner, np.eye(60):
         again = newton_sketch(scale * A, y, scale * 0.1, loss=loss, L=L, M=M)
         assert_allclose(A @ again.x, A @ first.x, atol=1e-6 / scale)
+
+
+@pytest.mark.filterwarnings("ignore:Trying to unpickle estimator")
+def test_a_history_from_before_the_kinds_of_step_still_loads():
+    history = adaptive_ihs(*decaying_problem(), 0.1, sketch_size=100, rng=0).history
+    del vars(history)["step_kind"]
+    loaded = pickle.loads(pickle.dumps(history))
+    assert_array_equal(loaded.decrement, history.decrement)
+    assert loaded.step_kind.tolist() == [""] * len(history)
+    stored = pickle.loads((ROOT / "tests" / "data" / "format-1.pickle").read_bytes())
+    old = next(item.history for item, _ in stored if isinstance(item, RidgeResult))
+    assert old.step_kind.tolist() == [""] * len(old)

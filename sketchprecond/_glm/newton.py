@@ -16,7 +16,7 @@ from .._backend.matrices.base import Matrix
 from .._backend.matrices.convert import weighted
 from .._backend.matrices.views import without_large_means
 from .._hessian import GramHessian
-from .._ihs import path_result
+from .._ihs import PathPoint, path_result
 from .._plan import copying
 from .._preconditioners.constructors import publish
 from .._preconditioners.user import users_operator
@@ -383,7 +383,8 @@ def newton_path(
         solution_axes=axes,
     )
     x = np.array([fits[i].x.T.reshape(shape) for i in range(len(nus))])
-    return path_result(nus, x, [fits[i].outcome for i in range(len(nus))], whole)
+    points = [PathPoint.of(fits[i].outcome) for i in range(len(nus))]
+    return path_result(nus, x, points, whole)
 
 
 def _checked_model(

@@ -48,6 +48,10 @@ class StepRule(ABC):
         """Whether -H_S⁻¹g may serve as a last step, which takes no product."""
         return False
 
+    def step_kind(self, row: int) -> str:
+        """Name the last step of the column in `row`, if the rule has several kinds."""
+        return ""
+
     def _precondition(self, G: Array) -> tuple[Array, Array]:
         """Return H_S⁻¹g and the decrement ½gᵀH_S⁻¹g for each column."""
         directions = self.preconditioner.solve(G, self.penalty)

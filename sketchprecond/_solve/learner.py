@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from .._algorithm1 import DoublingPlanner
+from .._algorithm1 import DoublingPlanner, redrawn
 from .._backend.matrices.base import Matrix
 from .._backend.matrices.normalised import Normalised
 from .._backend.matrices.products import Arithmetic
@@ -307,6 +307,8 @@ class Learner:
         # The user's M or sketch fits one form only. At ν = 0, the paper's methods
         # cannot certify with it.
         may_use = dual == options.dual and (penalty.nu > 0 or options.constants is None)
+        if first is None and past and options.constants is not None:
+            first = redrawn(past.built, work)
         if first is None and may_use:
             first = self._users_own(work)
         if options.constants is not None:

@@ -111,6 +111,10 @@ class Targets:
         )
         return replace(self, box=box, starts=starts)
 
+    def starting_at(self, x: Array) -> Self:
+        """Return the targets with x0 set to an x that `solve` has returned."""
+        return replace(self, starts=self.coding.encode(x.reshape(self.x_shape)).T)
+
     def problem(self, solver: Solver) -> Problem:
         """Return the problem of these targets on a solver's design."""
         return solver.problem(
