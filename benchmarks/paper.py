@@ -5,11 +5,12 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from sketchprecond import SRHT, GaussianSketch, adaptive_ihs
+from sketchprecond import SRHT, GaussianSketch, adaptive_ihs, ridge_path
 
 from . import peers
 from .idx import FASHION_MNIST
@@ -22,20 +23,26 @@ RTOL = 1e-5
 RHO = {"gaussian": 0.18, "srht": 0.25}
 CG_LIMIT = 5.0
 
-# A run yields the time so far and the sketch size, after each ν.
-Run = Callable[[Workload, Reference, int], Iterator[tuple[float, int]]]
+
+class Lap(NamedTuple):
+    """The state of a method after one ν of the path."""
+
+    seconds: float  # since the start of the path
+    sketch_size: int
+    polyak_share: float = 0.0  # of the steps so far
 
 
-def _plain_cg(
-    workload: Workload, reference: Reference, seed: int
-) -> Iterator[tuple[float, int]]:
+Run = Callable[[Workload, Reference, int], Iterator[Lap]]
+
+
+def _plain_cg(workload: Workload, reference: Reference, seed: int) -> Iterator[Lap]:
     _, laps = time_iterative(peers.ITERATIVE["CG"], workload, reference, CG_LIMIT, RTOL)
-    return ((lap, 0) for lap in laps)
+    return (Lap(seconds, 0) for seconds in laps)
 
 
 def _preconditioned_cg(
     kind: str, workload: Workload, reference: Reference, seed: int
-) -> Iterator[tuple[float, int]]:
+) -> Iterator[Lap]:
     n, d = workload.A.shape
     sketch, rows = (SRHT, d * np.log(d)) if kind == "srht" else (GaussianSketch, d)
     m = min(int(rows / RHO[kind]), n)
@@ -44,41 +51,26 @@ def _preconditioned_cg(
         SA = sketch(m, n, rng=seed) @ A
         return partial(peers.cholesky_solver, SA.T @ SA)
 
-    return (
-        (lap, m) for lap in time_iterative(setup, workload, reference, np.inf, RTOL)[1]
-    )
+    _, laps = time_iterative(setup, workload, reference, np.inf, RTOL)
+    return (Lap(seconds, m) for seconds in laps)
 
 
 def _adaptive(
     method: str, sketch: str, workload: Workload, reference: Reference, seed: int
-) -> Iterator[tuple[float, int]]:
-    """Follow the path from the last solution and, as in the paper, the last size."""
-    A, watch, x, size = workload.A, Stopwatch(), None, None
-    for nu in workload.nu:
+) -> Iterator[Lap]:
+    """Time `ridge_path` down to each ν, by a call of its own with the same seed.
 
-        def stop_when_accurate(x: np.ndarray, nu: float = nu) -> None:
-            with watch.paused():
-                if reference.error(x, nu) <= RTOL:
-                    raise StopIteration
-
-        options = {"method": method, "sketch": sketch, "sketch_size": size, "x0": x}
-        result = adaptive_ihs(
-            A,
-            workload.b,
-            nu,
-            rtol=RTOL,
-            callback=stop_when_accurate,
-            rng=seed,
-            **options,
-        )
-        x, rows = result.x, result.preconditioner.sketch_size
-        size = None if method == "cg" else rows
-        with watch.paused():
-            if not reference.error(x, nu) <= RTOL:
-                raise SystemExit(
-                    f"{method} with {sketch} missed the accuracy at nu = {nu}."
-                )
-        yield watch.seconds, rows
+    It stops on its own error bound, while its peers are told their true error.
+    """
+    A, b = workload.A, workload.b
+    for count in range(1, len(workload.nu) + 1):
+        nus, watch = workload.nu[:count], Stopwatch()
+        path = ridge_path(A, b, nus, method=method, sketch=sketch, rtol=RTOL, rng=seed)
+        seconds = watch.seconds
+        if not reference.error(path.x, nus) <= RTOL:
+            raise SystemExit(f"{method} with {sketch} missed the accuracy on {nus}.")
+        is_polyak = path.history.step_kind == "polyak"
+        yield Lap(seconds, path.preconditioner.sketch_size, is_polyak.mean())
 
 
 # Each method's run, colour and line style.
@@ -97,11 +89,12 @@ METHODS: dict[str, tuple[Run, str, str]] = {
 def _measure(
     workload: Workload, methods: list[str], trials: int
 ) -> dict[str, np.ndarray]:
-    """Return arrays by trial and ν of (time, size), with NaN where CG was cut off."""
+    """Return each method's `Lap`s by trial and ν, with NaN where CG was cut off."""
     reference = Reference(workload)
     for sketch in "auto", "sparse_sign", "srht", "gaussian":  # compiles
         adaptive_ihs(workload.A[:4096], workload.b[:4096], 1.0, sketch=sketch)
-    results = {name: np.full((trials, len(workload.nu), 2), np.nan) for name in methods}
+    shape = trials, len(workload.nu), len(Lap._fields)
+    results = {name: np.full(shape, np.nan) for name in methods}
     for trial in range(trials):
         for name in methods:
             for position, point in enumerate(
@@ -185,12 +178,14 @@ def main() -> None:
         )
         print(title)
         for method, values in results.items():
-            seconds, size = values[:, -1].mean(axis=0)
+            seconds, size, polyak_share = values[:, -1].mean(axis=0)
             outcome = (
                 "cut off"
                 if np.isnan(seconds)
                 else f"{seconds:6.2f} s, last size {size:.0f}"
             )
+            if method.startswith("Algorithm 1"):
+                outcome += f", {polyak_share:.0%} Polyak steps"
             print(f"  {method:22}{outcome}", flush=True)
 
 
