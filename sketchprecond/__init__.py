@@ -1,6 +1,30 @@
-"""Fast ridge regression with adaptively sketched preconditioners.
+"""Fast ridge regression, and preconditioners for SciPy's iterative solvers.
 
-The estimators are in `sketchprecond.estimators`, and the plots in
+There are three ways to use it, shown here on a tiny problem:
+
+>>> import numpy as np
+>>> from scipy.sparse.linalg import cg
+>>> from sketchprecond import RidgeHessian, adaptive_ihs, preconditioner
+>>> A, b, nu = np.array([[1, 0], [0, 2], [0, 0]]), np.array([2, 5, 7]), 1.0
+>>> H, g = RidgeHessian(A, nu), A.T @ b  # H = AᵀA + ν²I, which is never formed
+
+1. Solve a ridge problem, min ½‖Ax - b‖² + ½ν²‖x‖², with a bound on the error:
+
+   >>> adaptive_ihs(A, b, nu).x
+   array([1., 2.])
+
+2. Speed up SciPy's `cg` on Hx = g, for this or any other positive definite H:
+
+   >>> x, info = cg(H, g, M=preconditioner(H))
+
+3. Write your own method, with a preconditioner as a cheap approximation of H⁻¹:
+
+   >>> x -= 0.5 * preconditioner(H).solve(H @ x - g)  # a damped Newton step
+
+`SketchedHessianInverse` is the preconditioner of Lacotte and Pilanci (2020), made from
+a small random sketch of A. `ridge_path` solves for many ν at once, and `choose_nu`
+picks one. `newton_sketch` fits generalised linear models, and `kernel_ridge` kernel
+models. The scikit-learn estimators are in `sketchprecond.estimators`, and the plots in
 `sketchprecond.plot`.
 """
 

@@ -7,6 +7,7 @@ import runpy
 
 import matplotlib.pyplot as plt
 import pytest
+from scipy.sparse.linalg import cg
 
 import sketchprecond
 from sketchprecond import estimators, plot
@@ -43,7 +44,27 @@ def _close_figures():
     plt.close("all")
 
 
-@pytest.mark.parametrize("page", PAGES)
+def test_the_readme_sketches_and_so_takes_few_steps():
+    names = {}
+    exec("\n".join(PAGES["README.md"]), names)
+    result, d = names["result"], names["A"].shape[1]
+    assert result.converged
+    assert result.iterations <= 20
+    assert 0 < result.sketch_size < d / 2
+    assert isinstance(names["M"], sketchprecond.SketchedHessianInverse)
+    assert 0 < names["M"].sketch_size < d / 2
+    H, g = names["H"], names["g"]
+    assert cg(H, g, M=names["M"], rtol=1e-10, maxiter=20)[1] == 0
+    assert cg(H, g, rtol=1e-10, maxiter=100)[1] > 0
+
+
+def test_the_three_uses_in_the_packages_docstring():
+    failed, attempted = doctest.testmod(sketchprecond)
+    assert attempted > 0
+    assert failed == 0
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if page != "README.md"])
 def test_the_code_on_a_page(page):
     exec("\n".join(PAGES[page]), {})
 
