@@ -10,7 +10,7 @@ import numpy as np
 
 from .._backend.matrices.products import fixed_probes, gradient_at
 from .._backend.vectors import row_dots
-from .._hessian import Hessian
+from .._hessian import GivenHessian, Hessian
 from .._preconditioners import registry
 from .._preconditioners.base import Preconditioner
 from .._preconditioners.dense import DenseKind
@@ -176,6 +176,7 @@ class _Search:
         self._report(f"trying {self.plain.label}")
         findings, trial = self._work.findings, self._trial_of(self.plain)
         count, last_plateau = FIRST_PLAIN_STEPS, 0
+        most = _most_plain_steps(self._work.hessian)
         while True:
             trial.advance(count)
             last_plateau = count if trial.is_on_plateau else last_plateau
@@ -184,6 +185,7 @@ class _Search:
             steps = min(steps, trial.likely_steps) if trial.is_done else steps
             if outline := findings.get(Outline):
                 steps = max(steps, outline.least_plain_steps)
+            steps = min(steps, most)
             need = _need(costs, self.plain, steps)
             allowance = Allowance(tuning.UPGRADE_MARGIN * steps * costs.step)
             if stronger := chooser.stronger(need, allowance):
@@ -229,6 +231,17 @@ class _Search:
             hessian, best, self._trial_of(best), trials[self.plain]
         )
         return best if is_better else self.plain
+
+
+def _most_plain_steps(hessian: Hessian) -> float:
+    """Bound the steps with the diagonal by Gershgorin's discs, if H is dominant."""
+    census = hessian.census if isinstance(hessian, GivenHessian) else None
+    if census is None or census.diagonal.min() <= 0:
+        return math.inf
+    radius = float(np.max(census.absolute_sums / census.diagonal)) - 1
+    if radius >= 1:
+        return math.inf
+    return 0.5 * tuning.PROBE_GAP * math.sqrt((1 + radius) / (1 - radius))
 
 
 def _need(costs: CostModel, current: Preconditioner, steps: float) -> Need:
