@@ -20,6 +20,7 @@ from tests.helpers import as_array, decaying_problem
 from tests.sparse_problems import grid
 
 A, B = decaying_problem(40, 6)
+COVARIANCE = np.exp(-abs(A[:, :1] - A[:, 0]) / A.std())
 MESH = grid(13, 13, spread=0.5)
 # A complex H, whose nodes have two real unknowns.
 NODES = (MESH.T @ MESH + 0.1 * sp.eye_array(169)).astype(complex)
@@ -81,6 +82,7 @@ def make_objects():
                 skp.preconditioner(NODES, method=method, rng=0),
             )
         ),
+        skp.preconditioner(COVARIANCE, method="vecchia", rng=0),
     ]
 
 

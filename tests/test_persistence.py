@@ -9,7 +9,7 @@ from sklearn.base import clone
 from sketchprecond import SRHT
 from tests.helpers import ROOT, run_python
 from tests.sparse_problems import grid
-from tests.stored_objects import A, B, behaviour, make_objects
+from tests.stored_objects import COVARIANCE, A, B, behaviour, make_objects
 from tests.stored_operators import attributes, numbers
 
 # These two take their effective dimension, which comes last, from a Gram matrix that is
@@ -36,7 +36,15 @@ def test_estimators_of_format_1_refit():
 @pytest.mark.filterwarnings("ignore:Trying to unpickle estimator")
 @pytest.mark.parametrize(
     ("number", "count"),
-    [(1, 16), (2, 26), ("2-added", 10), (3, 7), (4, 43), ("4-nodal", 4)],
+    [
+        (1, 16),
+        (2, 26),
+        ("2-added", 10),
+        (3, 7),
+        (4, 43),
+        ("4-nodal", 4),
+        ("4-vecchia", 1),
+    ],
 )
 def test_each_format_still_loads(number, count):
     pairs = stored(number)
@@ -75,6 +83,12 @@ def test_operators_of_format_3_keep_their_products_and_attributes(duplicate):
             np.testing.assert_allclose(
                 value, expected, rtol=1e-9, atol=atol, err_msg=f"{name}: {key}"
             )
+
+
+def test_a_vecchia_factor_of_format_4_keeps_its_neighbours():
+    ((M, (inverse,)),) = stored("4-vecchia")
+    halved = M.with_matrix(2 * COVARIANCE) @ np.eye(40)
+    np.testing.assert_allclose(2 * halved, inverse, atol=1e-9 * inverse.max())
 
 
 def test_a_sparse_factor_of_format_2_solves_and_changes_its_nu():
