@@ -8,7 +8,7 @@ import pytest
 import scipy.sparse as sp
 from scipy.io import mmwrite
 
-from benchmarks import matrix_files, peers, sparse_hessians, sparse_peers
+from benchmarks import covariances, matrix_files, peers, sparse_hessians, sparse_peers
 from benchmarks.idx import load_images
 from benchmarks.measure import Reference, Timing, time_iterative
 from benchmarks.report import Row, speedup
@@ -57,6 +57,14 @@ def test_every_benchmark_can_be_imported_and_named():
     from benchmarks.__main__ import BENCHMARKS
 
     assert all(map(callable, BENCHMARKS.values()))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["matern", "kernel_ridge", "kernel_estimator"])
+def test_a_covariance_job_passes_its_own_check(name, monkeypatch, tmp_path):
+    monkeypatch.setattr(covariances, "POINTS", 200)
+    (row,) = covariances.JOBS[name](tmp_path)
+    assert row.figure.endswith(("Cholesky", "KernelRidge"))
 
 
 def chain(diagonal=2.0, d=30):
