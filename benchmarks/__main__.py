@@ -29,35 +29,37 @@ from . import (
 )
 from .idx import FASHION_MNIST
 
-BENCHMARKS = {
-    **{name: partial(solvers.against_peers, name) for name in solvers.TARGETS},
-    **jobs.JOBS,
-    **many_solves.JOBS,
-    **changes.JOBS,
-    **fixed_costs.JOBS,
-    **structured.JOBS,
-    **grids.JOBS,
-    **operators.JOBS,
-    **one_line.JOBS,
-    **sparse_hessians.JOBS,
-    **covariances.JOBS,
-    **bounds.JOBS,
-    **evidence.JOBS,
-    **tuning.JOBS,
-    "sweep": sweep.sweep,
-    **models.MODELS,
-    "commit": commits.against_commit,
-    "calls": parts.other_calls,
-    "fwht": parts.transforms,
-    "float32": parts.precision,
-    "memory": parts.memory,
-    "rows": parts.scaling,
-    "overheads": parts.overheads,
-    "ridge": estimators.ridge,
-    "ridge-cv": estimators.ridge_cv,
-    "dask": cluster.in_memory,
-    "zarr": cluster.out_of_core,
+#: The jobs of each kind of problem, which the plot shows together.
+GROUPS = {
+    "Large ridge problems": {
+        name: partial(solvers.against_peers, name) for name in solvers.TARGETS
+    },
+    "Everyday ridge problems": jobs.JOBS | {"sweep": sweep.sweep},
+    "Sparse least squares with structure": structured.JOBS,
+    "Operators and grids": operators.JOBS | grids.JOBS,
+    "Sparse Hessians": sparse_hessians.JOBS,
+    "Dense covariances": covariances.JOBS,
+    "Other Hessians": one_line.JOBS,
+    "Problems that change": many_solves.JOBS | changes.JOBS,
+    "Bounds, models and tuning": (
+        bounds.JOBS | evidence.JOBS | tuning.JOBS | models.MODELS
+    ),
+    "Tiny problems": fixed_costs.JOBS,
+    "Parts": {
+        "commit": commits.against_commit,
+        "calls": parts.other_calls,
+        "fwht": parts.transforms,
+        "float32": parts.precision,
+        "memory": parts.memory,
+        "rows": parts.scaling,
+        "overheads": parts.overheads,
+        "ridge": estimators.ridge,
+        "ridge-cv": estimators.ridge_cv,
+        "dask": cluster.in_memory,
+        "zarr": cluster.out_of_core,
+    },
 }
+BENCHMARKS = {name: job for group in GROUPS.values() for name, job in group.items()}
 
 
 def main() -> None:
@@ -85,10 +87,13 @@ def main() -> None:
             rows.append(row)
         report.save(rows, out / f"{name}.json")
 
-    files = (out / f"{name}.json" for name in BENCHMARKS)
-    rows = [row for path in files if path.exists() for row in report.load(path)]
+    groups = {}
+    for title, names in GROUPS.items():
+        files = [path for name in names if (path := out / f"{name}.json").exists()]
+        groups[title] = [row for path in files for row in report.load(path)]
+    rows = [row for group in groups.values() for row in group]
     (out / "results.md").write_text(report.table(rows), encoding="utf-8")
-    report.plot(rows, out / "speed.png")
+    report.plot(groups, out / "speed.png")
     print(f"The table and the plot are in {out}.")
 
 

@@ -5,23 +5,19 @@ import subprocess
 import sys
 import tempfile
 from functools import partial
-from importlib import import_module
-from importlib.util import find_spec
 from pathlib import Path
 from statistics import median
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 from scipy.linalg import lstsq
 from scipy.sparse.linalg import aslinearoperator, lsqr
 
-from sketchprecond import SparseHessianInverse, adaptive_ihs
+from sketchprecond import adaptive_ihs
 
 from . import datasets
 from .jobs import relative_error, versus
 from .report import Row
-from .structured import factor, hessian
 
 _FIRST_CALL = """
 from time import perf_counter as now
@@ -93,27 +89,6 @@ def _first_call(name: str, target: float, _: Path, shape: tuple[int, int]) -> li
     ]
 
 
-def _cholesky(name: str, target: float, _: Path, shape: tuple[int, ...]) -> list[Row]:
-    """Race CHOLMOD, which needs a tuned BLAS to be a fair peer. Both form H."""
-    if not find_spec("sksparse"):  # it has no wheels
-        return []
-    cholesky = import_module("sksparse.cholmod").cholesky
-
-    (A, b), nu = datasets.slopes(*shape), 1e-3
-    g = A.T @ b
-
-    def cholmod() -> np.ndarray:
-        return cholesky(sp.csc_matrix(hessian(A, nu)))(g)
-
-    return versus(
-        name,
-        target,
-        lambda: SparseHessianInverse(A, nu, method="cholesky") @ g,
-        {"CHOLMOD": cholmod, "splu": lambda: factor(hessian(A, nu)).solve(g)},
-        partial(relative_error, A, nu, best=cholmod()),
-    )
-
-
 _OPTIONS = {"weights": np.linspace(0.5, 2, 200), "rtol": 1e-8, "rng": 0}
 _JOBS: dict[str, tuple[Any, float]] = {
     "small": (_small, 0.8),
@@ -123,7 +98,5 @@ _JOBS: dict[str, tuple[Any, float]] = {
     "cheap_operator": (_cheap_operator, 0.8),
     "first_call": (partial(_first_call, shape=(2000, 50)), 2),
     "first_call_large": (partial(_first_call, shape=(20_000, 300)), 1),
-    "cholesky": (partial(_cholesky, shape=(500, 500)), 0.7),
-    "cholesky_3d": (partial(_cholesky, shape=(40, 40, 40)), 0.5),
 }
 JOBS = {name: partial(run, name, target) for name, (run, target) in _JOBS.items()}

@@ -124,25 +124,38 @@ def table(rows: list[Row]) -> str:
     return "\n".join(lines) + "\n"
 
 
-def plot(rows: list[Row], path: Path) -> None:
-    """Draw every race, by how many times faster than its best peer the library was."""
+def plot(groups: dict[str, list[Row]], path: Path) -> None:
+    """Draw how many times faster than its best peer each job is, group by group."""
     from matplotlib.figure import Figure
 
-    rows = [row for row in rows if row.figure.startswith("times faster than")]
-    # These two are yardsticks, which do not do the same job.
-    rows = [row for row in rows if not row.figure.endswith(("the import", "one solve"))]
-    rows.sort(key=lambda row: row.value)
-    figure = Figure(figsize=(8, 1 + 0.17 * len(rows)), layout="constrained")
-    ax = figure.subplots()
-    labels = [f"{row.name} · {row.figure.split(' than ')[1]}" for row in rows]
-    colours = ["C0" if row.value >= 1 else "C3" for row in rows]
-    ax.barh(range(len(rows)), [row.value - 1 for row in rows], left=1, color=colours)
-    ax.set_yticks(range(len(rows)), labels, fontsize=8)
-    ax.set(xscale="log", xlabel="times faster than the best peer", ylim=(-1, len(rows)))
-    ax.set_xticks([0.3, 0.5, 1, 2, 5, 10, 20])
-    ax.xaxis.set_major_formatter("{x:g}")
-    ax.tick_params(axis="x", which="both", labeltop=True)
-    ax.tick_params(axis="x", which="minor", labelbottom=False, labeltop=False)
-    ax.grid(axis="x", color="0.9")
-    ax.set_axisbelow(True)
+    races = {title: list(filter(_is_race, rows)) for title, rows in groups.items()}
+    races = {title: rows for title, rows in races.items() if rows}
+    heights = [len(rows) + 1 for rows in races.values()] or [1]
+    figure = Figure(
+        figsize=(8, 0.6 + 0.15 * sum(heights) + 0.45 * len(races)), layout="constrained"
+    )
+    axes = figure.subplots(
+        len(heights), sharex=True, height_ratios=heights, squeeze=False
+    )[:, 0]
+    for ax, (title, rows) in zip(axes, races.items(), strict=False):
+        rows.sort(key=lambda row: row.value)
+        labels = [f"{row.name} · {row.figure.split(' than ')[1]}" for row in rows]
+        colours = ["C0" if row.value >= 1 else "C3" for row in rows]
+        places = range(len(rows))
+        ax.barh(places, [row.value - 1 for row in rows], left=1, color=colours)
+        ax.set_yticks(places, labels, fontsize=8)
+        ax.set_title(title, loc="left", fontsize=10)
+        ax.set(xscale="log", ylim=(-1, len(rows)), axisbelow=True)
+        ax.set_xticks([0.3, 0.5, 1, 2, 5, 10, 20])
+        ax.xaxis.set_major_formatter("{x:g}")
+        ax.tick_params(axis="x", labelbottom=True, labelsize=8)
+        ax.tick_params(axis="x", which="minor", labelbottom=False)
+        ax.grid(axis="x", color="0.9")
+    axes[-1].set_xlabel("times faster than the best peer")
     figure.savefig(path, dpi=100)
+
+
+def _is_race(row: Row) -> bool:
+    # These two are yardsticks, which do not do the same job.
+    is_yardstick = row.figure.endswith(("the import", "one solve"))
+    return row.figure.startswith("times faster than") and not is_yardstick
