@@ -50,7 +50,7 @@ from ._sketches.gaussian import GaussianSketch
 from ._sketches.sparse_sign import SparseSignSketch
 from ._sketches.srht import SRHT
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "SRHT",
