@@ -43,6 +43,7 @@ COVARIANCES = {
     "hole": lambda: np.sinc(10 * DISTANCES) * np.exp(-3 * DISTANCES),
     "constant": lambda: matern() + 1e6,
     "linear": lambda: matern() + 1e4 * X @ X.T,
+    "quadratic": lambda: matern() + 1e4 * (1 + X @ X.T) ** 2,
     "float32": lambda: matern().astype(np.float32),
     "tiny noise": lambda: matern(noise=1e-10),
     "no noise": lambda: matern(noise=0),
@@ -70,12 +71,12 @@ def solves(H, M, steps):
 def test_products_root_and_determinant(name):
     M = vecchia(H := COVARIANCES[name]())
     H, inverse, root = H.astype(float), as_array(M), as_array(M.sqrt())
-    assert solves(H, M, 80 if name == "linear" else 35)
+    assert solves(H, M, 35)
     np.testing.assert_allclose(root @ root.T, inverse, atol=1e-13 * inverse.max())
     # Each whitened point has unit variance, so Hadamard's inequality bounds log det H.
     np.testing.assert_allclose(np.diag(root.T @ H @ root), 1, rtol=1e-4)
     assert M.logdet() == pytest.approx(-2 * np.linalg.slogdet(root)[1], abs=1e-6)
-    assert -1e-6 <= M.logdet() - np.linalg.slogdet(H)[1] < 0.25 * N
+    assert -1e-6 <= M.logdet() - np.linalg.slogdet(H)[1] < 0.1 * N
 
 
 @pytest.mark.parametrize("is_stored", [True, False])
@@ -96,6 +97,15 @@ def test_the_neighbours_are_those_of_a_brute_force_search(name, is_stored):
             near, found = near[found > 0], found[found > 0]
             assert len(set(near)) == len(near)
             np.testing.assert_allclose(row[near], found, rtol=1e-14)
+
+
+@pytest.mark.parametrize("size", [1e4, 1e7])
+def test_a_linear_trend_does_not_hide_the_near_points(size):
+    H = matern() + size * X @ X.T
+    points = shuffled(Dense(H), H).without_trend()
+    places, _ = points.nearest(N - 50, N, 8)
+    assert DISTANCES[points.order[-50:, None], points.order[places]].mean() < 0.07
+    assert shuffled(Dense(matern()), matern()).without_trend() is None
 
 
 def explicit_inverse(H, points, count):

@@ -91,10 +91,16 @@ class Vecchia(Preconditioner):
         hessian = need.work.hessian
         variances = _variances(hessian)[0]
         points = Points.of(_by_rows(hessian), variances, need.work.rng)
-        screening = Screening.of(
-            points, variances, _first_shift(hessian) / _SHIFT_GROWTH
+        shift = _first_shift(hessian) / _SHIFT_GROWTH
+        findings = [
+            _Finding(each, Screening.of(each, variances, shift))
+            for each in (points, points.without_trend())
+            if each is not None
+        ]
+        # Clusters look like a trend, so keep the neighbours that predict best.
+        need.work.findings[cls] = min(
+            findings, key=lambda found: found.screening.logs[USUAL_NEIGHBOURS]
         )
-        need.work.findings[cls] = _Finding(points, screening)
 
     @classmethod
     def build(cls, need: Need, plan: Plan | None = None) -> Self:

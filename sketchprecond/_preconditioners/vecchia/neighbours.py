@@ -36,6 +36,8 @@ _RUN = 16
 _PIVOT_SEED = 2**31 - 1
 # A smaller correlation makes no neighbour.
 _NEGLIGIBLE = 1e-9
+# A trend is sought among this many points, as a gap of this ratio between eigenvalues.
+_TREND_POINTS, _TREND_GAP = 32, 20.0
 
 
 class Points(NamedTuple):
@@ -47,6 +49,8 @@ class Points(NamedTuple):
     #: The point at each place of the order, and the place of each point.
     order: Array
     ranks: Array
+    #: If this is an array T, the neighbours are sought in the matrix less TTᵀ.
+    trend: Array | None = None
 
     @classmethod
     def of(cls, matrix: Matrix, variances: Array, rng: np.random.Generator) -> Self:
@@ -55,6 +59,32 @@ class Points(NamedTuple):
         scales = np.where(variances > 0, variances, np.inf) ** -0.5
         return cls(matrix, scales, order, np.argsort(order))
 
+    def without_trend(self) -> Self | None:
+        """Return the points with any dominant term of low rank set aside, or None.
+
+        Such a term, as for a linear trend, correlates points that are far apart. It
+        shows as a gap in the eigenvalues of the correlations of a few points.
+        """
+        few = self.order[:_TREND_POINTS]
+        rows = self.matrix.submatrix(few, np.arange(len(self.order)))
+        rows *= self.scales[few, None]
+        block = rows[:, few] * self.scales[few]
+        np.fill_diagonal(block, 1)
+        values, vectors = np.linalg.eigh(block)
+        # A gap counts if half of the eigenvalues lie below it, and are not rounding.
+        half = len(values) // 2
+        below, above = values[half:-1], values[half + 1 :]
+        gaps = np.flatnonzero((above > _TREND_GAP * below) & (below > _NEGLIGIBLE))
+        if not len(gaps):
+            return None
+        top = slice(half + 1 + gaps[0], None)
+        return self._replace(trend=rows.T @ (vectors[:, top] / values[top] ** 0.5))
+
+    @property
+    def stored(self) -> Array | None:
+        """The entries among which neighbours are sought, if they lie in an array."""
+        return self.matrix.row_major if self.trend is None else None
+
     def nearest(self, first: int, stop: int, count: int) -> tuple[Array, Array]:
         """Find `count` neighbours for each point at the places from `first` to `stop`.
 
@@ -62,12 +92,17 @@ class Points(NamedTuple):
         """
         points = self.order[first:stop]
         # Whole rows of a stored array are read faster than their earlier entries alone.
-        if (entries := self.matrix.row_major) is not None:
+        if (entries := self.stored) is not None:
             rows, columns = points, np.arange(len(self.order))
         else:
             rows, columns = np.arange(len(points)), np.flatnonzero(self.ranks < stop)
             entries = self.matrix.submatrix(points, columns)
         ranks, scales = self.ranks[columns], self.scales[columns]
+        if self.trend is not None:
+            trend = self.trend[columns]
+            entries -= self.trend[points] @ trend.T
+            left = 1 - np.square(trend * scales[:, None]).sum(axis=1)
+            scales /= np.sqrt(left.clip(_NEGLIGIBLE))
         best = np.zeros((len(points), count), np.intp)
         correlations = np.zeros(best.shape)
         own_columns, weights = (
@@ -112,7 +147,7 @@ class Groups(NamedTuple):
 def _all_neighbours(points: Points, count: int) -> Array:
     """Return the places of the neighbours at each place, with -1 for none."""
     n, bounds = len(points.order), [0]
-    least_rows = _LEAST_ROWS if points.matrix.row_major is None else _STORED_ROWS
+    least_rows = _LEAST_ROWS if points.stored is None else _STORED_ROWS
     while bounds[-1] < n:
         rows = _STRIP_ENTRIES // max(bounds[-1], _RUN * count)
         bounds.append(min(bounds[-1] + max(rows, least_rows), n))
