@@ -1,5 +1,6 @@
 """A symmetric matrix, such as a kernel matrix, whose entries are computed in tiles."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
@@ -9,6 +10,7 @@ import numpy as np
 
 from ..._plan import tuning
 from ..._types import Array
+from ..jit import strict_kernel
 from ..threads import in_parallel_with_blas, slices
 from .base import ALL, Costs, Matrix, Rows, dense_costs
 from .dense import Dense
@@ -22,15 +24,15 @@ Entries = Callable[[Rows, Rows], Array]
 class SymmetricTiles(Matrix):
     """A symmetric n by n matrix whose blocks are ``entries(rows, columns)``.
 
-    Only the tiles of the lower triangle are used. `stored` holds some or all of them by
-    index, and the others are computed again for every product.
+    Only the tiles of the lower triangle are used. Those that `within` has not stored
+    are computed again for every product.
     """
 
-    def __init__(
-        self, entries: Entries, n: int, stored: dict[int, Array] | None = None
-    ) -> None:
+    def __init__(self, entries: Entries, n: int) -> None:
         self.shape, self.dtype = (n, n), np.dtype(np.float64)
-        self._entries, self._stored = entries, stored or {}
+        self._entries = entries
+        # The stored tiles lie end to end. Their starts are followed by the last's end.
+        self._stored, self._starts = np.empty(0), np.zeros(1, np.intp)
         parts = list(slices(n, TILE))
         self._tiles = [
             (rows, columns)
@@ -52,14 +54,16 @@ class SymmetricTiles(Matrix):
         is_rough = may_round and 4.0 * n * (n + TILE) > budget
         dtype = np.dtype(np.float32 if is_rough else np.float64)
         count = int(min(budget / (dtype.itemsize * TILE**2), len(exact._tiles)))
-        stored: dict[int, Array] = {}
+        kept = cls(entries, n)
+        sizes = [math.prod(exact._tile_shape(index)) for index in range(count)]
+        kept._starts = np.cumsum([0, *sizes])
+        kept._stored = np.empty(kept._starts[-1], dtype)
 
         def compute(part: slice) -> None:
             for index in range(part.start, part.stop):
-                stored[index] = exact._tile(index).astype(dtype, copy=False)
+                kept._tile(index)[:] = exact._tile(index)
 
         in_parallel_with_blas(compute, count, count * TILE**2)
-        kept = cls(entries, n, stored)
         return (exact, kept) if is_rough else (kept, None)
 
     @property
@@ -69,11 +73,15 @@ class SymmetricTiles(Matrix):
     @property
     def stored_bytes(self) -> int:
         """The bytes that the stored tiles take."""
-        return sum(tile.nbytes for tile in self._stored.values())
+        return self._stored.nbytes
+
+    @property
+    def _stored_tiles(self) -> int:
+        return len(self._starts) - 1
 
     @cached_property
     def costs(self) -> Costs:
-        missing = 1 - len(self._stored) / len(self._tiles)
+        missing = 1 - self._stored_tiles / len(self._tiles)
         costs = dense_costs(*self.shape, itemsize=4, one_pass=True)
         read = costs.read * (0.7 + tuning.KERNEL_ENTRY * missing)
         return replace(
@@ -83,9 +91,13 @@ class SymmetricTiles(Matrix):
     def additions(self, vectors: int) -> float:
         return min(self.shape[0], TILE) + self.shape[0] / TILE
 
+    def _tile_shape(self, index: int) -> tuple[int, ...]:
+        return tuple(part.stop - part.start for part in self._tiles[index])
+
     def _tile(self, index: int) -> Array:
-        if index in self._stored:
-            return self._stored[index]
+        if index < self._stored_tiles:
+            start, stop = self._starts[index : index + 2]
+            return self._stored[start:stop].reshape(self._tile_shape(index))
         return self._entries(*self._tiles[index])
 
     def _sum(self, product: Callable[[Array, slice], Array], k: int) -> Array:
@@ -118,10 +130,21 @@ class SymmetricTiles(Matrix):
         )[0]
 
     def block(self, rows: Rows, columns: slice = ALL) -> Matrix:
-        return Dense(self._entries(rows, columns))
+        return Dense(self._read(rows, columns))
 
     def submatrix(self, rows: Array, columns: Array) -> Array:
-        return self._entries(rows, columns)
+        return self._read(rows, columns)
+
+    def _read(self, rows: Rows, columns: Rows) -> Array:
+        """Return a block as a new array, from the stored tiles if none is missing."""
+        if self._stored_tiles < len(self._tiles):
+            return self._entries(rows, columns)
+        indices = np.arange(n := self.shape[0])
+        places = [np.divmod(indices[part], TILE) for part in (rows, columns)]
+        widths = np.minimum(n - indices[::TILE], TILE)
+        out = np.empty([len(bands) for bands, _ in places])
+        _gather(self._stored, self._starts, widths, *places[0], *places[1], out)
+        return out
 
     def toarray(self, dtype: Any = np.float64) -> Array:
         out = np.empty(self.shape, dtype)
@@ -129,3 +152,23 @@ class SymmetricTiles(Matrix):
             out[rows, columns] = self._tile(index)
             out[columns, rows] = out[rows, columns].T
         return out
+
+
+@strict_kernel
+def _gather(
+    stored: Array,
+    starts: Array,
+    widths: Array,
+    row_bands: Array,
+    rows: Array,
+    column_bands: Array,
+    columns: Array,
+    out: Array,
+) -> None:
+    """Copy entries from the stored tiles, given each index's band and place in it."""
+    for r in range(len(rows)):
+        for c in range(len(columns)):
+            a, i, b, j = row_bands[r], rows[r], column_bands[c], columns[c]
+            if a < b:
+                a, i, b, j = b, j, a, i
+            out[r, c] = stored[starts[a * (a + 1) // 2 + b] + i * widths[b] + j]
