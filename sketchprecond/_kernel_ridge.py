@@ -61,7 +61,10 @@ def kernel_ridge(
     progress: bool = False,
     rng: Any = None,
 ) -> RidgeResult:
-    """Solve (K + ν²W⁻¹)x = b, by CG with a Nyström preconditioner or directly.
+    """Solve (K + ν²W⁻¹)x = b, by preconditioned CG or directly.
+
+    A smooth kernel gets a Nyström approximation, and a rough one in few dimensions gets
+    Vecchia's sparse inverse factor. K is factored exactly where that is cheaper.
 
     Parameters
     ----------
@@ -84,7 +87,8 @@ def kernel_ridge(
     Returns
     -------
     RidgeResult
-        Its ``preconditioner`` is a `NystromInverse`, and ``sketch_size`` the rank.
+        Its ``preconditioner`` approximates the inverse of √W K √W + ν²I. If that is a
+        `NystromInverse`, ``sketch_size`` is its rank.
 
     Raises
     ------
@@ -129,7 +133,8 @@ def kernel_path(
 ) -> PathResult:
     """Solve the problem of `kernel_ridge` for many values of ν.
 
-    All ν share one Nyström approximation, and each pass over K serves them all.
+    All ν share one Nyström approximation, or the neighbours of Vecchia's factor. Each
+    pass over K serves them all.
 
     Parameters
     ----------
@@ -194,6 +199,8 @@ class KernelSolver(Solver):
         self._caches: dict[Any, Any] = {
             Nystrom: Approximation(kernel, options.settings.rng)
         }
+        # What surveys have found, by the least ν that they were made for.
+        self._findings: dict[float, dict[Any, Any]] = {}
 
     def targets(self, b: Array) -> Targets:
         """Wrap the user's checked b as `Targets`."""
@@ -239,9 +246,21 @@ class KernelSolver(Solver):
         demand = demand._replace(
             gap=batching.gap(options.rtol), maxiter=options.maxiter
         )
-        work = KernelWorkspace(hessian, options.settings, problem.dtype)
-        work.caches = self._caches
+        work = self._workspace(hessian, options, problem.dtype)
         return KernelPlanner(work, demand).begin(first)
+
+    def workspace_at(self, nu: float) -> KernelWorkspace:
+        """Return a workspace for one ν, whose surveys and caches the solves share."""
+        penalty = Penalty.of(nu * 2.0 ** (-self.scaled.exponent / 2))
+        return self._workspace(self.hessian(penalty, False), self.options, np.float64)
+
+    def _workspace(
+        self, hessian: KernelHessian, options: Options, dtype: Any
+    ) -> KernelWorkspace:
+        work = KernelWorkspace(hessian, options.settings, dtype)
+        work.caches = self._caches
+        work.findings = self._findings.setdefault(hessian.penalty.nu, {})
+        return work
 
     def hessian(self, penalty: Penalty, dual: bool) -> KernelHessian:
         return replace(self._kernel, penalty=penalty.distinct())

@@ -162,6 +162,10 @@ class Triangular(Factorization):
     def root_adjoint(self, G: Array) -> Array:
         return back_substitute(self._R, G, transposed=True)
 
+    def inverse_form(self, G: Array) -> Array:
+        half = np.ascontiguousarray(self.root_adjoint(G), np.float64)
+        return row_dots(half, half)
+
 
 class Woodbury(Factorization):
     """The Woodbury solve with H = FᵀF + ν²I, for an m by d matrix F with m < d.

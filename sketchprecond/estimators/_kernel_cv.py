@@ -27,7 +27,7 @@ from ._parameters import estimator
 class SketchedKernelRidgeCV(Validated, KernelModel):
     """Kernel ridge regression with alpha and gamma chosen by cross-validation.
 
-    K is computed once for each gamma. All alphas of a fold share its Nyström factor.
+    K is computed once for each gamma. All alphas of a fold are solved together.
 
     Parameters
     ----------

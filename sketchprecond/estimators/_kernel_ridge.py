@@ -21,6 +21,7 @@ from .._backend.matrices.symmetric import TILE, SymmetricTiles
 from .._backend.threads import in_parallel_with_blas, serial_kernels, slices
 from .._hessian import diagonal_of
 from .._inference.gaussian_process import Process
+from .._inference.pools import NewPoints
 from .._kernel_ridge import KernelSolver
 from .._plan.memory import Budget
 from .._plan.tuning import KERNEL_MEMORY_SHARE
@@ -104,9 +105,12 @@ class KernelModel(MultiOutputMixin, RegressorMixin, Estimator):
         block = self._kernel(X[rows], X[columns])
         if isinstance(self.kernel, Kernel):  # white noise is on the diagonal alone
             indices = np.arange(X.shape[0])
-            same, i, j = np.intersect1d(indices[rows], indices[columns], True, True)
-            if len(same):
-                block[i, j] = self.kernel.diag(X[same].astype(np.float64))
+            rows, columns = indices[rows], indices[columns]
+            shared = np.flatnonzero(np.isin(rows, columns))
+            if len(shared):
+                i, j = np.nonzero(rows[shared, None] == columns)
+                diagonal = self.kernel.diag(X[rows[shared]].astype(np.float64))
+                block[shared[i], j] = diagonal[i]
         return block
 
     def _kernel(self, X: Any, Y: Any) -> Array:
@@ -251,13 +255,14 @@ class KernelModel(MultiOutputMixin, RegressorMixin, Estimator):
                 "kernel='precomputed' does not give."
             )
         (m, _), n = X.shape, len(self.dual_coef_)
-        priors = diagonal_of(self._lazy_matrix(X))
+        new = NewPoints(
+            priors=diagonal_of(self._lazy_matrix(X)),
+            with_training=lambda rows: self._kernel(X[rows], self.X_fit_),
+            with_new=partial(self._entries, X),
+        )
         variances = np.empty((self.dual_coef_.size // n, m))
         for targets, process in self._processes():
-            explained = process.explained(m)
-            for rows in slices(m, max(n // 10, 64)):
-                taken = explained(self._kernel(X[rows], self.X_fit_), priors[rows])
-                variances[targets, rows] = (priors[rows] - taken).clip(0)
+            variances[targets] = process.variances(new)
         return np.sqrt(variances.T).reshape(m, *self.dual_coef_.shape[1:])
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
@@ -343,7 +348,7 @@ class SketchedKernelRidge(KernelModel):
     progress : bool, default=False
         Show a progress bar.
     random_state : int, RandomState or Generator, default=None
-        Seeds the choice of pivots.
+        Seeds the preconditioner, and the samples of the log likelihood.
 
     Attributes
     ----------
