@@ -254,6 +254,9 @@ class HessianInverse(Persistent, SymmetricOperator):
         noticed, and analysed anew. This M stays as it is, and passes on its seed and
         `low_memory`.
 
+        Vecchia's factor keeps its neighbours, whatever the new H is. That suits the
+        tuning of a kernel's parameters. For other points, call `preconditioner` again.
+
         Parameters
         ----------
         H : RidgeHessian, array_like, sparse array or operator
