@@ -27,7 +27,7 @@ from .survey import SURVEYED_NEIGHBOURS, SURVEYED_POINTS, USUAL_NEIGHBOURS, Scre
 NEIGHBOUR_COUNTS = 8, 16, 24, 32, 48, 64, 96
 #: The set-up costs: Python's share, the search for each entry of H and for each
 #: neighbour of a point, and the factor for each squared number of neighbours.
-VECCHIA_OVERHEAD, SEARCH_ENTRY, SEARCH_NEIGHBOUR, POOL_SQUARE = 4e8, 70.0, 1.2e4, 250.0
+VECCHIA_OVERHEAD, SEARCH_ENTRY, SEARCH_NEIGHBOUR, POOL_SQUARE = 4e8, 30.0, 4e3, 200.0
 #: The factor has about this many entries for each neighbour, and a product with one
 #: costs the second number, or the third for each vector of a block.
 POOLED_ENTRIES, VECCHIA_ENTRY, VECCHIA_BLOCK_ENTRY = 2.5, 100.0, 50.0

@@ -52,6 +52,8 @@ class Screening(NamedTuple):
                 range(first, n), places, correlations, strict=True
             ):
                 near = near[np.argsort(-strengths)[: np.count_nonzero(strengths)]]
+                if not len(near):  # as at a weight of zero, which shows no floor
+                    continue
                 chosen = points.order[np.append(near, place)]
                 block = points.matrix.submatrix(chosen, chosen)
                 block *= np.outer(points.scales[chosen], points.scales[chosen])
