@@ -495,12 +495,12 @@ class Nystrom(DenseKind):
         return self.factorization  # its ν or its floor is positive
 
     def state(self, hessian: Hessian) -> dict[str, Any]:
-        # The rows are a view of a larger buffer.
-        array = self.form.array.copy()
+        # The rows of a growing approximation are a view of a larger buffer.
+        array = np.require(self.form.array, requirements="O")
         return {**super().state(hessian), "array": array, "tail": self.tail}
 
     def is_as_restored(self, hessian: Hessian) -> bool:
-        return False  # it holds that buffer
+        return self.form.array.flags.owndata and super().is_as_restored(hessian)
 
 
 def _has_met_floor(so_far: Approximation) -> bool:
