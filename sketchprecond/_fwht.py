@@ -16,7 +16,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.lib.array_utils import normalize_axis_index
 
-from ._backend.jit import kernel
+from ._backend.jit import helper, kernel
 from ._backend.loops.simd import (
     EIGHT,
     LANES,
@@ -36,7 +36,7 @@ _CACHE_SIZES = (1 << 12, 1 << 15, 1 << 19)
 _NORM_POWERS = {"backward": 0.0, "ortho": -0.5, "forward": -1.0}
 
 
-@kernel
+@helper
 def _within_lanes(x: Array, start: int, stop: int, stride: int) -> None:
     """Do the stages of strides from `stride` up to 4, within vectors of eight lanes."""
     for i in range(start, stop, LANES):

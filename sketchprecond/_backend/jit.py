@@ -31,6 +31,7 @@ from numba.core.serialize import dumps
 from numba.extending import intrinsic
 
 from .._types import Array
+from .compiler.pipeline import Pipeline
 
 
 def _digest(content: bytes) -> str:
@@ -42,9 +43,11 @@ def _code_hash(source: str) -> str:
     """Return a hash of everything that the kernels in the file `source` depend on.
 
     A kernel may call functions in its own file and in the package `loops`. The hash
-    covers those files, this module, and the versions of Numba, llvmlite and NumPy.
+    covers those files, this module, the package `compiler`, and the versions of Numba,
+    llvmlite and NumPy.
     """
-    shared = sorted(Path(__file__).with_name("loops").glob("*.py"))
+    folder = Path(__file__).parent
+    shared = sorted([*folder.glob("loops/*.py"), *folder.glob("compiler/*.py")])
     sources = [
         Path(path).read_bytes() for path in (source, __file__, *map(str, shared))
     ]
@@ -112,6 +115,17 @@ class KernelCache(FunctionCache):
 Kernel = Callable[..., Any]
 
 
+def _ignore_literals(compiled: Any) -> None:
+    """Keep Numba from compiling a helper anew for each constant that it is passed.
+
+    A counter that starts at 0 also looks constant, until its type has been inferred.
+    """
+    find_template = compiled.get_call_template
+    compiled.get_call_template = lambda args, keywords: find_template(
+        tuple(map(numba.types.unliteral, args)), keywords
+    )
+
+
 def _compile(
     function: Kernel,
     fastmath: set[str] | bool,
@@ -129,11 +143,13 @@ def _compile(
         no_cpython_wrapper=is_helper,  # a wrapper is as slow to compile as a loop
         forceinline=is_inlined,
         _nrt=allocates,
+        pipeline_class=Pipeline,
     )(function)
-    if is_helper:
-        return compiled
     if numba.config.DISABLE_JIT:  # match compiled loops, which never warn of overflow
-        return np.errstate(all="ignore")(function)
+        return function if is_helper else np.errstate(all="ignore")(function)
+    if is_helper:
+        _ignore_literals(compiled)
+        return compiled
     with suppress(Exception):  # for example, if no folder is writable
         compiled._cache = KernelCache(function)
     return compiled

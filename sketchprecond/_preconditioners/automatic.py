@@ -11,6 +11,7 @@ from .._plan.costs import CostModel, Need
 from .._plan.memory import Budget
 from .._plan.search import Report, fastest
 from .._plan.workspace import Settings, Workspace
+from .._progress import progress_bar
 from .._validation import (
     check_count,
     check_flag,
@@ -135,7 +136,5 @@ def _stages(progress: bool) -> Iterator[Report]:
     if not progress:
         yield len
         return
-    from tqdm.auto import tqdm  # slow to import, and rarely needed
-
-    with tqdm(bar_format="Preconditioner: {desc} [{elapsed}]") as bar:
+    with progress_bar(bar_format="Preconditioner: {desc} [{elapsed}{postfix}]") as bar:
         yield bar.set_description_str

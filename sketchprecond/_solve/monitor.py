@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._plan.planner import StepRate
+from .._progress import progress_bar
 from .._results import History, Status
 from .._types import Array
 from .certificate import Solutions, StoppingTest
@@ -246,10 +247,8 @@ def monitored(progress: bool, rtol: float, maxiter: float) -> Iterator[Monitor]:
     if not progress:
         yield Monitor(rtol, maxiter)
         return
-    from tqdm.auto import tqdm  # slow to import, and rarely needed
-
     layout = "{l_bar}{bar}| {n:.1f}/{total:.1f} digits [{elapsed}{postfix}]"
-    with tqdm(
+    with progress_bar(
         total=max(-math.log10(rtol or 1e-16), 0.1), bar_format=layout, miniters=0
     ) as bar:
         yield Monitor(rtol, maxiter, bar)

@@ -1,18 +1,24 @@
 """How kernels are compiled and cached never shows in an answer."""
 
 import ast
+import gc
 import importlib
+import logging
 import pkgutil
 import re
 import shutil
+from concurrent.futures import ThreadPoolExecutor
 from typing import get_origin
 
 import numpy as np
 import pytest
+from numba import TypingError
 from numba.extending import is_jitted
 
 import sketchprecond
-from sketchprecond._backend.jit import kernel, strict_kernel
+from sketchprecond._backend.jit import helper, kernel, strict_kernel
+from sketchprecond._preconditioners.automatic import _stages
+from sketchprecond._solve.monitor import monitored
 from tests.helpers import ROOT, run_python
 
 TRANSFORM = """
@@ -46,9 +52,14 @@ def run(folder, prelude=""):
     return run_python(prelude + TRANSFORM, path=folder, **settings)
 
 
+LOG_TO_STDOUT = """
+    import logging, sys
+    logging.basicConfig(level="INFO", stream=sys.stdout)"""
+
+
 @pytest.mark.slow
-def test_a_second_process_finds_the_cache(package):
-    assert run(package) == "-4.0 -4.0\n2\n"
+def test_a_second_process_finds_the_cache_and_says_nothing(package):
+    assert run(package, LOG_TO_STDOUT) == "-4.0 -4.0\n2\n"
 
 
 def test_files_that_are_swapped_or_cut_short_are_ignored(package):
@@ -152,6 +163,69 @@ def test_a_strict_kernel_stays_strict_inside_a_loose_one():
         return lost_part(values[0], values[1])
 
     assert caller(np.array([1e20, 1.0])) == 1
+
+
+def uncached(function):
+    """Return a kernel that is sure to be compiled, whatever is on disk."""
+    compiled = strict_kernel(function)
+    compiled._cache.disable()
+    return compiled
+
+
+@pytest.mark.parametrize(
+    "bar", [lambda: monitored(True, 1e-8, 9), lambda: _stages(True)]
+)
+def test_the_logger_and_the_bars_say_when_any_thread_compiles(bar, caplog, capsys):
+    @uncached
+    def doubled(x):
+        return 2 * x
+
+    caplog.set_level(logging.INFO, "sketchprecond")
+    with bar(), ThreadPoolExecutor(1) as pool:
+        assert list(pool.map(doubled, [1, 2])) == [2, 4]
+    assert caplog.messages == [
+        "Compiling the kernel test_compilation.doubled for its first use."
+    ]
+    *earlier, last = capsys.readouterr().err.split("\r")
+    assert any("compiling test_compilation.doubled" in line for line in earlier)
+    assert "compiling" not in last
+
+
+def test_a_failed_compilation_leaves_the_garbage_collector_on():
+    with pytest.raises(TypingError):
+        uncached(lambda x: x.missing)(1)
+    assert gc.isenabled()
+
+
+def test_the_compilers_shortcuts_agree_with_python():
+    def mixed(a, i, out):
+        table, flags = np.full((2, 3), 7, np.int32), np.zeros(3, np.bool_)
+        table[-1, i], flags[i] = a[i, -1], True
+        out[0], out[1] = table[1, 1] + table[0, 2], flags[0] + 2 * flags[1]
+        out[2], out[3] = min(table[1, 1], 0.5), max(np.uint32(3), i)
+        out[4], out[5] = np.ones(2)[i], np.empty((4, 5), a.dtype).strides[0]
+
+    a = np.arange(-12, 0, dtype=np.float32).reshape(3, 4)
+    compiled = uncached(mixed)
+    for stored in a, np.asfortranarray(a):
+        found, expected = np.empty((2, 6))
+        compiled(stored, -2, found)
+        mixed(stored, -2, expected)
+        np.testing.assert_array_equal(found, expected)
+
+
+def test_an_allocation_that_fails_raises():
+    with pytest.raises(MemoryError):
+        uncached(lambda n: np.zeros(n))(1 << 59)
+
+
+def test_a_helper_is_compiled_once_for_all_constants():
+    @helper
+    def successor(n):
+        return n + 1
+
+    assert uncached(lambda n: successor(0) + successor(1) + successor(n))(2) == 6
+    assert len(successor.signatures) == 1
 
 
 def test_no_kernel_hands_python_a_tuple():

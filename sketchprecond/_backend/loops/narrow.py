@@ -192,7 +192,7 @@ def _add_normal_of_strips(
     and `a` must hold at least one whole strip.
     """
     (start, stop), height = span, BYTES // a.itemsize
-    strips, total = np.zeros((2, height), x.dtype), np.zeros_like(out)
+    strips, total = np.zeros((2, height), x.dtype), np.zeros(len(out), out.dtype)
     held = min(start, a.shape[1] - height)
     for index, first in enumerate(range(start, stop + height, height)):
         # A short final strip is moved back to overlap rows that are done. The last

@@ -22,7 +22,7 @@ from numba.core.cgutils import (
     pack_array,
     unpack_tuple,
 )
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 from ..._types import Array
 from ..jit import instruction
@@ -265,20 +265,16 @@ butterfly_1, butterfly_2, butterfly_4 = map(_lane_butterfly, (1, 2, 4))
 def _define_operator(python_operator: Any, opcode: str) -> None:
     """Make a Python operator act lane by lane on vectors, by an LLVM `opcode`."""
 
-    @intrinsic
-    def lanewise(_: Any, left: Any, right: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            pairs = zip(*(unpack_tuple(builder, arg) for arg in args), strict=True)
-            emit = getattr(builder, opcode)
-            return pack_array(builder, [emit(*pair, flags=_FUSE) for pair in pairs])
+    def result_type(left: Any, right: Any) -> Any:
+        return left if isinstance(left, _Vector) and left == right else None
 
-        return left(left, right), generate
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pairs = zip(*(unpack_tuple(builder, arg) for arg in args), strict=True)
+        emit = getattr(builder, opcode)
+        return pack_array(builder, [emit(*pair, flags=_FUSE) for pair in pairs])
 
-    @overload(python_operator)
-    def select(left, right):  # type: ignore[no-untyped-def]  # must match the lambda
-        if isinstance(left, _Vector) and left == right:
-            return lambda left, right: lanewise(left, right)
-        return None
+    type_callable(python_operator)(lambda _: result_type)
+    lower_builtin(python_operator, _Vector, _Vector)(generate)
 
 
 _define_operator(operator.add, "fadd")

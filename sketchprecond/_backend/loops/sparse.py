@@ -53,7 +53,7 @@ def inspect_indices(indptr: Array, indices: Array, width: int) -> int:
             falls -= indices[uintp(indptr[i])] <= indices[uintp(indptr[i]) - _ONE]
     if not falls:
         return CANONICAL
-    last_row = np.full(width, -1)
+    last_row = np.full(width, -1, np.intp)
     for i in range(len(indptr) - 1):
         for e in range(uintp(indptr[i]), uintp(indptr[i + 1])):
             if last_row[uintp(indices[e])] == i:

@@ -179,8 +179,9 @@ def _eliminate(
         links[h], heads[owner] = heads[owner], h
         degrees[owner] += 1
     # A circular list for each degree. Its head is entry d + degree.
-    after = np.arange(2 * d + 1).astype(np.int32)
-    before = after.copy()
+    after, before = np.empty(2 * d + 1, np.int32), np.empty(2 * d + 1, np.int32)
+    for j in range(len(after)):
+        after[j] = before[j] = j
     for j in vertices[::-1]:
         head = d + min(degrees[j], d)
         after[j], before[j] = after[head], head

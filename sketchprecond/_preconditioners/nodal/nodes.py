@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy import uint64, uintp
 
-from ..._backend.jit import frozen, strict_kernel
+from ..._backend.jit import frozen, strict_helper, strict_kernel
 from ..._backend.loops.small_blocks import Size, clear, order_of, size_of
 from ..._backend.loops.sparse import Compressed
 from ..._backend.threads import in_parallel, thread_count
@@ -166,7 +166,7 @@ def _fill(H: Compressed, sample: Array, order: int, is_interleaved: bool) -> flo
     return entries / (blocks * order * order + 1e-9)
 
 
-@strict_kernel
+@strict_helper
 def _pattern_hash(H: Compressed, i: int) -> uint64:
     """Return a number that two rows share only if they have the same columns."""
     (indptr, indices, _), total = H, uint64(0)

@@ -1,0 +1,1 @@
+"""Changes to Numba's compiler that shorten the first call of a kernel."""
