@@ -36,6 +36,7 @@ from ._inference.choose_nu import NuChoice, choose_nu
 from ._inference.evidence.choose_penalties import PenaltyChoice, choose_penalties
 from ._inference.variance import posterior_variance
 from ._kernel_ridge import kernel_path, kernel_ridge
+from ._precompile import precompile
 from ._preconditioners.automatic import preconditioner
 from ._preconditioners.constructors import (
     GridHessianInverse,
@@ -79,6 +80,7 @@ __all__ = [
     "newton_path",
     "newton_sketch",
     "posterior_variance",
+    "precompile",
     "preconditioner",
     "ridge_path",
 ]

@@ -110,7 +110,7 @@ def as_array(operator):
     return operator @ np.eye(operator.shape[1])
 
 
-def run_python(code, *, path=ROOT, **environment):
+def run_python(code, *, path=ROOT, timeout=200, **environment):
     """Run code in a fresh process, and return what it printed."""
     done = subprocess.run(
         [sys.executable, "-c", textwrap.dedent(code)],
@@ -118,7 +118,7 @@ def run_python(code, *, path=ROOT, **environment):
         cwd=path,
         capture_output=True,
         text=True,
-        timeout=200,
+        timeout=timeout,
     )
     assert done.returncode == 0, done.stderr
     return done.stdout
