@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -128,6 +128,15 @@ class RunningEstimate:
         return float(np.log((self.guesses / self._aims)[self.is_moving].max()))
 
 
+class _Record(NamedTuple):
+    """One entry of the history. Records compare by their estimate first."""
+
+    estimate: float
+    decrement: float
+    size: int
+    step_kind: str
+
+
 class Monitor:
     """Counts the steps, and feeds the history, the progress bar and the callback.
 
@@ -137,7 +146,7 @@ class Monitor:
 
     def __init__(self, rtol: float, maxiter: float, bar: Any = None) -> None:
         self._rtol, self._maxiter, self._bar = rtol, maxiter, bar
-        self._records: list[tuple[float, float, int]] = []  # estimate, decrement, size
+        self._records: list[_Record] = []
         self._float_errors, self._was_stopped = np.geterr(), False
         self.begin_batch(None)
 
@@ -189,7 +198,8 @@ class Monitor:
         exponent = system.batch.exponents[rule.iterate.columns[worst]]
         exponent -= system.is_dual * system.scaled.exponent
         decrement = float(np.ldexp(rule.decrements[worst], 2 * exponent))
-        self.note(estimate := float(running.estimates[worst]), decrement, size)
+        estimate = float(running.estimates[worst])
+        self.note(estimate, decrement, size, rule.step_kind(int(worst)))
         if self._bar is not None and estimate == math.inf:
             self._show_digits(float(running.guesses.max()))
         if self._callback is not None:
@@ -199,19 +209,22 @@ class Monitor:
                 X[part.columns[is_open]] = system.solutions(part)[is_open]
             self.notify(system.batch.to_user(X))
 
-    def note(self, estimate: float, decrement: float, size: int) -> None:
-        """Count a step with this error estimate, decrement and sketch size."""
+    def note(
+        self, estimate: float, decrement: float, size: int, kind: str = ""
+    ) -> None:
+        """Count a step with this error estimate, decrement, sketch size and kind."""
         self.steps += 1
-        self._merge(estimate, decrement, size)
+        self._merge(_Record(estimate, decrement, size, kind))
 
     def amend(self, estimates: Array) -> None:
         """Raise the estimate of the last step to what a fresh gradient has shown."""
         if self.steps and self._records:
-            _, decrement, size = self._records[self._first + self.steps - 1]
-            self._merge(float(estimates.max()), decrement, size)
+            last = self._records[self._first + self.steps - 1]
+            self._merge(last._replace(estimate=float(estimates.max())))
 
-    def _merge(self, estimate: float, decrement: float, size: int) -> None:
-        index, record = self._first + self.steps - 1, (estimate, decrement, size)
+    def _merge(self, record: _Record) -> None:
+        index = self._first + self.steps - 1
+        estimate, size = record.estimate, record.size
         if index == len(self._records):
             self._records.append(record)
         self._records[index] = max(self._records[index], record)
@@ -237,8 +250,13 @@ class Monitor:
 
     def history(self) -> History:
         """Return the records."""
-        estimates, decrements, sizes = np.reshape(self._records, (-1, 3)).T
-        return History(decrements.copy(), estimates.copy(), sizes.astype(int))
+        records = self._records
+        return History(
+            decrement=np.array([record.decrement for record in records], float),
+            error_estimate=np.array([record.estimate for record in records], float),
+            sketch_size=np.array([record.size for record in records], int),
+            step_kind=np.array([record.step_kind for record in records], str),
+        )
 
 
 @contextmanager
