@@ -139,6 +139,8 @@ class SymmetricTiles(Matrix):
         """Return a block as a new array, from the stored tiles if none is missing."""
         if self._stored_tiles < len(self._tiles):
             return self._entries(rows, columns)
+        if len(self._tiles) == 1:  # too small to compile for
+            return self._tile(0)[rows][:, columns].astype(np.float64)
         indices = np.arange(n := self.shape[0])
         places = [np.divmod(indices[part], TILE) for part in (rows, columns)]
         widths = np.minimum(n - indices[::TILE], TILE)
