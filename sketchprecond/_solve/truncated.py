@@ -11,6 +11,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from .._backend import double_double
 from .._backend.matrices.products import precise_product, stacked_r
 from .._backend.threads import slices
 from .._backend.vectors import row_dots, row_norms
@@ -58,19 +59,25 @@ class DroppedDirections:
         """
         design = self._batch.problem.design
         penalty = self._batch.penalty[np.zeros(len(N), int)]
-        Z, images = N, self._precise_images(N)
+        # The images cancel from round to round. In float64, the rounding errors of the
+        # first ones would stay, and pass for a slope along z.
+        Z, precise = N, precise_product(self._matrix, N)
         for _ in range(_ROUNDS):
+            images = self._centred(precise[0])
             problem = Problem(design.unitless, images.T, np.dtype(np.float64))
             linear_terms = penalty.alpha * self._kept.without_null_part(Z)
             change = solve(Primal(Batch.of(problem, images, penalty, linear_terms)))
-            Z, images = Z - change, images - self._precise_images(change)
+            Z, taken = Z - change, precise_product(self._matrix, change)
+            precise = double_double.add(precise, taken, -1.0)
+        images = self._centred(precise[0])
         # Columns that cancel in double-double count as exactly dependent.
         terms = row_norms(N * design.scaled.norms)
         images[row_norms(images) <= design.scaled.rank_rule.tolerance**2 * terms] = 0
         return Z, images
 
-    def _precise_images(self, V: Array) -> Array:
-        images = np.ascontiguousarray(precise_product(self._matrix, V)[0])
+    def _centred(self, images: Array) -> Array:
+        """Return a copy of the rows Az, with no part along the intercept."""
+        images = np.array(images, order="C")
         if (ones := self._batch.problem.design.intercept_direction) is not None:
             images -= np.outer(images @ ones, ones)  # the means were rounded
         return images

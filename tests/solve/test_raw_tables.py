@@ -91,6 +91,16 @@ def test_the_error_along_dropped_directions_counts(extra, nu, pull):
     assert exact_error(A, b, nu, result.x, prior) <= result.error_estimate
 
 
+@pytest.mark.filterwarnings("ignore::sketchprecond.ConvergenceWarning")
+@pytest.mark.parametrize("seed", range(4))
+def test_rounding_does_not_pass_for_a_slope_along_dropped_directions(seed):
+    (A, b), nu = housing(30, 2, "months"), 2.0**-26
+    order = np.random.default_rng(seed).permutation(30)
+    result = adaptive_ihs(A[order], b[order], nu)
+    assert result.converged
+    assert exact_error(A, b, nu, result.x, 0 * result.x) <= result.error_estimate
+
+
 @stores
 @pytest.mark.parametrize("extra", ["date", "total"])
 @pytest.mark.parametrize("n", [60, 1000])
