@@ -29,6 +29,7 @@ from ._preconditioners.automatic import preconditioner
 from ._preconditioners.constructors import SparseHessianInverse
 from ._preconditioners.nodal.order import has_narrow_band
 from ._preconditioners.sparse_cholesky.supernodal import Pattern
+from ._random import private_rng
 from ._sketches.sparse_sign import SharedSignSketch, SparseSignSketch
 from ._types import Array
 
@@ -45,15 +46,16 @@ _NODES = (1, 0), (2, 1), (3, 3), (6, 0)
 
 
 def precompile() -> None:
-    """Compile the kernels for real data, and store them in the cache on disk.
+    """Compile the package's Numba loops, and store them in the cache on disk.
 
-    Otherwise each kernel is compiled when a solve first needs it, which delays that
+    Otherwise each loop is compiled when a solve first needs it, which delays that
     solve by some seconds. Call this once, for example while building a container. It
     takes a few minutes, or a few seconds if the cache is already full.
 
     It covers float64 and float32, dense arrays in C and Fortran order, CSR and CSC
     arrays, and every kind of preconditioner. Meshes are covered with 1, 2, 3 or 6
-    unknowns at a node.
+    unknowns at a node, and with a solid's rigid motions as `near_null`. Other meshes,
+    and some calls on complex data, still compile on first use.
 
     Notes
     -----
@@ -66,7 +68,7 @@ def precompile() -> None:
     >>> import sketchprecond
     >>> sketchprecond.precompile()  # doctest: +SKIP
     """
-    rng = np.random.default_rng(0)
+    rng = private_rng()
     for dtype in _FLOATS:
         _run_dense_kernels(rng.standard_normal((BYTES, 16)).astype(dtype))
     for matrix in _adapters(rng):
@@ -195,9 +197,9 @@ def _run_vecchia(rng: np.random.Generator) -> None:
 def _run_tiles() -> None:
     """Read entries of a kernel matrix from its stored tiles, in either precision."""
     for dtype in _FLOATS:
-        budget = np.dtype(dtype).itemsize * TILE**2  # room for the only tile
+        budget = np.dtype(dtype).itemsize * 3 * TILE**2  # a triangle of three tiles
         exact, rounded = SymmetricTiles.within(
-            budget, lambda *_: np.eye(TILE), TILE, may_round=True
+            budget, lambda *_: np.eye(TILE), 2 * TILE, may_round=True
         )
         (rounded or exact).submatrix(np.arange(2), np.arange(2))
 
