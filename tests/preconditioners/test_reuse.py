@@ -272,6 +272,7 @@ def assert_has_both_methods(M):
     elif M.dtype.itemsize > 4:
         assert_logdet_is_that_of_the_operator(M, atol=1e-6)
     H = RidgeHessian(sp.eye_array(d - 1, d, k=1) - sp.eye_array(d - 1, d), 0.5)
+    H = explicit(H) if M.kind == "vecchia" else H  # it needs a dense array
     new = M.with_matrix(H)
     assert (new.kind, new.shape) == (M.kind, M.shape)
     assert condition(new, H) < 30
