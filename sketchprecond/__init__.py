@@ -25,7 +25,7 @@ There are three ways to use it, shown here on a tiny problem:
 a small random sketch of A. `ridge_path` solves for many ν at once, and `choose_nu`
 picks one. `newton_sketch` fits generalised linear models, and `kernel_ridge` kernel
 models. The scikit-learn estimators are in `sketchprecond.estimators`, and the plots in
-`sketchprecond.plot`.
+`sketchprecond.plot`. A first call compiles some loops, which `precompile` can do ahead.
 """
 
 from ._fwht import fwht

@@ -232,23 +232,24 @@ def ridge_path(
 ) -> PathResult:
     """Solve the ridge problem for many values of ν.
 
-    By default all ν share one sketch, and each pass over A serves them all, so this is
-    much faster than a loop over `adaptive_ihs`.
+    By default all ν share the set-up, such as a sketch, and each pass over A serves
+    them all. So this is much faster than a loop over `adaptive_ihs`.
 
     Parameters
     ----------
     A : array_like, sparse array, operator or Dask array
         The n by d matrix, real or complex.
     b : array_like of shape (n,) or (n, k)
-        The targets, or shaped data as in `adaptive_ihs`. Each is solved at every ν.
+        One or k right-hand sides, as in `adaptive_ihs`. Each is solved at every ν.
     nus : array_like of shape (p,)
         The values of ν, in any order, repeats and zero allowed.
     weights, L, prior, bounds : optional
         As in `adaptive_ihs`.
     method : {"cg", "polyak", "gradient"}, optional
         As in `adaptive_ihs`. The paper's two methods follow the path as its experiments
-        do: from the largest ν down, each from the last solution and sketch size. In the
-        dual form only the size carries over. They take no `bounds`.
+        do, from the largest ν down, and `history` lists the steps in that order. Each ν
+        starts from the previous one's solution and sketch. In the dual form, as for a
+        wide A, it reuses only the sketch. These methods take no `bounds`.
     sketch, sketch_size, max_sketch_size, rho, eta, dual, M : optional
         As in `adaptive_ihs`.
     rtol, maxiter, low_memory, progress, rng : optional

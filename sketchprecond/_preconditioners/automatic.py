@@ -38,9 +38,9 @@ def preconditioner(
 ) -> HessianInverse:
     """Return an approximation M of H⁻¹, for ``M=`` in SciPy's `cg` and its kin.
 
-    A few trial steps show how hard H is, and the planner of `adaptive_ihs` then builds
-    what pays. For an operator, the products of those steps can themselves give a
-    Nyström approximation.
+    It takes a few steps of CG to see how hard H is, and then builds the kind with the
+    least predicted time for set-up and solves together. For an operator, the products
+    of those steps can themselves give a Nyström approximation.
 
     Parameters
     ----------
@@ -56,7 +56,7 @@ def preconditioner(
         - ``"cholesky"``: the exact factor, dense or sparse, with no shift.
         - ``"approximate_cholesky"``: for a sparse H that is diagonally dominant, up to
           a scaling of its unknowns.
-        - ``"incomplete_cholesky"``: for any sparse H. It takes less memory than H.
+        - ``"incomplete_cholesky"``: for any sparse H. It keeps about half of H's size.
         - ``"multigrid"``: for a sparse H from a mesh, as in diffusion or elasticity.
         - ``"vecchia"``: for a dense covariance of points in a few dimensions, with a
           rough or short-range kernel.
@@ -65,7 +65,8 @@ def preconditioner(
         - ``"sketch"`` and ``"low_rank"``: for a `RidgeHessian`, of a dense and of a
           sparse A.
     solves : int, optional
-        How many solves M will serve. More of them pay for a dearer, stronger kind.
+        How many solves M will serve. A larger number favours a kind that takes longer
+        to build, but needs fewer steps.
     near_null : array_like of shape (d, k), optional
         Vectors that H nearly annihilates, such as the rigid motions of a solid. They
         can cut the steps of multigrid severalfold. It finds translations by itself.

@@ -34,11 +34,14 @@ from .registry import KINDS
 
 
 class HessianInverse(Persistent, SymmetricOperator):
-    """An approximation M = H_S⁻¹ of the inverse of a Hessian, as a `LinearOperator`.
+    """An approximation M of the inverse of a Hessian H, as a `LinearOperator`.
 
     This is what `preconditioner` returns and what results hold. It serves as ``M`` in
     SciPy's `cg` and its kin. It is immutable, can be shared between threads and
     pickled, and keeps no reference to H. Its subclasses build particular kinds.
+
+    `solve` applies M, and `sqrt` returns a root of it. `with_nu` and `with_matrix`
+    follow a change of H. The documentation of these methods writes H_S for M⁻¹.
 
     Examples
     --------
