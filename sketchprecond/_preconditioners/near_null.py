@@ -159,16 +159,20 @@ def _may_have_gap(product: Product, size: int, gap: float) -> bool:
 
     For a random z, zᵀMz estimates the trace, and ‖Mz‖² / zᵀMz the largest eigenvalue.
     """
+    # Below a gap, `outliers` sees the Frobenius norm of the rest of M. With a unit
+    # diagonal, that is at least about √size.
+    least_outlier = gap * max(size**0.5 / _BLOCK, 1.0)
     first, second = fixed_probes(size, 2)[:, None]
     image = product(first)
     squares, trace = row_dots(image, image), row_dots(image, first)
+    length, largest = np.sqrt(squares), squares / trace
     # A few huge eigenvalues would make up most of the trace.
-    if not (np.sqrt(squares) > trace / _BLOCK and squares > gap * trace):
+    if not (length > trace / _BLOCK and max(largest, length) > least_outlier):
         return False
     second = second - row_dots(second, image) / squares * image
     image = product(second)
     following = row_dots(image, image) / row_dots(image, second)
-    return not squares / trace / gap < following < gap
+    return not largest / gap < following < least_outlier
 
 
 def _thin_svd(array: Array) -> tuple[Array, Array, Array]:
