@@ -320,6 +320,8 @@ def real_array(value: Any, name: str) -> Array:
 
 def numeric_array(value: Any, name: str) -> Array:
     """Return an ndarray of real or complex numbers, with no needless copy."""
+    if type(value) is np.ndarray and value.dtype == np.float64:  # in each step of `cg`
+        return value
     value = in_memory(value, name)
     require_numeric_columns(value, name)
     if is_pandas(value):

@@ -249,7 +249,7 @@ class RowOperator(LinearOperator):
     def _on_columns(self, function: Callable[[Array], Array], operand: Any) -> Array:
         """Apply `function`, which maps rows, to the columns of the user's `operand`."""
         columns = numeric_array(operand, "The operand")
-        rows = np.moveaxis(columns, -2, -1)  # SciPy may add leading batch axes
+        rows = columns.swapaxes(-2, -1)  # SciPy may add leading batch axes
         dtype = np.result_type(self.dtype, float_type(columns.real.dtype))
         flat = rows.reshape(-1, rows.shape[-1])
         if is_complex(self):
@@ -267,7 +267,7 @@ class RowOperator(LinearOperator):
                 result = result + 1j * function(
                     np.ascontiguousarray(flat.imag, float)
                 ).astype(dtype)
-        return np.moveaxis(result.reshape(*rows.shape[:-1], result.shape[1]), -1, -2)
+        return result.reshape(*rows.shape[:-1], result.shape[1]).swapaxes(-2, -1)
 
     def dot(self, x: Any) -> Any:
         # SciPy would drop a mask, or trust the indices of a sparse array.
