@@ -17,9 +17,9 @@ from threading import Event
 from typing import NamedTuple
 
 import numpy as np
-from numpy import int32, uint32, uintp
+from numpy import int32, uintp
 
-from ..._backend.jit import frozen, inlined, strict_kernel
+from ..._backend.jit import frozen, strict_kernel
 from ..._backend.loops.small_blocks import (
     Size,
     add_product,
@@ -75,15 +75,16 @@ def incomplete_factor(
     found = Upper(order.triangle(A, is_lower=False), np.empty_like(scaling))
     given, has_failed = (A.arrays, A.size, order[:2], frozen(scaling)), Event()
     # In the scaled variables, a constant is the root of the diagonal.
-    constant = np.ones(A.rows, np.float32)
-    if relaxation:
-        np.divide(scaling.min(), order.permuted(scaling), out=constant)
+    constant = scaling.min() / order.permuted(scaling) if relaxation else np.empty(0)
     settings, out = (shift, relaxation, frozen(constant)), found.triangle[:3]
+    progress = found.triangle.indptr.copy(), np.empty(len(constant))
 
     def run(first: int, stop: int) -> None:
         try:
             while _FAILED < first < stop and not has_failed.is_set():
-                first = _factor(*given, settings, first, stop, out, found.roots)
+                first = _factor(
+                    *given, settings, first, stop, progress, out, found.roots
+                )
         finally:
             if first != stop:  # stop the other half, also after Ctrl-C
                 has_failed.set()
@@ -101,6 +102,7 @@ def _factor(
     settings: tuple[float, float, Array],
     first: int,
     stop: int,
+    progress: tuple[Array, Array],
     out: Compressed,
     W: Array,
 ) -> int:
@@ -108,28 +110,35 @@ def _factor(
 
     Row i starts as that of SASᵀ, and loses UₖᵢᵀUₖⱼ for each earlier neighbour k. It is
     then multiplied by Wᵢ, the inverse Cholesky factor of its pivot.
+
+    `progress` has the first entry of each row of U that no later row has used yet. With
+    relaxation it also has the product of each row, pivot included, with `constant`.
     """
     (indptr, indices, data), (nodes, steps), b = A, order, order_of(size)
     (starts, columns, U), (shift, relaxation, constant) = out, settings
-    n, bb, cube, operations = len(nodes), b * b, (b, b, b), 0
-    # `outside` is `constant`, but zero on the pattern of the present row.
-    row, outside = np.zeros(n * bb, np.float32), constant.copy()
+    (unused, sums), n, bb, cube, operations = progress, len(nodes), b * b, (b, b, b), 0
+    # `owner` is i on the pattern of row i.
+    row, owner = np.zeros(n * bb, np.float32), np.full(n, -1, np.int32)
     earlier, later = np.empty(n + 1, np.int32), np.empty(n + 1, np.int32)
+    targets = np.empty(n + 1, np.int32)
     pivot, half, ones = np.zeros(bb), np.zeros(bb), np.ones(b)
     for i in range(first, stop):
         if operations > _STINT:
             return i
-        node, before, after = nodes[i], 0, 0
+        node, before, after, row_sum = nodes[i], 0, 0, 0.0
         for e in range(uintp(indptr[node]), uintp(indptr[node + 1])):
             j = steps[uintp(indices[e])]
-            earlier[uintp(before)], later[uintp(after)], outside[uintp(j)] = j, e, 0
+            earlier[uintp(before)], targets[uintp(after)], later[uintp(after)] = j, j, e
             before, after = before + (j < i), after + (j > i)
-        outside[i] = 0
+            row_sum += data[e]
         clear(row, i * bb, bb)
+        owner[i] = i
         for k in range(after):
-            entry = later[uintp(k)]
+            j, entry, rank = targets[uintp(k)], later[uintp(k)], int32(0)
+            for m in range(uintp(after)):  # this sorts the row with no branch
+                rank = int32(rank + (targets[m] < j))
+            columns[uintp(starts[i] + rank)], owner[uintp(j)] = j, i
             other = indices[uintp(entry)]
-            columns[uintp(starts[i] + k)] = j = steps[uintp(other)]
             add_product(
                 half, 0, 1.0, (S, node * bb, b, 1), (data, entry * bb, b, 1), cube
             )
@@ -137,53 +146,44 @@ def _factor(
             add_product(row, j * bb, 1.0, (half, 0, b, 1), (S, other * bb, 1, b), cube)
             clear(half, 0, bb)
 
-        dropped = 0.0
+        # How much more than A the finished factor gives in this row, on a constant.
+        excess = 0.0
         for k in range(before):
-            begin, end = starts[uintp(earlier[k])], starts[uintp(earlier[k] + 1)]
-            own, operations = (
-                _find(columns, begin, end, i),
-                operations + (end - begin) * bb,
-            )
+            source = uintp(earlier[uintp(k)])
+            own, end = unused[source], starts[source + uintp(1)]
+            unused[source], operations = own + 1, operations + (end - own) * bb
             if b == 1:  # to update entries that are then ignored costs less than a test
-                factor, fill = U[uintp(own)], np.float32(0)
-                for f in range(uintp(begin), uintp(end)):
-                    at, value = uintp(columns[f]), U[f]
-                    fill += value * outside[at]
-                    row[at] -= factor * value
-                dropped += factor * fill
+                factor = U[uintp(own)]
+                for f in range(uintp(own), uintp(end)):
+                    row[uintp(columns[f])] -= factor * U[f]
+                if relaxation:
+                    excess += factor * sums[source]
                 continue
-            for entry in range(begin, end):
+            for entry in range(own, end):
                 j = columns[uintp(entry)]
-                if j >= i and outside[uintp(j)] == 0:
+                if owner[uintp(j)] == i:
                     left, right = (U, own * bb, 1, b), (U, entry * bb, b, 1)
                     add_product(row, j * bb, -1.0, left, right, cube)
 
         move(pivot, 0, row, i * bb, bb)
         for r in range(b):
             pivot[r * b + r] += 1 + shift
+        beyond = 0.0
         if relaxation:
-            pivot[0] -= relaxation * dropped / constant[i]
+            for f in range(uintp(starts[i]), uintp(starts[i + 1])):
+                beyond += row[uintp(columns[f])] * constant[uintp(columns[f])]
+            excess = (excess + beyond) / constant[i] + pivot[0] - row_sum * S[node] ** 2
+            pivot[0] -= relaxation * excess
         if not invert_cholesky(pivot, b, ones, _ZERO_PIVOT) > -_ZERO_PIVOT:
             return _FAILED
+        if relaxation:
+            sums[i] = constant[i] / pivot[0] + pivot[0] * beyond
         for entry in range(starts[i], starts[i + 1]):
             j = columns[uintp(entry)]
             add_product(half, 0, 1.0, (pivot, 0, b, 1), (row, j * bb, b, 1), cube)
             move(U, entry * bb, half, 0, bb)
-            outside[uintp(j)] = constant[uintp(j)]
-        for k in range(before):
-            outside[uintp(earlier[k])] = constant[uintp(earlier[k])]
-        outside[i] = constant[i]
         move(W, i * bb, pivot, 0, bb)
     return stop
-
-
-@inlined
-def _find(columns: Array, begin: int, end: int, wanted: int) -> int:
-    """Return the position of a column within a row that has it, with no early exit."""
-    found = uint32(0)
-    for at in range(uintp(begin), uintp(end)):
-        found = uint32(at) if columns[at] == int32(wanted) else found
-    return int(found)
 
 
 @strict_kernel
