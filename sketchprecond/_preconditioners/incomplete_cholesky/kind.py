@@ -68,7 +68,7 @@ class NoFill(NodalApproximation):
         order = Order.of(A, self.banded)
         is_diffusion = (
             nodes.order == 1
-            and order.halves.second < A.rows  # relaxing harms a small-world graph
+            and order.is_narrow  # relaxing harms a small-world graph
             and Roughness(H).of_constant() < NEARLY_NULL
         )
         for shift, relaxation in _attempts(is_diffusion):

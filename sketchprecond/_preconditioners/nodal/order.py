@@ -1,9 +1,10 @@
 """The order in which sweeps visit the nodes, so that two threads can share a sweep.
 
-The nodes are ordered as two halves that share no edge, and then the separator between
-them. The second half runs backwards, so both move towards the separator. That drops no
-more fill than the plain order. See van der Vorst, "Large Tridiagonal and Block
-Tridiagonal Linear Systems on Vector and Parallel Computers", 1987.
+The nodes of a large matrix are ordered as two halves that share no edge, and then the
+separator between them. The second half runs backwards, so both move towards the
+separator. That drops little more fill than the plain order. See van der Vorst, "Large
+Tridiagonal and Block Tridiagonal Linear Systems on Vector and Parallel Computers",
+1987.
 
 *Hubs*, the nodes with very many neighbours, come last of all. An incomplete factor
 would otherwise read a hub's whole row once for each of its neighbours.
@@ -23,6 +24,11 @@ from ..._backend.threads import in_parallel
 from ..._types import Array
 from ..sparse_cholesky.ordering import Lists, breadth_first, places_in
 from .blocks import Blocks, row_starts
+
+# Tuned for speed. See `_plan.tuning`.
+#: A matrix with fewer entries is not split. That would add up to a tenth to its steps,
+#: and its sweeps are too short for threads.
+SPLIT_ENTRIES = 4e6
 
 # An order is poor if over this share of the nodes lie in its separator.
 _WIDE_SEPARATOR = 0.15
@@ -61,25 +67,33 @@ class Order(NamedTuple):
     nodes: Array
     steps: Array
     halves: Halves
+    #: Whether a narrow separator parts the nodes, as in a mesh.
+    is_narrow: bool
 
     @classmethod
     def of(cls, A: Blocks, banded: Array | None) -> Self:
-        """Split the `banded_order` of A. With a wide separator, there is one half."""
+        """Follow the `banded_order` of A, in two halves if A is large and narrow."""
         n, lengths = A.rows, np.diff(A.indptr)
         nodes, hubs = np.arange(n, dtype=np.int32) if banded is None else banded, _NONE
         if lengths.max() > (longest := _HUB_LENGTH * len(A.indices) / n):
             is_hub = lengths[nodes] > longest
             nodes, hubs = nodes[~is_hub], nodes[is_hub]
         middle = len(nodes) // 2
-        is_first, later = np.zeros(n, bool), nodes[middle:][::-1].copy()
-        is_first[nodes[:middle]] = True
-        is_coupled = _touches(*A.arrays[:2], later, is_first)
-        parts, halves = [nodes], Halves(n, n, n)
-        if (width := int(is_coupled.sum()) + len(hubs)) <= 2 * _WIDE_SEPARATOR * n:
-            parts = [nodes[:middle], later[~is_coupled], later[is_coupled]]
+        first, later = nodes[:middle], nodes[middle:][::-1].copy()
+        is_first = np.zeros(n, np.int32)
+        is_first[first] = 1
+        is_coupled = _largest_nearby(*A.arrays[:2], later, is_first) > 0
+        width = int(is_coupled.sum()) + len(hubs)
+        is_narrow = width <= 2 * _WIDE_SEPARATOR * n
+        if is_narrow and len(A.data) >= SPLIT_ENTRIES:
+            if banded is not None:
+                first = _by_last_neighbour(A, first, places_in(banded))
+            parts = [first, later[~is_coupled], later[is_coupled]]
             halves = Halves(middle, n - width, n)
+        else:  # backwards, as in reverse Cuthill-McKee
+            parts, halves = [nodes if banded is None else nodes[::-1]], Halves(n, n, n)
         nodes = np.concatenate([*parts, hubs])
-        return cls(frozen(nodes), frozen(places_in(nodes)), halves)
+        return cls(frozen(nodes), frozen(places_in(nodes)), halves, is_narrow)
 
     def triangle(self, A: Blocks, *, is_lower: bool) -> Blocks:
         """Return room in float32 for a strict triangle of A in this order."""
@@ -99,9 +113,8 @@ def has_narrow_band(indptr: Array, indices: Array) -> bool:
     if (n := len(indptr) - 1) <= _FEW_NODES:
         return True
     sample = np.linspace(n // 2, n - 1, 200, dtype=np.int32)
-    is_first = np.zeros(n, bool)
-    is_first[: n // 2] = True
-    is_coupled = _touches(frozen(indptr), frozen(indices), sample, is_first)
+    is_first = (np.arange(n) < n // 2).astype(np.int32)
+    is_coupled = _largest_nearby(frozen(indptr), frozen(indices), sample, is_first)
     return bool(is_coupled.mean() / 2 <= _WIDE_SEPARATOR)
 
 
@@ -115,14 +128,25 @@ def banded_order(A: Blocks) -> Array | None:
     return breadth_first(Lists.of(graph), np.zeros(A.rows, bool))[1]
 
 
+def _by_last_neighbour(A: Blocks, nodes: Array, places: Array) -> Array:
+    """Sort nodes by the last of their neighbours' `places` in a breadth-first order.
+
+    That order has the nodes sorted by their first neighbours, so it is only good
+    backwards, as in reverse Cuthill-McKee. This one is as good forwards. On quadratic
+    elements it saves a third of the steps.
+    """
+    lasts = _largest_nearby(*A.arrays[:2], nodes.copy(), places)
+    return nodes[lasts.argsort(kind="stable")]
+
+
 @strict_kernel
-def _touches(indptr: Array, indices: Array, nodes: Array, is_marked: Array) -> Array:
-    """Say for each of some nodes whether it has a marked neighbour."""
-    out = np.empty(len(nodes), np.bool_)
+def _largest_nearby(indptr: Array, indices: Array, nodes: Array, keys: Array) -> Array:
+    """For each of some nodes, return the largest of its neighbours' `keys`, or 0."""
+    out = np.empty(len(nodes), np.int32)
     for k in range(len(nodes)):
-        found = False
+        found = 0
         for e in range(uintp(indptr[nodes[k]]), uintp(indptr[nodes[k] + 1])):
-            found |= is_marked[uintp(indices[e])]
+            found = max(found, keys[uintp(indices[e])])
         out[k] = found
     return out
 
