@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_limits
 
 from sketchprecond import preconditioner
 from sketchprecond._backend import threads
+from tests.routes import ROUTES, set_constants
 from tests.sparse_problems import grid
 
 
@@ -120,6 +121,7 @@ def check_threads_agree(H, method, monkeypatch):
     """Check that two threads, however little the work, give the M of one."""
     g, results = np.random.default_rng(0).standard_normal(H.shape[0]), []
     monkeypatch.setattr(threads, "_MIN_WORK_PER_PART", 10)
+    set_constants(monkeypatch, ROUTES["split sweeps"])
     for count in 1, 2:
         with threadpool_limits(count):
             if threads.thread_count() != count:

@@ -57,6 +57,7 @@ ROUTES = {
     "sampled scores": {"SMALL_COST": 0, "EXACT_PREMIUM": 0, "SPARSE_FOLD_STEPS": 0},
     "sampled evidence": {"SMALL_COST": 0, "EVIDENCE_SOLVES": 0},
     "no memory to spare": {"MEMORY_FLOOR": 0, "FREE_SHARE": 1e-9},
+    "split sweeps": {"SPLIT_ENTRIES": 0},
     "no nodal kinds": {"FEWEST_STEPS": float("inf")},
     "incomplete_cholesky": _NODAL | {"HIERARCHY_OVERHEAD": 1e18},
     "multigrid": _NODAL | {"INCOMPLETE_ENTRY": 1e18},

@@ -6,9 +6,12 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
+from scipy.sparse import csgraph
 
+from benchmarks.meshes import mesh
 from sketchprecond import preconditioner
 from sketchprecond._preconditioners.incomplete_cholesky import factor
+from sketchprecond._preconditioners.nodal import order
 from tests.mesh_problems import (
     SMALL,
     cg_steps,
@@ -50,6 +53,29 @@ def test_unrelaxed_it_matches_h_on_its_pattern(force, H):
     difference = abs(approximated(incomplete(H)) - H.toarray()) / abs(H).max()
     assert difference[H.nonzero()].max() < 1e-6
     assert difference.max() > 1e-3
+
+
+@pytest.mark.parametrize("split", [0, np.inf])
+@pytest.mark.parametrize("is_shuffled", [False, True])
+def test_fully_relaxed_it_is_exact_on_constants(force, rng, split, is_shuffled):
+    force(RELAXATION=1.0, SPLIT_ENTRIES=split)
+    edges = sp.triu(poisson(50, 50), 1).multiply(rng.uniform(1, 9, (2500, 1)))
+    H = sp.csr_array(csgraph.laplacian(-edges - edges.T) + 0.1 * sp.eye_array(2500))
+    H = submatrix(H, rng.permutation(2500)) if is_shuffled else H
+    assert_allclose(incomplete(H) @ (H @ np.ones(2500)), 1, atol=1e-3)
+
+
+def test_a_shuffled_mesh_is_ordered_as_well_as_by_reverse_cuthill_mckee():
+    H = mesh("shuffled", 12).H
+    ordered = submatrix(H, csgraph.reverse_cuthill_mckee(H))
+    assert cg_steps(H, incomplete(H)) <= cg_steps(ordered, incomplete(ordered)) + 1
+
+
+def test_sorting_the_first_half_of_a_shuffled_mesh_saves_steps(force, monkeypatch):
+    force(SPLIT_ENTRIES=0)
+    steps = cg_steps(H := mesh("shuffled", 12).H, incomplete(H))
+    monkeypatch.setattr(order, "_by_last_neighbour", lambda A, nodes, places: nodes)
+    assert steps < 0.8 * cg_steps(H, incomplete(H))
 
 
 def test_relaxing_saves_steps_on_diffusion(force):
