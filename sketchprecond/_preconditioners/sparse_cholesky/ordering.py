@@ -32,7 +32,7 @@ MAIN = -1
 _MAX_FACTORS = 200
 
 # Nested dissection is tried if minimum degree leaves so many operations for each edge.
-_DEAR_EDGE = 2e4
+_DEAR_EDGE = 1e4
 # Nested dissection is skipped if the limit allows fewer entries for each edge, since it
 # could not meet that limit.
 _LEAST_FILL = 10
