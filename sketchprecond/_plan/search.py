@@ -17,12 +17,11 @@ from .._preconditioners.dense import DenseKind
 from .._preconditioners.diagonal import Diagonal
 from .._preconditioners.exact import Exact
 from .._preconditioners.nodal.outline import Outline
-from .._preconditioners.nystrom import (
-    Nystrom,
-)
+from .._preconditioners.nystrom import Nystrom
 from .._preconditioners.sketch.drawing import SketchPrices
 from .._preconditioners.sketch.kind import Sketch
 from .._preconditioners.sparse.factor import SparseFactor
+from .._preconditioners.sparse_cholesky.kind import SparseCholesky
 from . import tuning
 from .choice import Allowance, Chooser, Kind
 from .costs import CostModel, Need
@@ -47,6 +46,10 @@ MAX_PLAIN_TRIAL = 30
 CLEAR_LEAD = 2.0
 #: Otherwise its trial takes this many steps, or this share of the next plan's cost.
 LEAST_STRONG_TRIAL, STRONG_TRIAL_SHARE = 8, 0.04
+#: The first steps go well even on a plate, where a solve takes thousands. So if the
+#: exact factor costs less than this many solves, a trial goes on while its prediction
+#: grows by the second number from one round to the next.
+EXACT_LEAD, SETTLED_GROWTH = 6.0, 1.15
 
 # A kind with `must_race` wins if the diagonal takes this many times its steps. The
 # comparison ends after this many steps, or the last number if H is dense, since the
@@ -204,7 +207,7 @@ class _Search:
         Return what that plan is needed for, and the cost of the solves without it.
         """
         trial, count = self._trial_of(current), FIRST_STRONG_STEPS
-        step = costs.step + current.cost_to_apply(costs)
+        step, before = costs.step + current.cost_to_apply(costs), 0.0
         while True:
             trial.advance(count)
             going_on = trial.likely_steps * step
@@ -213,9 +216,16 @@ class _Search:
             totals = (offers[k].total for k in offers if k.family() is SparseFactor)
             rival = min(totals, default=math.inf)
             longest = max(LEAST_STRONG_TRIAL, STRONG_TRIAL_SHARE * rival / step)
-            if trial.is_done or CLEAR_LEAD * going_on < rival or count >= longest:
+            exact = min((p.total for p in SparseCholesky.plans(need)), default=math.inf)
+            if not before:
+                is_exact_near = exact < EXACT_LEAD * going_on
+            may_yet_lose = is_exact_near and tuning.UPGRADE_MARGIN * going_on < exact
+            if trial.is_done or not (
+                (may_yet_lose and going_on > SETTLED_GROWTH * before)
+                or (CLEAR_LEAD * going_on >= rival and count < longest)
+            ):
                 return need, going_on
-            count = math.ceil(min(TRIAL_GROWTH * count, longest))
+            count, before = math.ceil(TRIAL_GROWTH * count), going_on
 
     def _raced(self, best: Preconditioner) -> Preconditioner:
         """Return `best`, unless it must race the diagonal and does not win."""
