@@ -23,6 +23,9 @@ SURVEYED_POINTS, SURVEYED_NEIGHBOURS = 32, 160
 USUAL_NEIGHBOURS, LEAST_STEPS, STEPS_OF_FALL = 32, 5.0, 95.0
 #: That power, and the power of the neighbours by which the steps fall.
 FALL_POWER, NEIGHBOUR_POWER = 0.6, 0.65
+#: Where noise swamps most eigenvalues, the variance stops falling only since it is near
+#: the floor. The steps then grow by this times `whole_fall` over `signal_share`.
+NOISY_GROWTH = 0.012
 
 # Smaller falls in the log variance are noise.
 _NOISE = 2e-3
@@ -90,4 +93,6 @@ class Screening(NamedTuple):
         """Forecast the steps of CG to eight digits."""
         steps = LEAST_STEPS + STEPS_OF_FALL * self._fall(1 / 4, 1 / 2) ** FALL_POWER
         steps *= 1 + min(self.persistence, 1)
+        share = max(self.signal_share, 1 / len(self.logs))  # a constant has that much
+        steps *= 1 + NOISY_GROWTH * self.whole_fall / share
         return max(steps * (USUAL_NEIGHBOURS / neighbours) ** NEIGHBOUR_POWER, 3.0)
