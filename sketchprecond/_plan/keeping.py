@@ -4,6 +4,7 @@ import numpy as np
 
 from .._preconditioners.base import Preconditioner
 from .._preconditioners.factorizations import Factorization
+from .._preconditioners.grid.kind import Grid
 from .._preconditioners.krylov_basis import affordable_vectors
 from .._preconditioners.learnt import Learnt
 from .._solve.forms.base import Iterate, System
@@ -15,6 +16,9 @@ from .workspace import Workspace
 MIN_DIRECTIONS = 8
 #: From this many targets on, one sketch for all may beat the directions of each.
 SKETCH_TARGETS = 8
+#: On a grid of more cells, directions add half to the time of a preconditioned step,
+#: and save almost no steps.
+LARGE_GRID = 10_000
 
 
 class Keeper:
@@ -48,7 +52,9 @@ class Keeper:
         is_definite = not preconditioner.is_singular and (
             preconditioner.certifies or not hessian.may_be_singular
         )
-        return is_operator and is_definite and not preconditioner.is_exact
+        is_wasteful = isinstance(preconditioner, Grid) and hessian.size > LARGE_GRID
+        is_wasteful |= preconditioner.is_exact
+        return is_operator and is_definite and not is_wasteful
 
     def for_columns(
         self, system: System, iterate: Iterate, preconditioner: Preconditioner
