@@ -13,6 +13,7 @@ from scipy.spatial.distance import cdist
 
 from benchmarks.datasets import differences
 from benchmarks.grids import gaussian
+from benchmarks.meshes import mesh
 from sketchprecond import RidgeHessian, adaptive_ihs, preconditioner
 from tests.helpers import decaying_problem
 from tests.sparse_problems import words
@@ -149,6 +150,18 @@ def test_an_easy_problem_gets_the_diagonal_or_the_identity():
     values = np.random.default_rng(0).uniform(100, 300, 5000)
     M = preconditioner(aslinearoperator(sp.diags_array(values)), rng=0)
     assert_array_equal(M @ values, values)
+
+
+def test_a_plate_gets_its_exact_factor_though_the_first_steps_go_well():
+    assert preconditioner(mesh("plate").H, rng=0).kind == "cholesky"
+
+
+def test_a_long_range_covariance_is_left_to_nystrom():
+    # Vecchia's factor would take over 100 steps.
+    points = np.random.default_rng(0).standard_normal((6000, 3))
+    H = np.exp(-0.1 * cdist(points, points, "sqeuclidean"))
+    H[np.diag_indices(6000)] += 1e-3
+    assert {preconditioner(H, rng=seed).kind for seed in range(3)} == {"nystrom"}
 
 
 def test_more_solves_pay_for_a_stronger_kind():

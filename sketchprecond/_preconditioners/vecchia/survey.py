@@ -18,6 +18,8 @@ from .neighbours import Points
 # Tuned for speed. See `_plan.tuning`.
 #: The points that are surveyed, and the most neighbours that each gets.
 SURVEYED_POINTS, SURVEYED_NEIGHBOURS = 32, 160
+#: The random points whose block of H shows a small effective dimension.
+SPREAD_POINTS = 400
 #: With this many neighbours, CG takes the second number of steps, plus the third times
 #: a power of the fall in the log variance that twice the neighbours would bring.
 USUAL_NEIGHBOURS, LEAST_STEPS, STEPS_OF_FALL = 32, 5.0, 95.0
@@ -57,10 +59,7 @@ class Screening(NamedTuple):
                 near = near[np.argsort(-strengths)[: np.count_nonzero(strengths)]]
                 if not len(near):  # as at a weight of zero, which shows no floor
                     continue
-                chosen = points.order[np.append(near, place)]
-                block = points.matrix.submatrix(chosen, chosen)
-                block *= np.outer(points.scales[chosen], points.scales[chosen])
-                np.fill_diagonal(block, 1 + shift)
+                block = _correlations(points, np.append(near, place), shift)
                 R, info = lapack.dpotrf(block)
                 if not info:
                     left = np.cumsum(R[::-1, -1] ** 2)[::-1]
@@ -70,7 +69,8 @@ class Screening(NamedTuple):
             # For a point of leverage h, the variance is the floor divided by 1 - h.
             floor = max(eigvalsh(block, subset_by_index=(0, 0))[0], 0.0)
             mean = np.mean(logs, axis=0)
-            return cls(mean, max(1 - floor / float(np.exp(mean[-1])), 0.0))
+            leverage = max(1 - floor / float(np.exp(mean[-1])), 0.0)
+            return cls(mean, min(leverage, _sampled_share(points, shift, floor)))
 
         return with_serial_blas(survey)
 
@@ -96,3 +96,29 @@ class Screening(NamedTuple):
         share = max(self.signal_share, 1 / len(self.logs))  # a constant has that much
         steps *= 1 + NOISY_GROWTH * self.whole_fall / share
         return max(steps * (USUAL_NEIGHBOURS / neighbours) ** NEIGHBOUR_POWER, 3.0)
+
+
+def _correlations(points: Points, places: Array, shift: float) -> Array:
+    """Return the block of H at some places of the order, scaled to a unit diagonal."""
+    chosen = points.order[places]
+    block = points.matrix.submatrix(chosen, chosen)
+    block *= np.outer(points.scales[chosen], points.scales[chosen])
+    np.fill_diagonal(block, 1 + shift)
+    return block
+
+
+def _sampled_share(points: Points, shift: float, floor: float) -> float:
+    """Estimate `Screening.signal_share` from random points, or return 1 if it is large.
+
+    Near neighbours overstate the share if the kernel reaches far beyond them. A random
+    block has the large eigenvalues of H - `floor`, times its share of the points.
+    """
+    n = len(points.order)
+    m = min(SPREAD_POINTS, n)
+    block, level = _correlations(points, np.arange(m), shift), floor * m / n
+    block[np.diag_indices(m)] -= floor - level
+    R, info = lapack.dpotrf(block)
+    if info:
+        return 1.0
+    dimension = m - level * float(np.sum(lapack.dtrtri(R)[0] ** 2))
+    return dimension / n if 0 < dimension < m / 2 else 1.0
