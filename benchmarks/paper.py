@@ -93,6 +93,7 @@ def _measure(
     reference = Reference(workload)
     for sketch in "auto", "sparse_sign", "srht", "gaussian":  # compiles
         adaptive_ihs(workload.A[:4096], workload.b[:4096], 1.0, sketch=sketch)
+    list(_adaptive("cg", "auto", workload, reference, 0))  # and so does each block size
     shape = trials, len(workload.nu), len(Lap._fields)
     results = {name: np.full(shape, np.nan) for name in methods}
     for trial in range(trials):
