@@ -48,7 +48,9 @@ def error(A, b, nu, x, L=None, prior=None, weights=None):
     lower, B = nu * explicit(L, d), b.reshape(len(b), -1)
     anchor = lower @ np.broadcast_to(0 if prior is None else prior.T, (B.shape[1], d)).T
     stacked = np.vstack([root[:, None] * A, lower])
-    best = np.linalg.lstsq(stacked, np.vstack([root[:, None] * B, anchor]))[0]
+    target = np.vstack([root[:, None] * B, anchor])
+    best = np.linalg.lstsq(stacked, target)[0]
+    best += np.linalg.lstsq(stacked, target - stacked @ best)[0]  # or it errs by 1e-13
     wrong, size = (
         np.linalg.norm(stacked @ v, axis=0) for v in (x.reshape(d, -1) - best, best)
     )
