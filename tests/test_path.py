@@ -15,6 +15,20 @@ from tests.helpers import (
 NUS = [1e-2, 10, 1e-3, 0.3, 1e-2, 1, 0, 0.1]
 
 
+def assert_solves_every_nu(path, A, b, weights):
+    assert path.nus.tolist() == NUS
+    assert path.x.shape == (8, A.shape[1], *b.shape[1:])
+    assert path.converged.tolist() == [True] * 8
+    for nu, x, estimate, norm in zip(
+        NUS, path.x, path.error_estimate, path.residual_norm, strict=True
+    ):
+        assert true_error(A, b, nu, x, weights) <= estimate + 1e-13
+        np.testing.assert_allclose(
+            norm, np.sqrt(weights @ (A @ x - b) ** 2), atol=1e-12
+        )
+    assert path.preconditioner.nu == 0
+
+
 @pytest.mark.parametrize("storage", ["C", "csc", "operator"])
 @pytest.mark.parametrize("sketch", ["auto", "sparse_sign", "srht"])
 @pytest.mark.parametrize("wide", [False, True])
@@ -25,17 +39,7 @@ def test_every_nu_is_solved_in_the_callers_order(storage, sketch, wide, targets,
     path = ridge_path(
         STORAGES[storage](A), b, NUS, weights=weights, sketch=sketch, rng=0
     )
-    assert path.nus.tolist() == NUS
-    assert path.x.shape == (8, A.shape[1], *targets)
-    assert path.converged.tolist() == [True] * 8
-    for nu, x, estimate, norm in zip(
-        NUS, path.x, path.error_estimate, path.residual_norm, strict=True
-    ):
-        assert true_error(A, b, nu, x, weights) <= estimate + 1e-13
-        np.testing.assert_allclose(
-            norm, np.sqrt(weights @ (A @ x - b) ** 2), atol=1e-12
-        )
-    assert path.preconditioner.nu == 0
+    assert_solves_every_nu(path, A, b, weights)
 
 
 def test_a_path_takes_the_steps_of_its_hardest_nu():
@@ -77,18 +81,8 @@ def test_the_papers_methods_solve_every_nu(method, storage, wide, targets, rng):
     path = ridge_path(
         STORAGES[storage](A), b, NUS, weights=weights, method=method, rng=0
     )
-    assert path.nus.tolist() == NUS
-    assert path.x.shape == (8, A.shape[1], *targets)
-    assert path.converged.all()
+    assert_solves_every_nu(path, A, b, weights)
     assert path.dual.tolist() == [wide] * 8
-    for nu, x, estimate, norm in zip(
-        NUS, path.x, path.error_estimate, path.residual_norm, strict=True
-    ):
-        assert true_error(A, b, nu, x, weights) <= estimate + 1e-13
-        np.testing.assert_allclose(
-            norm, np.sqrt(weights @ (A @ x - b) ** 2), atol=1e-12
-        )
-    assert path.preconditioner.nu == 0
 
 
 @pytest.mark.parametrize("sketch", SKETCH_KINDS)
